@@ -1,0 +1,40 @@
+cmake_minimum_required(VERSION 3.19...3.30)
+project(jsketch LANGUAGES CXX)
+
+option(JSKETCH_ASAN "Build the kernels with AddressSanitizer" OFF)
+
+find_package(Python REQUIRED COMPONENTS Interpreter)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c
+          "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
+  OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+add_compile_options(-Wall -Wextra -Wno-psabi -fno-math-errno -ffp-contract=fast)
+if(JSKETCH_ASAN)
+  add_compile_options(-fsanitize=address -fno-omit-frame-pointer -g -O1)
+  add_link_options(-fsanitize=address)
+endif()
+
+# The library is loaded with ctypes and uses no Python API, so one build serves every Python.
+set(KERNELS src/jsketch/kernels)
+add_library(native MODULE ${KERNELS}/ffi.cc)
+set_target_properties(native PROPERTIES PREFIX "lib" OUTPUT_NAME jsketch SUFFIX ".so")
+target_include_directories(native SYSTEM PRIVATE "${JAXLIB}/include")
+install(TARGETS native LIBRARY DESTINATION jsketch/kernels)
+
+function(add_isa name)
+  add_library(${name} OBJECT ${KERNELS}/isa.cc)
+  target_compile_definitions(${name} PRIVATE JSKETCH_ISA=${name})
+  target_compile_options(${name} PRIVATE ${ARGN})
+  target_link_libraries(native PRIVATE ${name})
+endfunction()
+
+add_isa(portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  target_compile_definitions(native PRIVATE JSKETCH_X86)
+  add_isa(avx2 -mavx2 -mfma)
+  add_isa(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-vector-width=512)
+endif()

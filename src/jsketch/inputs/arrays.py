@@ -1,0 +1,129 @@
+"""Dense and sparse data."""
+
+import sys
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch.inputs.sparse import Sparse, from_sparse
+
+Data = Array | Sparse
+_SINGLE = (np.dtype(np.float32), np.dtype(np.complex64))
+
+
+def float_dtype(name: str, dtype: Any) -> np.dtype:
+    """The dtype in which data of this dtype is computed and returned."""
+    if dtype in _SINGLE:
+        return np.dtype(dtype)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        wide = np.complex128 if dtype.itemsize > 8 else np.complex64
+    elif jnp.issubdtype(dtype, jnp.floating):
+        wide = np.float64 if dtype.itemsize > 4 else np.float32  # type: ignore[assignment]
+    elif jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_:
+        wide = np.float64  # type: ignore[assignment]
+    else:
+        raise TypeError(f"{name} must hold numbers, got dtype {dtype}. Convert it to floats.")
+    return jax.dtypes.canonicalize_dtype(wide)
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    """A `dtype=` argument for a sketch's entries. None means JAX's default float."""
+    dtype = np.dtype(float if dtype is None else dtype)
+    if dtype not in (np.float32, np.float64):
+        raise TypeError(f"dtype must be float32 or float64, got {dtype}.")
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_operator(A: Any) -> bool:
+    """Whether `A` is known only through products: ours, or one from lineax."""
+    return hasattr(A, "rmatmat") or hasattr(A, "in_structure")
+
+
+def _from_host(name: str, A: Any) -> Any:
+    """Views any other container as a NumPy array, without copying where it can."""
+    if isinstance(A, np.ma.MaskedArray):
+        raise TypeError(f"{name} is a masked array. Choose what masked entries mean with .filled().")
+    if isinstance(A, np.memmap):
+        return A
+    if is_operator(A):
+        raise TypeError(f"{name} must be an array, got an operator. This step needs its entries.")
+    if (torch := sys.modules.get("torch")) and isinstance(A, torch.Tensor):
+        A = A.detach().resolve_conj().resolve_neg()
+        return (A.float() if A.dtype == torch.bfloat16 else A).numpy()
+    if isinstance(A, list | tuple) and not is_concrete(A):
+        return jnp.asarray(A)
+    try:
+        host = np.asarray(A)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if host.dtype == object and hasattr(A, "to_numpy"):  # a frame of mixed or nullable columns
+        kinds = {dtype.kind for dtype in (A.dtypes if host.ndim == 2 else [A.dtype])}
+        if kinds <= set("biuf"):
+            return A.to_numpy(dtype=float, na_value=np.nan)
+    return host
+
+
+def data(name: str, A: Any, *, convert: bool = True) -> Data:
+    """A dense array with at least one axis, or a `Sparse`, in its `float_dtype`.
+
+    NumPy data stays on the host, since `jit` moves it faster than `jnp.asarray` does.
+    `convert=False` checks the dtype but keeps it, for callers that work in blocks.
+    """
+    if not isinstance(A, Array | Sparse) and type(A) is not np.ndarray:
+        A = from_sparse(name, A) or _from_host(name, A)
+    dtype = float_dtype(name, A.dtype)
+    if A.ndim == 0:
+        raise ValueError(f"{name} must have at least one axis, got a scalar.")
+    if 0 in A.shape:
+        raise ValueError(f"{name} must not have an empty axis, got shape {A.shape}.")
+    return A.astype(dtype) if convert and A.dtype != dtype else A
+
+
+def array(name: str, A: Any) -> Array:
+    """Like `data`, for arguments no larger than the result, which may be made dense."""
+    A = data(name, A)
+    return A.todense() if isinstance(A, Sparse) else A
+
+
+def matrix(name: str, A: Any, *, convert: bool = True) -> Data:
+    A = data(name, A, convert=convert)
+    if A.ndim != 2:
+        advice = "Add an axis with [:, None]." if A.ndim == 1 else "Map over a batch with jax.vmap."
+        raise ValueError(f"{name} must be a matrix, got shape {A.shape}. {advice}")
+    return A
+
+
+def weights(w: Any) -> Array:
+    """Sampling weights. Concrete ones must be non-negative, and not all zero."""
+    w = data("weights", w, convert=False)
+    w = w.todense() if isinstance(w, Sparse) else w
+    if w.ndim != 1:
+        raise ValueError(f"weights must be a vector, got shape {w.shape}.")
+    if jnp.issubdtype(w.dtype, jnp.complexfloating):
+        raise TypeError(f"weights must be real, got dtype {w.dtype}. Take their absolute values.")
+    if is_concrete(w):
+        host = np.asarray(w)
+        if (host < 0).any():
+            at = int(np.argmax(host < 0))
+            raise ValueError(f"weights must not be negative, got {host[at]} at index {at}.")
+        if not host.any():
+            raise ValueError("weights are all zero. At least one must be positive.")
+        if host.dtype == np.float64:  # a power of two brings them into range and changes no ratio
+            return np.ldexp(host, -np.frexp(host.max())[1]).astype(np.float32)  # type: ignore[no-any-return]
+    return array("weights", w)
+
+
+def require_finite(name: str, summary: Any) -> None:
+    """Raises unless `summary`, computed from all of the argument `name`, is finite."""
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(summary)):
+        raise ValueError(
+            f"{name} holds NaN or infinity, so no size can be chosen from it. "
+            f"Remove or replace those entries."
+        )

@@ -1,0 +1,106 @@
+"""Sizes, tolerances and options."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+MAX_COLUMNS = 2**40
+MAX_ROWS = 2**31 - 1
+_MAX_DENSE = 2**31
+_LIMIT_NAMES = {MAX_COLUMNS: "2**40", MAX_ROWS: "2**31 - 1"}
+
+# Inside `with padded_to(rows)`, t may be traced, and sketches get that many rows.
+padded_to = jax.make_user_context(None)
+
+
+def _require_static(name: str, value: Any) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} must be known when compiling, got a traced value. "
+            f"Close over it, or list it in static_argnames of jax.jit."
+        )
+
+
+def _require_integer(name: str, value: Any) -> None:
+    if value.shape != () or not jnp.issubdtype(value.dtype, jnp.integer):
+        raise TypeError(f"{name} must be one integer, got a traced {jax.typeof(value)}.")
+
+
+def integer(name: str, value: Any, *, least: int = 1, most: int = MAX_ROWS) -> int:
+    """A Python int in `[least, most]`."""
+    if type(value) is not int:
+        _require_static(name, value)
+        try:
+            if isinstance(value, bool | np.bool_):
+                raise TypeError
+            value = operator.index(value)
+        except TypeError:
+            raise TypeError(f"{name} must be an integer, got {value!r}. Pass an int.") from None
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}.")
+    if value > most:
+        raise ValueError(f"{name} is {value}, past the limit of {_LIMIT_NAMES.get(most, most)}.")
+    return value
+
+
+def length(name: str, value: Any) -> int:
+    """The length of an axis that a sketch reduces."""
+    return integer(name, value, most=MAX_COLUMNS)
+
+
+def sketch_rows(t: Any) -> tuple[int, Array | None]:
+    """The number of rows to allocate, and the traced number in use if that differs."""
+    if isinstance(t, jax.core.Tracer) and padded_to.value is not None:
+        _require_integer("t", t)
+        return padded_to.value, t  # type: ignore[return-value]
+    return integer("t", t), None
+
+
+def position(name: str, value: Array) -> Array:
+    """A traced column number as a pair of 32-bit words, low first."""
+    _require_integer(name, value)
+    high = value >> 32 if value.dtype.itemsize > 4 else value & 0
+    return jnp.stack([value, high]).astype(np.uint32)
+
+
+def rank(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
+    k = integer(name, k)
+    if k > min(shape):
+        raise ValueError(f"{name} must be at most {min(shape)} for shape {shape}, got {k}.")
+    return k
+
+
+def axis(value: Any, shape: tuple[int, ...]) -> int:
+    """A non-negative axis of an array of this shape."""
+    value = integer("axis", value, least=-MAX_ROWS)
+    if not -len(shape) <= value < len(shape):
+        raise ValueError(f"axis {value} does not exist in an array of shape {shape}.")
+    return value % len(shape)
+
+
+def fraction(name: str, value: Any) -> float:
+    """A Python float strictly between 0 and 1."""
+    _require_static(name, value)
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "fiu":
+        raise TypeError(f"{name} must be a number between 0 and 1, got {value!r}.")
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}.")
+    return float(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def dense_size(what: str, shape: tuple[int, ...], advice: str) -> None:
+    """Refuses a dense result that is too large to be what the caller meant."""
+    if math.prod(shape) > _MAX_DENSE:
+        raise ValueError(f"{what} would have shape {shape}, past the limit of 2**31 entries. {advice}")

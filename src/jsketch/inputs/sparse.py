@@ -1,0 +1,99 @@
+"""The one form that every sparse format is converted to."""
+
+import sys
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch.inputs.scalars import MAX_ROWS
+from jsketch.tracing import pytree, static
+
+
+@pytree
+class Sparse:
+    """Entries in any order. Duplicates add up, and an index past the end marks padding.
+
+    An index is int32 of shape (nnz,). Along an axis too long for that it is uint32 of
+    shape (2, nnz), low words first. A vector has `shape == (d,)` and zeros for `cols`.
+    """
+
+    values: Array
+    rows: Array
+    cols: Array
+    shape: tuple[int, ...] = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def T(self) -> "Sparse":
+        return Sparse(self.values, self.cols, self.rows, self.shape[::-1])
+
+    def with_values(self, values: Array) -> "Sparse":
+        return Sparse(values, self.rows, self.cols, self.shape)
+
+    def astype(self, dtype: Any) -> "Sparse":
+        return self.with_values(self.values.astype(dtype))
+
+    def as_column(self) -> "Sparse":
+        return Sparse(self.values, self.rows, self.cols, (self.shape[0], 1))
+
+    def take(self, index: Array) -> Array:
+        """The rows at `index`, dense. An index past the end gives zeros."""
+        wanted = jnp.sort(index)
+        slots = jnp.searchsorted(wanted, self.rows)  # a repeated row goes to its first slot
+        found = (wanted.at[slots].get(mode="clip") == self.rows) & (self.rows < self.shape[0])
+        rows = jnp.where(found, slots, len(index))
+        gathered = Sparse(self.values, rows, self.cols, (len(index), self.shape[1])).todense()
+        return gathered[jnp.searchsorted(wanted, index)]
+
+    def todense(self) -> Array:
+        """For callers whose output is at least this large anyway."""
+        zeros = jnp.zeros(self.shape, self.dtype)
+        return zeros.at[(self.rows, self.cols)[: self.ndim]].add(self.values, mode="drop")
+
+
+def _index(index: Any, length: int) -> Any:
+    if length <= MAX_ROWS:
+        return index if index.dtype == np.int32 else index.astype(np.int32)
+    if index.dtype.itemsize < 8:
+        return jnp.stack([index, jnp.zeros_like(index)]).astype(np.uint32)
+    stack = np.stack if isinstance(index, np.ndarray) else jnp.stack
+    return stack([index & 0xFFFFFFFF, index >> 32]).astype(np.uint32)
+
+
+def from_sparse(name: str, A: Any) -> Sparse | None:
+    """Converts a SciPy or JAX sparse array, keeping its dtype. Anything else gives None."""
+    # A module that the caller has not imported cannot have made `A`.
+    scipy, jax_sparse = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
+    is_scipy = scipy is not None and scipy.issparse(A)
+    if not is_scipy and not (jax_sparse and isinstance(A, jax_sparse.BCOO | jax_sparse.BCSR)):
+        return None
+    shape = tuple(map(int, A.shape))
+    if len(shape) not in (1, 2):
+        raise ValueError(
+            f"sparse {name} must be a vector or a matrix, got shape {shape}. "
+            f"Map over a batch with jax.vmap."
+        )
+    if is_scipy:
+        A = A.tocoo(copy=False)
+        values, indices = A.data, list(A.coords)
+    else:
+        A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+        if A.n_sparse != A.ndim:
+            A = A.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+        values, indices = A.data, list(A.indices.T)
+    indices = [_index(index, length) for index, length in zip(indices, shape, strict=True)]
+    if len(shape) == 1:
+        indices.append(np.zeros(values.shape, np.int32))
+    if values.shape == (0,):  # one stored zero spares every algorithm the empty case
+        values = np.zeros(1, values.dtype)
+        indices = [np.zeros((*index.shape[:-1], 1), index.dtype) for index in indices]
+    return Sparse(values, indices[0], indices[1], shape)

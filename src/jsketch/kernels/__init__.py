@@ -1,0 +1,1 @@
+"""C++ kernels, their JAX primitives and their plain-JAX twins."""

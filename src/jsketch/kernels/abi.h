@@ -1,0 +1,79 @@
+// What the FFI layer (ffi.cc) and the per-instruction-set builds (isa.cc) share.
+//
+// Plain structs and function pointers only. An inline function shared between
+// those builds could be merged by the linker into its AVX-512 copy, which would
+// then crash on an older processor.
+#pragma once
+
+#include <stddef.h>
+#include <stdint.h>
+
+namespace jsketch {
+
+// Mirrors `Seed` in threefry.py.
+struct Seed {
+  uint32_t key[4];
+  uint32_t start_low, start_high;  // position of the first column
+  uint32_t rows;                   // the size t; rows past it are zero
+  uint32_t first_row;              // for blocks of a dense sketch
+};
+
+// Runs body(closure, task, scratch) for each task. Scratch is 128-byte aligned
+// and belongs to one thread at a time.
+struct Pool {
+  using Body = void (*)(const void* closure, int64_t task, void* scratch);
+  void (*run)(Pool* pool, int64_t tasks, size_t scratch_bytes, Body body, const void* closure);
+  int64_t threads;
+};
+
+// A map along the middle axis: (outer, d, inner) to (outer, t, inner), or back.
+struct AxisMap {
+  const void* in;
+  void* out;
+  int64_t outer, d, t, inner;
+  bool adjoint;
+  Seed seed;
+  int64_t terms;  // sparse sign: entries per column; Hadamard: coordinates per row
+  int64_t bits;   // Hadamard: log2 of the padded length
+};
+
+// Rows of a dense sketch at the given columns.
+struct Block {
+  const uint32_t* columns;
+  void* out;
+  int64_t rows, count;
+  bool gaussian;
+  Seed seed;
+};
+
+// A sparse matrix whose `summed` index is contracted and whose `kept` index stays.
+struct Coo {
+  const void* values;
+  const int32_t* kept;
+  const int32_t* summed;
+  int64_t count, kept_size, summed_size;
+  void* out;
+  int64_t width;      // the output's other axis
+  const void* dense;  // product: the (summed_size, width) factor
+  Seed seed;          // sketch: the sparse sign matrix
+  int64_t terms;
+  bool kept_first;  // sketch: whether the output is (kept_size, width)
+};
+
+struct Kernels {
+  void (*sparse_sign)(const AxisMap&, Pool&);
+  void (*hadamard)(const AxisMap&, Pool&);
+  void (*hadamard_sketch)(const AxisMap&, Pool&);
+  void (*dense_block)(const Block&, Pool&);
+  void (*coo_product)(const Coo&, Pool&);
+  void (*coo_sparse_sign)(const Coo&, Pool&);
+};
+
+struct Isa {
+  const char* name;
+  Kernels f32, f64;
+};
+
+extern const Isa portable, avx2, avx512;
+
+}  // namespace jsketch

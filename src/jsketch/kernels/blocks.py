@@ -1,0 +1,49 @@
+"""Loops over blocks of a long axis, which keep the twins' work buffers bounded."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch.tracing import repeat
+
+WORK = 2**22  # entries in a work buffer
+
+
+def span(first: Any, count: int) -> Array:
+    """`count` consecutive uint32 indices from `first`."""
+    return jnp.asarray(first).astype(np.uint32) + jnp.arange(count, dtype=np.uint32)
+
+
+def fold(step: Callable[[Array, Any, int], Array], total: Array, length: int, block: int) -> Array:
+    """`total = step(total, first, count)` over consecutive blocks that cover `length`."""
+    block = max(1, min(block, length))
+    whole, rest = divmod(length, block)
+    stride = np.int32(block) if length < 2**31 else np.int64(block)
+    # A derivative recomputes each block instead of storing them all.
+    body = jax.checkpoint(lambda i, total: step(total, i * stride, block), prevent_cse=False)
+    total = repeat(whole, body, total)
+    return step(total, whole * block, rest) if rest else total
+
+
+def fill(make: Callable[[Any, int], Array], like: Array, axis: int, size: int, block: int) -> Array:
+    """Joins `make(first, count)` into an array like `like`, but of length `size` along `axis`."""
+    if block >= size:
+        return make(0, size)
+
+    def place(out: Array, first: Any, count: int) -> Array:
+        return lax.dynamic_update_slice_in_dim(out, make(first, count), first, axis)
+
+    shape = (*like.shape[:axis], size, *like.shape[axis + 1 :])
+    return fold(place, jnp.zeros(shape, like.dtype), size, block)
+
+
+def along(M: Array, x: Array, axis: int, *, transposed: bool = False) -> Array:
+    """Applies `M`, or its transpose, along one axis of `x`, at full precision."""
+    summed = 0 if transposed else 1
+    if axis == x.ndim - 1:
+        return jnp.tensordot(x, M, (axis, summed), precision="highest")
+    return jnp.moveaxis(jnp.tensordot(M, x, (summed, axis), precision="highest"), 0, axis)

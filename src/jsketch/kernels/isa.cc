@@ -1,0 +1,23 @@
+// Compiled once for each instruction set, with JSKETCH_ISA naming it.
+#include "coo.h"
+#include "dense.h"
+#include "hadamard_sketch.h"
+#include "sparse_sign.h"
+
+#define QUOTE(name) #name
+#define NAME(name) QUOTE(name)
+
+namespace jsketch {
+namespace {
+
+template <typename T>
+constexpr Kernels kernels() {
+  return {sparse_sign<T>, hadamard<T>,    hadamard_sketch<T>,
+          dense_block<T>, coo_product<T>, coo_sparse_sign<T>};
+}
+
+}  // namespace
+
+const Isa JSKETCH_ISA = {NAME(JSKETCH_ISA), kernels<float>(), kernels<double>()};
+
+}  // namespace jsketch

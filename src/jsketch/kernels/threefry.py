@@ -1,0 +1,96 @@
+"""The random stream: Threefry-4x32-20 (Salmon et al., 2011), addressed by position.
+
+Users keep keys and sketched data, so nothing here may ever change its output.
+docs/random-stream.md gives the definition, and the golden tests pin it.
+
+A seed is uint32[8]: the key's four words, the 64-bit position of the first column
+(low word first), the size t, and the first row of a block. The C++ `Seed` mirrors it.
+"""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch.tracing import scan
+
+_ROTATIONS = [(10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20)]
+_SCHEDULE = np.array([_ROTATIONS[i % 8] for i in range(20)], np.uint32).reshape(5, 4, 2)
+_PARITY = np.uint32(0x1BD11BDA)
+START, ROWS, FIRST_ROW = slice(4, 6), 6, 7
+
+
+class Stream(enum.IntEnum):
+    """The last word of the counter, which keeps different uses of one key independent."""
+
+    GAUSSIAN = 1
+    RADEMACHER = 2
+    SPARSE_SIGN = 3
+    SIGNS = 4
+    PERMUTATION = 5
+    COORDINATES = 6
+    SAMPLING = 7
+    SUBKEYS = 8
+
+
+def threefry(key: Array, *counter: Any) -> list[Array]:
+    """Four words for each of a broadcast array of four-word counters."""
+    keys = jnp.append(key[:4], _PARITY ^ key[0] ^ key[1] ^ key[2] ^ key[3])
+    x = jnp.broadcast_arrays(*(jnp.asarray(c, np.uint32) + keys[i] for i, c in enumerate(counter)))
+    turns = np.arange(1, 6, dtype=np.uint32)[:, None]
+    injections = keys[(turns + np.arange(4)) % 5] + turns * np.uint32([0, 0, 0, 1])
+
+    def four_rounds(x: list[Array], step: tuple[Array, Array]) -> tuple[list[Array], None]:
+        x, (rotations, injection) = list(x), step
+        for round in range(4):
+            for half in range(2):
+                a, b, by = 2 * half, 3 if (half + round) % 2 else 1, rotations[round, half]
+                x[a] = x[a] + x[b]
+                x[b] = ((x[b] << by) | (x[b] >> (32 - by))) ^ x[a]
+        return [word + injection[i] for i, word in enumerate(x)], None
+
+    def rolled() -> list[Array]:
+        return scan(four_rounds, list(x), (_SCHEDULE, injections))[0]
+
+    def unrolled() -> list[Array]:
+        words = list(x)
+        for i in range(5):
+            words, _ = four_rounds(words, (_SCHEDULE[i], injections[i]))
+        return words
+
+    # An accelerator fuses the unrolled rounds into one pass; XLA on CPU compiles them slowly.
+    return lax.platform_dependent(cpu=rolled, default=unrolled)
+
+
+def to_words(position: int) -> np.ndarray:
+    return np.array([position & 0xFFFFFFFF, position >> 32], np.uint32)
+
+
+def add_words(start: Array, offset: Array) -> tuple[Array, Array]:
+    """The 64-bit sum of two pairs of words, whose first axis is (low, high)."""
+    low = start[0] + offset[0]
+    return low, start[1] + offset[1] + (low < offset[0]).astype(np.uint32)
+
+
+def shifted(seed: Array, offset: Array) -> Array:
+    """The seed, or batch of seeds, of the block that starts `offset` columns further on."""
+    start = jnp.moveaxis(seed[..., START], -1, 0)
+    return seed.at[..., START].set(jnp.stack(add_words(start, offset), -1))
+
+
+def positions(seed: Array, index: Array) -> tuple[Array, Array]:
+    """Where columns lie in the stream. `index` has shape (n,), or (2, n) for pairs of words."""
+    index = index.astype(np.uint32)
+    return add_words(seed[START], index if index.ndim == 2 else jnp.stack([index, index & 0]))
+
+
+def signs(words: Array, dtype: Any) -> Array:
+    """-1 where the lowest bit is set, and 1 elsewhere."""
+    return 1 - 2 * (words & 1).astype(dtype)
+
+
+def row_scales(seed: Array, rows: Array, terms: int, dtype: Any) -> Array:
+    """1/sqrt(t * terms) for each of these rows that is below t, and zero for padding."""
+    return jnp.where(rows < seed[ROWS], lax.rsqrt(seed[ROWS].astype(dtype) * terms), 0)

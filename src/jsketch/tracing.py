@@ -1,0 +1,135 @@
+"""`jit` and control flow that work alike on one device, on any mesh and in `shard_map`."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+Args = ParamSpec("Args")
+T = TypeVar("T")
+
+
+def compiled(fn: Callable[Args, T]) -> Callable[Args, T]:
+    """Jits `fn`. Positional arguments are data, and keyword-only ones are static.
+
+    Explicit mesh axes become automatic inside, so no algorithm has to name its shardings.
+    """
+    parameters = inspect.signature(fn).parameters.values()
+    static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+    @functools.wraps(fn)
+    def traced(*args: Any, **kwargs: Any) -> T:
+        return with_automatic_axes(functools.partial(fn, **kwargs), *args)
+
+    return jax.jit(traced, static_argnames=static)
+
+
+def with_automatic_axes(fn: Callable[..., T], *args: Any) -> T:
+    """Calls `fn`. A result's axis is sharded like the input axis of the same length, if any."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(t.sharding.mesh for t in types)]
+    mesh = next((m for m in meshes if AxisType.Explicit in m.axis_types), None)
+    if mesh is None:
+        return fn(*args)
+    placed = {n: axes for t in types for n, axes in zip(t.shape, t.sharding.spec, strict=True) if axes}
+
+    def place(result: Any) -> NamedSharding:
+        spec: list[Any] = []
+        used: set[str] = set()
+        for length in result.shape:
+            axes = placed.get(length, ())
+            names = {axes} if isinstance(axes, str) else set(axes)
+            spec.append(axes if names and not names & used else None)
+            used |= names
+        return NamedSharding(mesh, PartitionSpec(*spec))
+
+    def automatic(out: Any) -> Callable[..., T]:
+        return jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=out)
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        shapes = jax.eval_shape(automatic(PartitionSpec()), *args)
+        return automatic(jax.tree.map(place, shapes))(*args)
+
+
+def varying_axes(x: Any) -> frozenset[str]:
+    """The manual mesh axes over which `x` differs from device to device."""
+    kind = x.manual_axis_type if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x).mat
+    return kind.varying if kind else frozenset()
+
+
+def vary(x: Any, axes: frozenset[str]) -> Array:
+    missing = axes - varying_axes(x)
+    return lax.pcast(x, tuple(sorted(missing)), to="varying") if missing else x
+
+
+def _in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _vary_like(tree: T, like: T) -> T:
+    return jax.tree.map(lambda x, y: vary(x, varying_axes(y)), tree, like)
+
+
+def _settled(step: Callable[[T], T], state: T) -> T:
+    """`shard_map` wants a loop's first state to vary over the axes that its later ones do."""
+    while _in_shard_map():
+        before = [varying_axes(x) for x in jax.tree.leaves(state)]
+        state = _vary_like(state, jax.eval_shape(step, state))
+        if before == [varying_axes(x) for x in jax.tree.leaves(state)]:
+            break
+    return state
+
+
+def while_loop(keep_going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    if _in_shard_map():  # devices may stop at different steps, and then the whole state varies
+        axes = varying_axes(jax.eval_shape(keep_going, _settled(step, state)))
+        state = _settled(step, jax.tree.map(lambda x: vary(x, axes), state))
+    return lax.while_loop(keep_going, lambda s: _vary_like(step(s), s), state)
+
+
+def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any) -> tuple[T, Any]:
+    state = _settled(lambda s: step(s, jax.tree.map(lambda x: x[0], xs))[0], state)
+
+    def typed(s: T, x: Any) -> tuple[T, Any]:
+        new, out = step(s, x)
+        return _vary_like(new, s), out
+
+    return lax.scan(typed, state, xs)
+
+
+def repeat(count: int, step: Callable[[Array, T], T], state: T) -> T:
+    """`state = step(i, state)` for `i` in `range(count)`, differentiable in both modes."""
+    if count <= 1:
+        return step(jnp.int32(0), state) if count else state
+    return scan(lambda s, i: (step(i, s), None), state, jnp.arange(count, dtype=jnp.int32))[0]
+
+
+def cond(which: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if not _in_shard_map():
+        return lax.cond(which, if_true, if_false)
+    shapes = jax.tree.leaves((which, jax.eval_shape(if_true), jax.eval_shape(if_false)))
+    axes = frozenset().union(*map(varying_axes, shapes))
+
+    def varied(branch: Callable[[], T]) -> Callable[[], T]:
+        return lambda: jax.tree.map(lambda x: vary(x, axes), branch())
+
+    return lax.cond(which, varied(if_true), varied(if_false))
+
+
+def static() -> Any:
+    """Marks a field of a `pytree` as part of its structure."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Makes `cls` an immutable dataclass that JAX's transformations can see into."""
+    own_repr = cls.__repr__ is not object.__repr__
+    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
+    return jax.tree_util.register_dataclass(frozen)
