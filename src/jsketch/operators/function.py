@@ -1,0 +1,97 @@
+"""Operators given by a function on vectors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch.operators.base import Operator
+from jsketch.sketches.base import by_parts
+from jsketch.tracing import pytree, static, vary, varying_axes
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A jaxpr that equals any other with the same text.
+
+    So an operator that is rebuilt at each step, around new parameters, compiles once.
+    """
+
+    jaxpr: Any = dataclasses.field(compare=False)
+    identity: Any
+
+
+def _identity(jaxpr: Any) -> Any:
+    """The text of a jaxpr with whatever that leaves out, or the object if it is opaque."""
+    hidden: list[Any] = []
+    for atom in (*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)):
+        if hasattr(atom, "val"):
+            hidden.append(np.asarray(atom.val).tobytes())
+    for equation in jaxpr.eqns:
+        for value in jax.tree.leaves(equation.params):
+            inner = getattr(value, "jaxpr", value)
+            if hasattr(inner, "eqns") and not getattr(value, "consts", ()):
+                hidden.append(_identity(inner))
+            elif callable(value) and not isinstance(value, type) or hasattr(inner, "eqns"):
+                hidden.append(value)
+            elif not isinstance(value, int | float | str | np.dtype):
+                hidden.append(value if value.__hash__ else id(jaxpr))
+    return str(jaxpr), tuple(hidden)
+
+
+@pytree
+class Traced:
+    """A function of one vector, with all that it closes over made into leaves."""
+
+    captured: list[Array]
+    program: _Program = static()
+
+    @staticmethod
+    def of(fn: Callable[[Array], Array], length: int, dtype: Any) -> tuple["Traced", Any]:
+        """The function, and the shape and dtype of its result."""
+        closed, out = jax.make_jaxpr(fn, return_shape=True)(jax.ShapeDtypeStruct((length,), dtype))
+        return Traced(list(closed.consts), _Program(closed.jaxpr, _identity(closed.jaxpr))), out
+
+    def __call__(self, x: Array) -> Array:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.captured, x)[0]
+
+
+@pytree
+class FunctionOperator(Operator):
+    matvec: Traced
+    rmatvec: Traced | None
+    rows: int = static()
+    columns: int = static()
+    scalar: np.dtype = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.scalar
+
+    def _each_column(self, fn: Callable[[Array], Array], X: Array) -> Array:
+        def mapped(X: Array) -> Array:
+            wide = jnp.result_type(X, self.dtype)
+            return jax.vmap(fn, 1, 1)(X.astype(self.dtype)).astype(wide)
+
+        return mapped(X) if self.dtype.kind == "c" else by_parts(mapped, X)
+
+    def matmat(self, X: Array) -> Array:
+        return self._each_column(self.matvec, X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self._each_column(self.rmatvec or self._derived_adjoint, Y)
+
+    def _derived_adjoint(self, y: Array) -> Array:
+        # A vjp, unlike linear_transpose, goes through loops and custom rules. The forward
+        # pass at zero is dead code, which XLA removes.
+        zero = vary(jnp.zeros(self.columns, self.dtype), varying_axes(y))
+        out, pull = jax.vjp(self.matvec, zero)
+        return pull(y.conj().astype(out.dtype))[0].conj()

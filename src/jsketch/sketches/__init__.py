@@ -1,0 +1,24 @@
+"""The `Sketch` type, its families and the random stream."""
+
+from jsketch.sketches.base import Sketch, SketchMaker, build
+from jsketch.sketches.dense import gaussian, normal, rademacher
+from jsketch.sketches.hadamard import fast_jl, hadamard, srht
+from jsketch.sketches.sampling import sampling
+from jsketch.sketches.sparse_sign import countsketch, sparse_sign
+from jsketch.sketches.stream import subkey
+
+__all__ = [
+    "Sketch",
+    "SketchMaker",
+    "build",
+    "countsketch",
+    "fast_jl",
+    "gaussian",
+    "hadamard",
+    "normal",
+    "rademacher",
+    "sampling",
+    "sparse_sign",
+    "srht",
+    "subkey",
+]
