@@ -13,3 +13,5 @@ from jsketch.sketches import (
     sparse_sign,
     srht,
 )
+from jsketch.norms import nuclear_norm, nuclear_rank, spectral_norm, stable_rank
+from jsketch.spectral import PCA, SVD, Eigenpairs, Eigh, LowRank, block_krylov, eigh, nystrom, pca, polar, power_iteration, subspace_iteration, svd

@@ -8,6 +8,7 @@ from jsketch.inputs.arrays import (
     is_concrete,
     is_operator,
     matrix,
+    points,
     real_dtype,
     require_finite,
     weights,
@@ -26,6 +27,7 @@ from jsketch.inputs.scalars import (
     position,
     rank,
     sketch_rows,
+    square,
 )
 from jsketch.inputs.sparse import Sparse
 
@@ -50,7 +52,9 @@ __all__ = [
     "length",
     "matrix",
     "padded_to",
+    "points",
     "position",
+    "square",
     "rank",
     "real_dtype",
     "require_finite",

@@ -100,6 +100,14 @@ def matrix(name: str, A: Any, *, convert: bool = True) -> Data:
     return A
 
 
+def points(name: str, A: Any, d: int) -> Data:
+    """One point or any batch of them, each of length `d`."""
+    A = data(name, A)
+    if A.shape[-1] != d:
+        raise ValueError(f"{name} must have shape (..., {d}), got {A.shape}. Points are rows.")
+    return A
+
+
 def weights(w: Any) -> Array:
     """Sampling weights. Concrete ones must be non-negative, and not all zero."""
     w = data("weights", w, convert=False)

@@ -76,6 +76,12 @@ def rank(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
     return k
 
 
+def square(name: str, shape: tuple[int, int]) -> int:
+    if shape[0] != shape[1]:
+        raise ValueError(f"{name} must be square, got shape {shape}.")
+    return shape[0]
+
+
 def axis(value: Any, shape: tuple[int, ...]) -> int:
     """A non-negative axis of an array of this shape."""
     value = integer("axis", value, least=-MAX_ROWS)

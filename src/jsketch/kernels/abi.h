@@ -60,6 +60,21 @@ struct Coo {
   bool kept_first;  // sketch: whether the output is (kept_size, width)
 };
 
+// An (n, m) matrix applied to `width` columns, then its transpose, or only one of the two.
+struct Tall {
+  const void *matrix, *in;
+  void* out;
+  int64_t n, m, width;
+  bool forward, backward;
+};
+
+// A factorisation of one small matrix.
+struct Small {
+  const void* in;
+  void* out;
+  int64_t rows, columns;
+};
+
 struct Kernels {
   void (*sparse_sign)(const AxisMap&, Pool&);
   void (*hadamard)(const AxisMap&, Pool&);
@@ -67,6 +82,10 @@ struct Kernels {
   void (*dense_block)(const Block&, Pool&);
   void (*coo_product)(const Coo&, Pool&);
   void (*coo_sparse_sign)(const Coo&, Pool&);
+  void (*tall_product)(const Tall&, Pool&);
+  void (*cholesky)(const Small&, Pool&);
+  void (*orthonormal_rows)(const Small&, Pool&);
+  void (*eigh)(const Small&, Pool&);
 };
 
 struct Isa {

@@ -117,7 +117,31 @@ ffi::Error coo_sparse_sign(ffi::ThreadPool threads, Array values, Words seed, In
   return launch(&Kernels::coo_sparse_sign, p, threads, *out, p.count * terms);
 }
 
+ffi::Error tall_product(ffi::ThreadPool threads, Array matrix, Array in, bool forward, bool backward,
+                        Output out) {
+  auto a = matrix.dimensions(), from = in.dimensions(), to = out->dimensions();
+  REQUIRE(is_real(matrix) && in.element_type() == matrix.element_type());
+  REQUIRE(out->element_type() == matrix.element_type() && (forward || backward));
+  REQUIRE(a.size() == 2 && from.size() == 2 && to.size() == 2 && matrix.element_count() > 0);
+  REQUIRE(from[0] == a[forward] && to[0] == a[backward] && from[1] == to[1]);
+  Tall p = {matrix.untyped_data(), in.untyped_data(), out->untyped_data(), a[0], a[1], to[1],
+            forward, backward};
+  return launch(&Kernels::tall_product, p, threads, *out, matrix.element_count());
+}
+
+// An (n, m) matrix gives (Times * n + Plus, m). All but the orthonormal rows need n = m.
+template <auto Kernel, int Times, int Plus>
+ffi::Error factorize(ffi::ThreadPool threads, Array in, Output out) {
+  auto from = in.dimensions(), to = out->dimensions();
+  REQUIRE(is_real(in) && in.element_type() == out->element_type());
+  REQUIRE(from.size() == 2 && to.size() == 2 && to[0] == Times * from[0] + Plus && to[1] == from[1]);
+  REQUIRE(Kernel == &Kernels::orthonormal_rows ? from[0] <= from[1] : from[0] == from[1]);
+  return launch(Kernel, Small{in.untyped_data(), out->untyped_data(), from[0], from[1]}, threads, *out, 0);
+}
+
 auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
+
+auto bind_small() { return bind().Arg<Array>().Ret<Array>(); }
 
 auto bind_sketch() {
   return bind().Arg<Array>().Arg<Words>().Attr<int64_t>("axis").Attr<bool>("adjoint")
@@ -144,6 +168,13 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_sparse_sign, coo_sparse_sign,
                               bind().Arg<Array>().Arg<Words>().Arg<Index>().Arg<Index>()
                                   .Attr<int64_t>("terms").Attr<int64_t>("d")
                                   .Attr<bool>("kept_first").Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_tall_product, tall_product,
+                              bind().Arg<Array>().Arg<Array>().Attr<bool>("forward")
+                                  .Attr<bool>("backward").Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_cholesky, (factorize<&Kernels::cholesky, 2, 0>), bind_small());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_orthonormal_rows, (factorize<&Kernels::orthonormal_rows, 1, 0>),
+                              bind_small());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_eigh, (factorize<&Kernels::eigh, 1, 1>), bind_small());
 
 extern "C" int jsketch_ffi_major() { return XLA_FFI_API_MAJOR; }
 extern "C" int jsketch_ffi_minor() { return XLA_FFI_API_MINOR; }

@@ -2,7 +2,9 @@
 #include "coo.h"
 #include "dense.h"
 #include "hadamard_sketch.h"
+#include "small.h"
 #include "sparse_sign.h"
+#include "tall.h"
 
 #define QUOTE(name) #name
 #define NAME(name) QUOTE(name)
@@ -12,8 +14,8 @@ namespace {
 
 template <typename T>
 constexpr Kernels kernels() {
-  return {sparse_sign<T>, hadamard<T>,    hadamard_sketch<T>,
-          dense_block<T>, coo_product<T>, coo_sparse_sign<T>};
+  return {sparse_sign<T>,     hadamard<T>,     hadamard_sketch<T>, dense_block<T>,      coo_product<T>,
+          coo_sparse_sign<T>, tall_product<T>, cholesky<T>,        orthonormal_rows<T>, eigh<T>};
 }
 
 }  // namespace

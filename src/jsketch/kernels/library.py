@@ -18,6 +18,10 @@ _TARGETS = (
     "dense_block",
     "coo_product",
     "coo_sparse_sign",
+    "tall_product",
+    "cholesky",
+    "orthonormal_rows",
+    "eigh",
 )
 _ISAS = ("avx512", "avx2", "portable")
 _REINSTALL = "reinstall jsketch with pip's --force-reinstall --no-deps --no-cache-dir"

@@ -39,6 +39,12 @@ def over_levels(fn: Function, levels: Levels, mapper: Callable[..., Function] = 
     return fn
 
 
+def on_one_device() -> bool:
+    """Whether the code being traced is sure to see whole arrays, or explicit shards."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or 0 < len(mesh.manual_axes) == len(mesh.axis_names)
+
+
 class Kernel:
     """A function of arrays that is linear in each floating-point operand.
 
@@ -52,6 +58,7 @@ class Kernel:
             cotangent`. That operand arrives as a shape. The default transposes the twin.
         widen: for a batch in the operand at `widens` alone, `(axis, *operands, **static)
             -> (result, axis)` in a single call. Other batches loop on CPU.
+        linear: False for a function that is not linear, and then has no derivative.
     """
 
     def __init__(
@@ -64,14 +71,16 @@ class Kernel:
         transposes: Mapping[int, Function] | None = None,
         widen: Callable[..., tuple[Array, int]] | None = None,
         widens: int = 0,
+        linear: bool = True,
     ) -> None:
         self.shape, self.twin, self.native = shape, twin, native
         self.transposes, self.widen, self.widens = transposes or {}, widen, widens
         self.primitive = p = Primitive(f"jsketch_{name}")
         p.def_impl(self._eager)
         p.def_abstract_eval(self._result_type)
-        ad.primitive_jvps[p] = self._jvp
-        ad.primitive_transposes[p] = self._transpose
+        if linear:
+            ad.primitive_jvps[p] = self._jvp
+            ad.primitive_transposes[p] = self._transpose
         batching.primitive_batchers[p] = self._batch
         mlir.register_lowering(p, self._lowering(on_cpu=False))
         mlir.register_lowering(p, self._lowering(on_cpu=True), platform="cpu")

@@ -12,7 +12,7 @@ from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jsketch.kernels import library, threefry
-from jsketch.kernels.primitive import Function, Kernel, Levels
+from jsketch.kernels.primitive import Function, Kernel, Levels, on_one_device
 
 
 def resized(shape: tuple[int, ...], axis: int, size: int) -> tuple[int, ...]:
@@ -65,10 +65,8 @@ class SketchKernel(Kernel):
         return self(x, seed, axis=axis + (at <= axis), **static), at
 
     def _bind(self, *operands: Array, **params: Any) -> Array:
-        mesh = jax.sharding.get_abstract_mesh()
-        all_manual = mesh.axis_names and len(mesh.manual_axes) == len(mesh.axis_names)
-        sharded = jax.device_count() > 1 and not all_manual
-        return super()._bind(*operands, **params | {"devices": _wants_devices() if sharded else None})
+        devices = None if on_one_device() else _wants_devices()
+        return super()._bind(*operands, **params | {"devices": devices})
 
     def _computation(self, on_cpu: bool, **params: Any) -> Function:
         if params.pop("devices") is None:

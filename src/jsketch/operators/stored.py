@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.inputs import Sparse
+from jsketch.kernels import tall
 from jsketch.kernels.coo import coo_product
 from jsketch.operators.base import Operator
 from jsketch.sketches import Sketch
@@ -26,11 +27,13 @@ class DenseOperator(Operator):
         return self.data.dtype
 
     def matmat(self, X: Array) -> Array:
-        return jnp.matmul(self.data, X, precision="highest")
+        return tall.product(self.data, X)
 
     def rmatmat(self, Y: Array) -> Array:
-        # With the large matrix on the right, XLA on CPU reads it in place.
-        return jnp.matmul(Y.conj().T, self.data, precision="highest").conj().T
+        return tall.adjoint_product(self.data, Y)
+
+    def gram(self, X: Array) -> Array:
+        return tall.gram_product(self.data, X)
 
     def todense(self) -> Array:
         return jnp.asarray(self.data)

@@ -1,0 +1,72 @@
+"""Operators made from other operators, without forming them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch import linalg
+from jsketch.operators.base import Operator
+from jsketch.sketches import normal
+from jsketch.tracing import pytree
+
+
+@pytree
+class Derived(Operator):
+    source: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
+
+
+@pytree
+class Scaled(Derived):
+    """A / scale."""
+
+    scale: Array
+
+    def matmat(self, X: Array) -> Array:
+        return self.source.matmat(X) / self.scale
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.source.rmatmat(Y) / self.scale
+
+    def gram(self, X: Array) -> Array:
+        return self.source.gram(X / self.scale) / self.scale
+
+    def todense(self) -> Array:
+        return self.source.todense() / self.scale
+
+
+@pytree
+class Deflated(Derived):
+    """A (I − V Vᴴ), where the columns of V are orthonormal or zero."""
+
+    V: Array
+
+    def matmat(self, X: Array) -> Array:
+        return self.source.matmat(linalg.project_out(self.V, X))
+
+    def rmatmat(self, Y: Array) -> Array:
+        return linalg.project_out(self.V, self.source.rmatmat(Y))
+
+    def gram(self, X: Array) -> Array:
+        return linalg.project_out(self.V, self.source.gram(linalg.project_out(self.V, X)))
+
+
+def normalized(key: Array, A: Operator) -> Scaled:
+    """A with entries of order one, from one product, so that its square cannot overflow."""
+    probe = normal(key, (A.shape[1], 1), A.dtype)
+    return Scaled(A, linalg.magnitude(frozen(A).matmat(probe)))
+
+
+def frozen(A: Operator) -> Operator:
+    """A, held constant under differentiation."""
+    return jax.tree.map(
+        lambda x: lax.stop_gradient(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, A
+    )

@@ -1,0 +1,78 @@
+"""The power method with deflation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs
+from jsketch.linalg import epsilon, extend_basis, norm, project_out, unit_columns
+from jsketch.operators import Operator, as_operator
+from jsketch.operators.derived import Deflated, frozen, normalized
+from jsketch.sketches import normal, subkey
+from jsketch.spectral.results import SVD, rounding_floor
+from jsketch.spectral.svd import Triplets, as_result, rayleigh_ritz, tolerance
+from jsketch.tracing import compiled, repeat, while_loop
+
+_MAX_STEPS = 10_000
+
+
+def power_iteration(
+    key: Array, A: Any, k: int = 1, *, iters: int | None = None, tol: float | None = None
+) -> SVD:
+    """The `k` leading singular triplets, one at a time, by x ← AᴴA x.
+
+    It keeps the fewest vectors, but its steps grow as one over the relative gap between
+    neighbouring values. Prefer `svd` unless that gap is wide.
+
+    Args:
+        key: a PRNG key.
+        A: an (n, m) dense or sparse matrix, or an operator.
+        k: how many triplets.
+        iters: steps for each vector. Alone it is the exact count, and with `tol` a cap.
+        tol: as in `svd`. Without `iters`, a vector gets at most 10,000 steps.
+
+    Example:
+        >>> round(float(js.power_iteration(key, jnp.diag(jnp.array([1.0, 4.0, 2.0]))).s[0]), 3)
+        4.0
+    """
+    key, A = inputs.key(key), as_operator("A", A)
+    steps = _MAX_STEPS if iters is None else inputs.integer("iters", iters, least=0)
+    stop_early = iters is None or tol is not None
+    return _power(key, A, tolerance(tol), steps, k=inputs.rank(k, A.shape), stop_early=stop_early)
+
+
+@compiled
+def _power(key: Array, A: Operator, tol: Any, steps: Any, *, k: int, stop_early: bool) -> SVD:
+    B, m = normalized(subkey(key, 0), frozen(A)), A.shape[1]
+    # A random start holds about 1/√m of the top vector. Until the residual is well below
+    # that share of the tolerance, a larger value may not have surfaced.
+    strict = 0.1 * tol / m**0.5
+
+    def next_vector(i: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+        V, largest, all_settled = found
+        rest = Deflated(B, V)
+
+        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, _, x, _ = state
+            y = rest.matmat(x)
+            s, z = norm(y), rest.rmatmat(unit_columns(y))
+            noise = 8 * epsilon(s) * jnp.maximum(largest, s)
+            moving = norm(z - s * x) > strict * s + noise
+            return count + 1, moving, jnp.where(s > noise, unit_columns(z), x), s
+
+        x = unit_columns(project_out(V, normal(subkey(key, 2 * i + 1), (m, 1), A.dtype)))
+        _, moving, x, s = while_loop(
+            lambda state: (state[0] < steps) & (state[1] | (not stop_early)),
+            step,
+            (jnp.int32(0), jnp.bool(True), x, largest),
+        )
+        x = extend_basis(subkey(key, 2 * i + 2), V, x)
+        return jnp.where(np.arange(k) == i, x, V), jnp.maximum(largest, s), all_settled & ~moving
+
+    state = jnp.zeros((m, k), A.dtype), jnp.zeros_like(B.scale), jnp.bool(True)
+    V, _, settled = repeat(k, next_vector, state)
+    (U, s, V, residuals), _ = rayleigh_ritz(B, V)
+    converged = settled & (residuals <= tol * s + rounding_floor(s)).all()
+    return as_result(A, Triplets(U, s * B.scale, V, residuals * B.scale), converged)
