@@ -69,9 +69,16 @@ def norm(x: Array, axis: int | None = None) -> Array:
     return root(square(scaled).sum(axis)) * scale
 
 
+def ratio(top: Array, bottom: Array) -> Array:
+    """top/bottom, or zero if bottom is. Its derivative does not overflow by squaring."""
+    scale = magnitude(bottom)
+    return top / scale * reciprocal(bottom / scale)
+
+
 def unit_columns(Y: Array) -> Array:
     """Y with its non-zero columns scaled to length one."""
-    return Y * reciprocal(norm(Y, 0))
+    Y = Y / magnitude(Y, 0)
+    return Y * reciprocal(root(square(Y).sum(0)))
 
 
 def _guarded(factorize: Callable[[Array], Any], M: Array) -> list[Array]:
@@ -84,6 +91,13 @@ def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     """U, s and V, not Vᴴ."""
     U, s, Vh = _guarded(lambda M: jnp.linalg.svd(M, full_matrices=False), M)
     return U, s, Vh.conj().T
+
+
+def largest_singular_value(M: Array) -> Array:
+    """Of a matrix with a short side. Its derivative is finite everywhere."""
+    scale = magnitude(M)
+    M = M / scale if len(M) >= M.shape[1] else M.T / scale
+    return root(_guarded(lambda G: [jnp.linalg.eigvalsh(G)[-1]], inner(M, M))[0]) * scale
 
 
 def descending_eigh(M: Array) -> tuple[Array, Array]:
@@ -119,12 +133,16 @@ def qr(Y: Array) -> tuple[Array, Array]:
     return repeat(2, again, (Y, jnp.eye(Y.shape[1], dtype=Y.dtype)))
 
 
+def full_rank(key: Array, Y: Array) -> Array:
+    """Unit columns plus noise just above rounding, which a dependent column can be made of."""
+    noise = normal(key, (len(Y), Y.shape[1]), Y.dtype)
+    return unit_columns(Y) + noise * (30 * epsilon(Y) / len(Y) ** 0.5)
+
+
 def extend_basis(key: Array, basis: Array, Y: Array) -> Array:
     """Orthonormal columns for what `Y` adds to `basis`, filled up with random directions."""
-    # Noise just above rounding gives a dependent column something to be made of.
-    noise = normal(key, Y.shape, Y.dtype) * (30 * epsilon(Y) / len(Y) ** 0.5)  # type: ignore[arg-type]
     # Normalising magnifies what the first projection left behind, so there is a second.
-    return repeat(2, lambda _, Y: _cholesky_pass(project_out(basis, Y))[0], unit_columns(Y) + noise)
+    return repeat(2, lambda _, Y: _cholesky_pass(project_out(basis, Y))[0], full_rank(key, Y))
 
 
 def conjugate_gradient(matvec: Map, B: Array, goal: Any, max_steps: int) -> tuple[Array, Array]:
@@ -170,7 +188,9 @@ def implicit_solve(matvec: Map, B: Array, solve: Map) -> Array:
 
     # A Hermitian map is a symmetric one on the real and imaginary parts.
     solver = on_parts(solve)
-    return join(lax.custom_linear_solve(on_parts(matvec), split(B), lambda _, b: solver(b), symmetric=True))
+    return join(
+        lax.custom_linear_solve(on_parts(matvec), split(B), lambda _, b: solver(b), symmetric=True)
+    )
 
 
 def definite_solve(matvec: Map, B: Array) -> Array:

@@ -16,6 +16,7 @@ from jsketch.linalg import (
     magnitude,
     norm,
     project_out,
+    ratio,
     reciprocal,
     square,
     thin_svd,
@@ -52,7 +53,7 @@ def nuclear_norm(key: Array, A: Any) -> Array:
         >>> round(float(js.nuclear_norm(key, 2 * jnp.eye(5))), 3)
         10.0
     """
-    return _nuclear(inputs.key(key), as_operator("A", A), ratio=False)
+    return _nuclear(inputs.key(key), as_operator("A", A), as_rank=False)
 
 
 def nuclear_rank(key: Array, A: Any) -> Array:
@@ -62,7 +63,7 @@ def nuclear_rank(key: Array, A: Any) -> Array:
         >>> round(float(js.nuclear_rank(key, jnp.diag(jnp.array([2.0, 1.0])))), 3)
         1.5
     """
-    return _nuclear(inputs.key(key), as_operator("A", A), ratio=True)
+    return _nuclear(inputs.key(key), as_operator("A", A), as_rank=True)
 
 
 def stable_rank(key: Array, A: Any) -> Array:
@@ -98,30 +99,27 @@ def _largest(key: Array, A: Operator) -> Array:
     return truncated_svd(subkey(key, 0), A, DEFAULT_TOL, k=1).s[0]
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
-    scale = magnitude(bottom)  # the derivative of a quotient squares its denominator
-    return top / scale * reciprocal(bottom / scale)
+def frobenius_norm(key: Array, A: Operator) -> Array:
+    if isinstance(A, DenseOperator) or is_cheap_to_decompose(A):
+        return norm(A.todense())
+    _, V, probes = _head_and_probes(key, A, 4 * _PROBES)
+    return norm(A.matmat(jnp.hstack([V, probes])))
 
 
 @compiled
 def _stable_rank(key: Array, A: Operator) -> Array:
-    if isinstance(A, DenseOperator) or is_cheap_to_decompose(A):
-        frobenius = norm(A.todense())
-    else:
-        _, V, probes = _head_and_probes(key, A, 4 * _PROBES)
-        frobenius = norm(A.matmat(jnp.hstack([V, probes])))
-    return _ratio(frobenius, _largest(key, A)) ** 2
+    return ratio(frobenius_norm(key, A), _largest(key, A)) ** 2
 
 
 @compiled
-def _nuclear(key: Array, A: Operator, *, ratio: bool) -> Array:
+def _nuclear(key: Array, A: Operator, *, as_rank: bool) -> Array:
     A = A if A.shape[0] >= A.shape[1] else A.H
     if is_cheap_to_decompose(A):
         M = A.todense()
         total = (polar(M).conj() * M).real.sum()  # unlike the values, this is smooth on ties
     else:
         total = _estimate(A, *_head_and_probes(key, A, _PROBES))
-    return _ratio(total, _largest(key, A)) if ratio else total
+    return ratio(total, _largest(key, A)) if as_rank else total
 
 
 @jax.custom_jvp

@@ -37,7 +37,9 @@ def with_automatic_axes(fn: Callable[..., T], *args: Any) -> T:
     mesh = next((m for m in meshes if AxisType.Explicit in m.axis_types), None)
     if mesh is None:
         return fn(*args)
-    placed = {n: axes for t in types for n, axes in zip(t.shape, t.sharding.spec, strict=True) if axes}
+    placed = {
+        n: axes for t in types for n, axes in zip(t.shape, t.sharding.spec, strict=True) if axes
+    }
 
     def place(result: Any) -> NamedSharding:
         spec: list[Any] = []

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsketch.inputs.eager import is_concrete
 from jsketch.inputs.sparse import Sparse, from_sparse
 
 Data = Array | Sparse
@@ -37,10 +38,6 @@ def real_dtype(dtype: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(dtype)
 
 
-def is_concrete(tree: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def is_operator(A: Any) -> bool:
     """Whether `A` is known only through products: ours, or one from lineax."""
     return hasattr(A, "rmatmat") or hasattr(A, "in_structure")
@@ -49,7 +46,9 @@ def is_operator(A: Any) -> bool:
 def _from_host(name: str, A: Any) -> Any:
     """Views any other container as a NumPy array, without copying where it can."""
     if isinstance(A, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array. Choose what masked entries mean with .filled().")
+        raise TypeError(
+            f"{name} is a masked array. Choose what masked entries mean with .filled()."
+        )
     if isinstance(A, np.memmap):
         return A
     if is_operator(A):
@@ -102,7 +101,7 @@ def matrix(name: str, A: Any, *, convert: bool = True) -> Data:
 
 def points(name: str, A: Any, d: int) -> Data:
     """One point or any batch of them, each of length `d`."""
-    A = data(name, A)
+    A = A if is_operator(A) else data(name, A)
     if A.shape[-1] != d:
         raise ValueError(f"{name} must have shape (..., {d}), got {A.shape}. Points are rows.")
     return A
@@ -128,10 +127,34 @@ def weights(w: Any) -> Array:
     return array("weights", w)
 
 
-def require_finite(name: str, summary: Any) -> None:
-    """Raises unless `summary`, computed from all of the argument `name`, is finite."""
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(summary)):
+def leaf(name: str, x: Any) -> Any:
+    """A leaf of a pytree, of any shape, with its dtype checked and kept."""
+    x = x if isinstance(x, Array) else _from_host(name, x)
+    float_dtype(name, x.dtype)
+    return x
+
+
+def pairs(P: Any, n: int) -> Array:
+    """Pairs of row numbers. Concrete ones must lie in `range(n)`."""
+    P = leaf("pairs", P)
+    if P.ndim != 2 or P.shape[1] != 2 or not len(P):
+        raise ValueError(f"pairs must have shape (p, 2) with p at least 1, got {P.shape}.")
+    if not jnp.issubdtype(P.dtype, jnp.integer):
+        raise TypeError(f"pairs must hold integers, got dtype {P.dtype}.")
+    if is_concrete(P) and (wrong := np.asarray(P)[(np.asarray(P) < 0) | (np.asarray(P) >= n)]).size:
+        raise ValueError(f"pairs must be row numbers from 0 to {n - 1}, got {wrong[0]}.")
+    return P.astype(np.int32)
+
+
+def penalty(name: str, value: Any) -> Any:
+    """One real number, which must not be negative if it is concrete."""
+    checked = leaf(name, value)
+    if checked.shape != () or jnp.issubdtype(checked.dtype, jnp.complexfloating):
         raise ValueError(
-            f"{name} holds NaN or infinity, so no size can be chosen from it. "
-            f"Remove or replace those entries."
+            f"{name} must be one real number, got {checked.dtype} of shape {checked.shape}."
         )
+    if not is_concrete(checked):
+        return checked
+    if float(checked) < 0:
+        raise ValueError(f"{name} must not be negative, got {value}.")
+    return float(checked)

@@ -20,7 +20,11 @@ def key(value: Any) -> Array:
         batch = value.shape[:-1]
     else:
         seed = value if isinstance(value, int | np.integer) else "seed"
-        came = f"an array of shape {value.shape}" if np.ndim(value) and hasattr(value, "shape") else repr(value)
+        came = (
+            f"an array of shape {value.shape}"
+            if np.ndim(value) and hasattr(value, "shape")
+            else repr(value)
+        )
         raise TypeError(f"key must be a JAX PRNG key, got {came}. Pass jax.random.key({seed}).")
     if batch:
         raise ValueError(

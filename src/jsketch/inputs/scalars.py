@@ -32,7 +32,7 @@ def _require_integer(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be one integer, got a traced {jax.typeof(value)}.")
 
 
-def integer(name: str, value: Any, *, least: int = 1, most: int = MAX_ROWS) -> int:
+def integer(name: str, value: Any, *, least: int = 1, most: Any = MAX_ROWS) -> int:
     """A Python int in `[least, most]`."""
     if type(value) is not int:
         _require_static(name, value)
@@ -76,6 +76,35 @@ def rank(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
     return k
 
 
+def sizes(ts: Any) -> np.ndarray:
+    """A non-empty list of sketch sizes."""
+    _require_static("ts", ts)
+    if np.ndim(ts) != 1 or not len(ts):
+        raise ValueError(f"ts must be a non-empty list of sizes, got {ts!r}.")
+    return np.array([integer("each of ts", t) for t in np.asarray(ts).tolist()], np.int32)
+
+
+def size_or_error(t: Any, eps: Any, delta: Any) -> tuple[float | None, float]:
+    """Checks that exactly one of `t` and `eps` is given, and returns `eps` and `delta`."""
+    if (t is None) == (eps is None):
+        raise ValueError(f"give exactly one of t and eps; got t={t} and eps={eps}.")
+    return None if eps is None else fraction("eps", eps), fraction("delta", delta)
+
+
+def shape(value: Any) -> tuple[int, int]:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(f"shape must be a pair (rows, columns), got {value!r}.")
+    return integer("each entry of shape", value[0]), integer("each entry of shape", value[1])
+
+
+def inner_length(x: tuple[int, ...], y: tuple[int, ...]) -> int:
+    if x[-1] != y[0]:
+        raise ValueError(
+            f"X has shape {x} and Y has shape {y}, but X needs as many columns as Y has rows."
+        )
+    return y[0]
+
+
 def square(name: str, shape: tuple[int, int]) -> int:
     if shape[0] != shape[1]:
         raise ValueError(f"{name} must be square, got shape {shape}.")
@@ -109,4 +138,6 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def dense_size(what: str, shape: tuple[int, ...], advice: str) -> None:
     """Refuses a dense result that is too large to be what the caller meant."""
     if math.prod(shape) > _MAX_DENSE:
-        raise ValueError(f"{what} would have shape {shape}, past the limit of 2**31 entries. {advice}")
+        raise ValueError(
+            f"{what} would have shape {shape}, past the limit of 2**31 entries. {advice}"
+        )

@@ -45,6 +45,10 @@ class Sparse:
     def as_column(self) -> "Sparse":
         return Sparse(self.values, self.rows, self.cols, (self.shape[0], 1))
 
+    def as_row(self) -> "Sparse":
+        """A vector as one row. A matrix stays as it is."""
+        return self.as_column().T if self.ndim == 1 else self
+
     def take(self, index: Array) -> Array:
         """The rows at `index`, dense. An index past the end gives zeros."""
         wanted = jnp.sort(index)
@@ -60,7 +64,8 @@ class Sparse:
         return zeros.at[(self.rows, self.cols)[: self.ndim]].add(self.values, mode="drop")
 
 
-def _index(index: Any, length: int) -> Any:
+def index_words(index: Any, length: int) -> Any:
+    """An index along an axis of this length, in the form that `Sparse` holds."""
     if length <= MAX_ROWS:
         return index if index.dtype == np.int32 else index.astype(np.int32)
     if index.dtype.itemsize < 8:
@@ -69,12 +74,30 @@ def _index(index: Any, length: int) -> Any:
     return stack([index & 0xFFFFFFFF, index >> 32]).astype(np.uint32)
 
 
+def _origin(A: Any) -> tuple[bool, bool]:
+    """Whether `A` is a SciPy sparse array, and whether it is a JAX one."""
+    # A module that the caller has not imported cannot have made `A`.
+    scipy, ours = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
+    return bool(scipy and scipy.issparse(A)), bool(ours and isinstance(A, ours.BCOO | ours.BCSR))
+
+
+def coalesced(A: Any) -> Any:
+    """A sparse array with its duplicates summed, for work that is not linear in the entries."""
+    is_scipy, is_jax = _origin(A)
+    if is_scipy and not getattr(A, "has_canonical_format", True):
+        A = A.astype(np.result_type(A.dtype, np.float32), copy=True)
+        A.sum_duplicates()
+    elif is_jax and not A.unique_indices:
+        A = (A.to_bcoo() if hasattr(A, "to_bcoo") else A).sum_duplicates(
+            nse=A.nse, remove_zeros=False
+        )
+    return A
+
+
 def from_sparse(name: str, A: Any) -> Sparse | None:
     """Converts a SciPy or JAX sparse array, keeping its dtype. Anything else gives None."""
-    # A module that the caller has not imported cannot have made `A`.
-    scipy, jax_sparse = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
-    is_scipy = scipy is not None and scipy.issparse(A)
-    if not is_scipy and not (jax_sparse and isinstance(A, jax_sparse.BCOO | jax_sparse.BCSR)):
+    is_scipy, is_jax = _origin(A)
+    if not is_scipy and not is_jax:
         return None
     shape = tuple(map(int, A.shape))
     if len(shape) not in (1, 2):
@@ -90,7 +113,7 @@ def from_sparse(name: str, A: Any) -> Sparse | None:
         if A.n_sparse != A.ndim:
             A = A.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
         values, indices = A.data, list(A.indices.T)
-    indices = [_index(index, length) for index, length in zip(indices, shape, strict=True)]
+    indices = [index_words(index, length) for index, length in zip(indices, shape, strict=True)]
     if len(shape) == 1:
         indices.append(np.zeros(values.shape, np.int32))
     if values.shape == (0,):  # one stored zero spares every algorithm the empty case

@@ -43,7 +43,9 @@ coo_product: Kernel = Kernel(
         "coo_product", (size, X.shape[1]), X.dtype, values, X, *index
     ),
     transposes={
-        1: lambda Y, values, X, kept, summed, **_: coo_product(values, Y, summed, kept, size=X.shape[0])
+        1: lambda Y, values, X, kept, summed, **_: coo_product(
+            values, Y, summed, kept, size=X.shape[0]
+        )
     },
     widen=_widen_product,
     widens=1,
@@ -59,7 +61,9 @@ def _sketch_twin(values: Array, seed: Array, kept: Array, summed: Array, **stati
         v, i, j = _pieces(first, count, values, kept, summed)
         rows, signs = entries(seed, j, static["terms"], v.dtype)
         v = jnp.where(j < static["d"], v, 0) if j.ndim == 1 else v
-        return total.at[(i, rows) if static["kept_first"] else (rows, i)].add(signs * v, mode="drop")
+        return total.at[(i, rows) if static["kept_first"] else (rows, i)].add(
+            signs * v, mode="drop"
+        )
 
     zeros = jnp.zeros(_sketch_shape(**static), values.dtype)
     return blocks.fold(add, zeros, len(values), blocks.WORK // (4 * static["terms"]))
@@ -70,7 +74,9 @@ def _sketch_native(values: Array, seed: Array, kept: Array, summed: Array, **sta
         return _sketch_twin(values, seed, kept, summed, **static)
     attributes = {name: static[name] for name in ("terms", "d", "kept_first")}
     shape = _sketch_shape(**static)
-    return library.call("coo_sparse_sign", shape, values.dtype, values, seed, kept, summed, **attributes)
+    return library.call(
+        "coo_sparse_sign", shape, values.dtype, values, seed, kept, summed, **attributes
+    )
 
 
 # (values, seed, kept, summed, *, t, d, size, terms, kept_first): the summed axis, sketched.

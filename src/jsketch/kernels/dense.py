@@ -56,7 +56,9 @@ def _apply(x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, gaussi
     width = max(256 if t <= 2**16 else 1, blocks.WORK // max(t, x.size // x.shape[axis]))
 
     def block(first: Any, count: int) -> Array:
-        return dense_block(blocks.span(first, count), seed, rows=t, gaussian=gaussian, dtype=x.dtype)
+        return dense_block(
+            blocks.span(first, count), seed, rows=t, gaussian=gaussian, dtype=x.dtype
+        )
 
     if adjoint:
         return blocks.fill(

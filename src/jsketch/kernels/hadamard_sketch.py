@@ -91,7 +91,11 @@ def _twin(
         index = blocks.span(c * chunk, chunk)
         position = positions(aligned, index)
         across = _entry((low, high), (position[0][0], position[1][0]), x.dtype)
-        return index - lead, _column_signs(seed, position, x.dtype)[spread], (weights * across)[spread]
+        return (
+            index - lead,
+            _column_signs(seed, position, x.dtype)[spread],
+            (weights * across)[spread],
+        )
 
     def sketch(c: Array, total: Array) -> Array:
         index, sign, weight = pieces(c)

@@ -58,7 +58,10 @@ def _register(limit: str) -> str:
             f"Clang), then {_REINSTALL}"
         )
     library = ctypes.CDLL(str(path))
-    built, running = (library.jsketch_ffi_major(), library.jsketch_ffi_minor()), _runtime_ffi_version()
+    built, running = (
+        (library.jsketch_ffi_major(), library.jsketch_ffi_minor()),
+        _runtime_ffi_version(),
+    )
     if built[0] != running[0] or built > running:
         raise OSError(
             f"they were built for FFI version {built[0]}.{built[1]}, and this jaxlib has "

@@ -26,7 +26,9 @@ def _vmap(fn: Function, mapped: Sequence[bool]) -> Function:
 def _loop(fn: Function, mapped: Sequence[bool]) -> Function:
     def looped(*operands: Array) -> Array:
         def step(items: list[Array | None]) -> Array:
-            return fn(*(x if item is None else item for x, item in zip(operands, items, strict=True)))
+            return fn(
+                *(x if item is None else item for x, item in zip(operands, items, strict=True))
+            )
 
         return lax.map(step, [x if m else None for x, m in zip(operands, mapped, strict=True)])
 
@@ -143,7 +145,9 @@ class Kernel:
 
     def _transpose_twin(self, at: int, cotangent: Array, *operands: Any, **static: Any) -> Array:
         zero = vary(jnp.zeros(operands[at].shape, operands[at].dtype), varying_axes(cotangent))
-        _, pull = jax.vjp(lambda x: self.twin(*operands[:at], x, *operands[at + 1 :], **static), zero)
+        _, pull = jax.vjp(
+            lambda x: self.twin(*operands[:at], x, *operands[at + 1 :], **static), zero
+        )
         return pull(cotangent)[0]
 
     def _batch(
@@ -153,7 +157,9 @@ class Kernel:
         if self.widen and not levels and sum(mapped) == 1 and mapped[self.widens]:
             with use_kernels(params["kernels"]):
                 return self.widen(axes[self.widens], *operands, **dict(static))
-        moved = (x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True))
+        moved = (
+            x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
+        )
         return self._bind(*moved, static=static, levels=(mapped, *levels), **params), 0
 
     def on_device(self, on_cpu: bool, levels: Levels, kernels: bool, static: Any) -> Function:

@@ -20,7 +20,15 @@ def resized(shape: tuple[int, ...], axis: int, size: int) -> tuple[int, ...]:
 
 
 def call_native(
-    name: str, x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, terms: int, bits: int = 0
+    name: str,
+    x: Array,
+    seed: Array,
+    *,
+    axis: int,
+    size: int,
+    adjoint: bool,
+    terms: int,
+    bits: int = 0,
 ) -> Array:
     shape = resized(x.shape, axis, size)
     return library.call(
@@ -61,7 +69,9 @@ class SketchKernel(Kernel):
         flipped = {"size": x.shape[static["axis"]], "adjoint": not static["adjoint"]}
         return self(y, seed, **static | flipped)
 
-    def _widen(self, at: int, x: Array, seed: Array, *, axis: int, **static: Any) -> tuple[Array, int]:
+    def _widen(
+        self, at: int, x: Array, seed: Array, *, axis: int, **static: Any
+    ) -> tuple[Array, int]:
         return self(x, seed, axis=axis + (at <= axis), **static), at
 
     def _bind(self, *operands: Array, **params: Any) -> Array:
@@ -100,7 +110,9 @@ def _partition(
     local: Any, names: tuple[list[str], ...], adjoint: bool, mesh: Any, operands: Any, result: Any
 ) -> tuple[Any, ...]:
     """Shards everything to match the side that has the long axis, which is never moved."""
-    large, labels, long = (result, names[2], "target") if adjoint else (operands[0], names[0], "source")
+    large, labels, long = (
+        (result, names[2], "target") if adjoint else (operands[0], names[0], "source")
+    )
     mesh = large.sharding.mesh
     lengths = dict(zip(labels, large.shape, strict=True))
     placed = dict(zip(labels, large.sharding.spec, strict=False))

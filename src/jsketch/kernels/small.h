@@ -88,7 +88,7 @@ template <typename T>
 bool diagonalize(double* d, double* e, T* q, int64_t n) {
   double size = 0;
   for (int64_t i = 0; i < n; ++i) size = __builtin_fmax(size, __builtin_fabs(d[i]) + __builtin_fabs(e[i]));
-  const double negligible = size * (sizeof(T) == 4 ? 1e-8 : 2e-17);
+  const double negligible = size * (sizeof(T) == 4 ? 1e-8 : 2.3e-16);
   for (int64_t last = n - 1, budget = 40 * n; last > 0;) {
     int64_t first = last;
     while (first > 0 && !(__builtin_fabs(e[first - 1]) <= negligible)) --first;

@@ -34,7 +34,9 @@ _kernel = Kernel(
     shape=lambda A, X, *, forward, backward: (A[backward], X[1]),
     twin=_twin,
     native=_native,
-    transposes={1: lambda Y, A, _, *, forward, backward: _product(A, Y, forward=backward, backward=forward)},
+    transposes={
+        1: lambda Y, A, _, *, forward, backward: _product(A, Y, forward=backward, backward=forward)
+    },
     widen=_widen,
     widens=1,
 )

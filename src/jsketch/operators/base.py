@@ -55,6 +55,10 @@ class Operator:
         identity = jnp.eye(min(n, m), dtype=self.dtype)
         return self.matmat(identity) if m <= n else self.rmatmat(identity).conj().T
 
+    def rows(self, index: Array) -> Array:
+        """The rows at these positions, dense."""
+        return self.rmatmat(jax.nn.one_hot(index, self.shape[0], dtype=self.dtype).T).conj().T
+
     def sketched(self, S: Sketch, axis: int) -> Array:
         """S A for axis 0 and A Sᵀ for axis 1, in as few products as either order allows."""
         if axis:

@@ -43,11 +43,15 @@ class Shifted(Derived):
 
     def matmat(self, X: Array) -> Array:
         like = X.astype(jnp.result_type(X, self.dtype))
-        return blocks.fill(lambda *at: self._block(*at).matmat(X), like, 0, self.shape[0], self._height)
+        return blocks.fill(
+            lambda *at: self._block(*at).matmat(X), like, 0, self.shape[0], self._height
+        )
 
     def rmatmat(self, Y: Array) -> Array:
         def add(total: Array, first: Any, count: int) -> Array:
-            return total + self._block(first, count).rmatmat(lax.dynamic_slice_in_dim(Y, first, count))
+            return total + self._block(first, count).rmatmat(
+                lax.dynamic_slice_in_dim(Y, first, count)
+            )
 
         zeros = jnp.zeros((self.shape[1], Y.shape[1]), jnp.result_type(Y, self.dtype))
         return blocks.fold(add, zeros, self.shape[0], self._height)
@@ -79,20 +83,23 @@ def shift_full_columns(A: Sparse, means: Array) -> tuple[Sparse, Array]:
     return A.with_values(A.values - jnp.where(once, shift.at[A.cols].get(mode="clip"), 0)), shift
 
 
-def centered(A: Operator) -> tuple[Operator, Array]:
-    """The centred operator, and the column means.
+def shifted(A: Operator) -> tuple[Operator, Array]:
+    """A with a rough mean taken from its stored entries, and the row that was taken.
 
-    Centring a product cancels after rounding. So stored data first has a rough mean taken
-    from its entries, which changes nothing in exact arithmetic.
+    Centring a product would cancel only after rounding. A matrix-free A has no entries.
     """
+    if not isinstance(A, DenseOperator | SparseOperator):
+        return A, jnp.zeros(A.shape[1], A.dtype)
     shift = lax.stop_gradient(_column_means(A))
     if isinstance(A, SparseOperator):
         data, shift = shift_full_columns(A.data, shift)
-        A = SparseOperator(data)
-    elif not isinstance(A, DenseOperator):
-        shift = jnp.zeros_like(shift)
-    elif A.data.size <= blocks.WORK or not on_one_device():  # blocks would cut across shards
-        A = DenseOperator(A.data - shift)
-    else:
-        A = Shifted(A, shift)
+        return SparseOperator(data), shift
+    if A.data.size <= blocks.WORK or not on_one_device():  # blocks would cut across shards
+        return DenseOperator(A.data - shift), shift
+    return Shifted(A, shift), shift
+
+
+def centered(A: Operator) -> tuple[Operator, Array]:
+    """The centred operator, and the column means."""
+    A, shift = shifted(A)
     return Centered(A), shift + _column_means(A)

@@ -13,6 +13,7 @@ from jsketch import inputs
 from jsketch.operators.base import Operator
 from jsketch.operators.function import FunctionOperator, Traced
 from jsketch.operators.stored import DenseOperator, SparseOperator
+from jsketch.sketches import Sketch
 
 Matvec = Callable[[Array], Array]
 
@@ -32,6 +33,14 @@ def as_operator(name: str, A: Any) -> Operator:
     return SparseOperator(A) if isinstance(A, inputs.Sparse) else DenseOperator(A)
 
 
+def _sketch_of(S: Sketch, A: Any, axis: int) -> Array:
+    A = as_operator("A", A)
+    return A @ S.T if inputs.axis(axis, A.shape) else A.__rmatmul__(S)
+
+
+Sketch.on_operator = _sketch_of
+
+
 def _from_lineax(A: Any) -> Operator:
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), A.in_structure())
     flat, unravel = ravel_pytree(zeros)
@@ -39,7 +48,9 @@ def _from_lineax(A: Any) -> Operator:
     return operator(lambda x: ravel_pytree(A.mv(unravel(x)))[0], shape, dtype=flat.dtype)
 
 
-def _trace(name: str, fn: Matvec, shape: tuple[int, int], dtype: np.dtype) -> tuple[Traced, np.dtype]:
+def _trace(
+    name: str, fn: Matvec, shape: tuple[int, int], dtype: np.dtype
+) -> tuple[Traced, np.dtype]:
     if not callable(fn):
         raise TypeError(f"{name} must be a function of one vector, got {type(fn).__name__}.")
     traced, out = Traced.of(fn, shape[1], dtype)
@@ -70,9 +81,7 @@ def operator(
         >>> (A.H @ jnp.ones(3)).tolist()
         [3.0, 2.0, 1.0]
     """
-    if not isinstance(shape, tuple | list) or len(shape) != 2:
-        raise ValueError(f"shape must be a pair (rows, columns), got {shape!r}.")
-    n, m = (inputs.integer("each entry of shape", length) for length in shape)
+    n, m = inputs.shape(shape)
     given = inputs.float_dtype("dtype", np.dtype(np.float32 if dtype is None else dtype))
     forward, scalar = _trace("matvec", matvec, (n, m), given)
     if dtype is None and not any(jnp.issubdtype(x.dtype, jnp.inexact) for x in forward.captured):

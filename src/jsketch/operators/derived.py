@@ -42,6 +42,22 @@ class Scaled(Derived):
     def todense(self) -> Array:
         return self.source.todense() / self.scale
 
+    def rows(self, index: Array) -> Array:
+        return self.source.rows(index) / self.scale
+
+
+@pytree
+class Combined(Derived):
+    """A M, for a small square M."""
+
+    M: Array
+
+    def matmat(self, X: Array) -> Array:
+        return self.source.matmat(linalg.dot(self.M, X))
+
+    def rmatmat(self, Y: Array) -> Array:
+        return linalg.inner(self.M, self.source.rmatmat(Y))
+
 
 @pytree
 class Deflated(Derived):

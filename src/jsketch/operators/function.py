@@ -36,7 +36,7 @@ def _identity(jaxpr: Any) -> Any:
             inner = getattr(value, "jaxpr", value)
             if hasattr(inner, "eqns") and not getattr(value, "consts", ()):
                 hidden.append(_identity(inner))
-            elif callable(value) and not isinstance(value, type) or hasattr(inner, "eqns"):
+            elif (callable(value) and not isinstance(value, type)) or hasattr(inner, "eqns"):
                 hidden.append(value)
             elif not isinstance(value, int | float | str | np.dtype):
                 hidden.append(value if value.__hash__ else id(jaxpr))

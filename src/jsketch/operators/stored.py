@@ -38,6 +38,9 @@ class DenseOperator(Operator):
     def todense(self) -> Array:
         return jnp.asarray(self.data)
 
+    def rows(self, index: Array) -> Array:
+        return jnp.take(self.data, index, 0, mode="clip")
+
     def sketched(self, S: Sketch, axis: int) -> Array:
         return apply(S, self.data, axis=axis)
 
@@ -76,6 +79,9 @@ class SparseOperator(Operator):
     def todense(self) -> Array:
         inputs.dense_size("the dense operator", self.shape, "Use its products instead.")
         return self.data.todense()
+
+    def rows(self, index: Array) -> Array:
+        return self.data.take(index)
 
     def sketched(self, S: Sketch, axis: int) -> Array:
         return apply(S, self.data, axis=axis)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ class Sketch:
 
     __array_ufunc__ = None  # makes NumPy defer to __rmatmul__
     ndim = 2
+    # (S, A, axis) for a matrix-free A. Operators are built on sketches, so they fill this in.
+    on_operator: ClassVar[Callable[["Sketch", Any, int], Array]]
 
     # A family gives `shape` and `map`. It overrides the other hooks where it can do better.
 
@@ -77,9 +79,11 @@ class Sketch:
     def apply(self, A: Any, axis: int = 0) -> Array:
         """Applies the sketch along any axis of `A`.
 
-        `S.apply(A, -1)` is `A @ S.T`. Use it when `A` is a BCOO array or a pandas frame,
-        whose own `@` does not give way to other types.
+        `S.apply(A, -1)` is `A @ S.T`. Use it when `A` is a BCOO array, a pandas frame or
+        a lineax operator, whose own `@` does not give way to other types.
         """
+        if inputs.is_operator(A):
+            return Sketch.on_operator(self, A, axis)
         return self._apply(inputs.data("A", A, convert=False), axis)
 
     def _apply(self, A: Data, axis: int) -> Array:
@@ -101,8 +105,8 @@ class Sketch:
                     f"the first needs as many columns as the second has rows."
                 )
             return Product(self, other)
-        if hasattr(other, "sketched"):  # a jsketch operator
-            return NotImplemented
+        if inputs.is_operator(other):
+            return self.apply(other, 0)
         A = inputs.data("A", other, convert=False)
         return self._apply(A, max(0, A.ndim - 2))
 
@@ -165,6 +169,14 @@ def build(sketch: SketchMaker, key: Array, t: Any, d: int) -> Sketch:
         raise TypeError(f"sketch must return a Sketch, got {type(S).__name__}.")
     if S.shape != shape:
         raise ValueError(f"sketch returned shape {S.shape} when asked for {shape}.")
+    return S
+
+
+def require_sketch(S: Any) -> Sketch:
+    if not isinstance(S, Sketch):
+        raise TypeError(
+            f"S must be a Sketch, such as js.sparse_sign(key, t, d); got {type(S).__name__}."
+        )
     return S
 
 
@@ -256,7 +268,9 @@ class Window(Sketch):
         if adjoint:
             return jnp.take(self.source.map(x, axis, True), index, axis, fill_value=0)
         x = jnp.moveaxis(x, axis, 0)
-        padded = jnp.zeros((self.source.shape[1], *x.shape[1:]), x.dtype).at[index].set(x, mode="drop")
+        padded = (
+            jnp.zeros((self.source.shape[1], *x.shape[1:]), x.dtype).at[index].set(x, mode="drop")
+        )
         return self.source.map(jnp.moveaxis(padded, 0, axis), axis, False)
 
 

@@ -28,13 +28,19 @@ class Sampling(Sketch):
         return self.indices.shape[-1], self.d
 
     def _scaled(self, y: Array, axis: int) -> Array:
-        return y * self.scales.astype(y.dtype).reshape([-1 if i == axis else 1 for i in range(y.ndim)])
+        if self.scales.ndim > 1:
+            raise ValueError("S is a batch of sketches. Map over it with jax.vmap.")
+        return y * self.scales.astype(y.dtype).reshape(
+            [-1 if i == axis else 1 for i in range(y.ndim)]
+        )
 
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
         if not adjoint:
             return self._scaled(jnp.take(x, self.indices, axis, fill_value=0), axis)
         zeros = jnp.zeros((*x.shape[:axis], self.d, *x.shape[axis + 1 :]), x.dtype)
-        return zeros.at[(*(slice(None),) * axis, self.indices)].add(self._scaled(x, axis), mode="drop")
+        return zeros.at[(*(slice(None),) * axis, self.indices)].add(
+            self._scaled(x, axis), mode="drop"
+        )
 
     def map_sparse(self, A: Sparse, axis: int) -> Array:
         rows = (A.T if axis else A).take(self.indices)
@@ -65,11 +71,11 @@ def sampling(key: Array, t: int, weights: Any) -> Sketch:
     """
     key, (rows, active), weights = inputs.key(key), inputs.sketch_rows(t), inputs.weights(weights)
     inputs.integer("the number of weights", len(weights))
-    return _draw(key, weights, active, t=rows)
+    return draw(key, weights, active, t=rows)
 
 
 @compiled
-def _draw(key: Array, weights: Array, active: Array | None, *, t: int) -> Sampling:
+def draw(key: Array, weights: Array, active: Array | None, *, t: int) -> Sampling:
     """Walks down a tree of pairwise sums, with fresh random bits at each level.
 
     A running float32 sum would lose small weights, and its rounding would depend on the

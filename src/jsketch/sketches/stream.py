@@ -15,7 +15,14 @@ from jsketch.kernels import blocks
 from jsketch.kernels.coo import coo_product
 from jsketch.kernels.threefry import Stream, add_words
 from jsketch.sketches.base import Cached, Sketch
-from jsketch.tracing import pytree, static
+from jsketch.tracing import compiled, pytree, static
+
+
+@compiled
+def _subkey(key: Array, index: Array) -> Array:
+    words = inputs.key_words(key)
+    counter = jnp.stack([index.astype(np.uint32), np.uint32(Stream.SUBKEYS)]) ^ words[2:]
+    return jax.random.wrap_key_data(threefry_2x32(words[:2], counter), impl="threefry2x32")
 
 
 def subkey(key: Array, index: Any) -> Array:
@@ -23,9 +30,7 @@ def subkey(key: Array, index: Any) -> Array:
 
     Unlike `jax.random.fold_in`, it depends on no JAX setting or version.
     """
-    words = inputs.key_words(key)
-    counter = jnp.stack([jnp.asarray(index, np.uint32), np.uint32(Stream.SUBKEYS)]) ^ words[2:]
-    return jax.random.wrap_key_data(threefry_2x32(words[:2], counter), impl="threefry2x32")
+    return _subkey(key, np.uint32(index) if isinstance(index, int) else index)
 
 
 @pytree

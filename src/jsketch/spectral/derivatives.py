@@ -88,7 +88,7 @@ def _pairs_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 def _phases(V: Array) -> Array:
     """What makes each column's largest entry positive. Of near ties, the first one decides."""
     size = abs(lax.stop_gradient(V))
-    leading = jnp.argmax(size >= 0.999 * size.max(0), 0)
+    leading = jnp.argmax(size >= (1 - 3e-5) * size.max(0), 0)
     entry = jnp.where(jnp.arange(len(V))[:, None] == leading, V, 0).sum(0)
     return entry.conj() / abs(entry) if jnp.iscomplexobj(V) else jnp.sign(entry)
 

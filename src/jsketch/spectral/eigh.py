@@ -16,7 +16,9 @@ from jsketch.spectral.svd import MAX_ITERS, is_small, iterate, tolerance
 from jsketch.tracing import compiled
 
 
-def eigh(key: Array, A: Any, k: int, *, tol: float | None = None, max_iters: int = MAX_ITERS) -> Eigh:
+def eigh(
+    key: Array, A: Any, k: int, *, tol: float | None = None, max_iters: int = MAX_ITERS
+) -> Eigh:
     """The `k` eigenpairs of largest magnitude of a symmetric or Hermitian matrix.
 
     The arguments, the cost and the derivatives are those of `svd`. On a matrix that is

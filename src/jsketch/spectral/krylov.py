@@ -44,7 +44,11 @@ def subspace_iteration(
         iters = math.ceil(math.log(min(A.shape) / eps) / (2 * math.log1p(eps)))
         affordable = isinstance(A, DenseOperator) or math.prod(A.shape) <= 2**16
         exact |= affordable and (k + _SPARE) * iters >= 2 * min(A.shape)
-    return _exact(A, k=k) if exact else _subspace(key, A, k=k, iters=inputs.integer("iters", iters, least=0))
+    return (
+        _exact(A, k=k)
+        if exact
+        else _subspace(key, A, k=k, iters=inputs.integer("iters", iters, least=0))
+    )
 
 
 def block_krylov(
@@ -68,12 +72,20 @@ def block_krylov(
     return _exact(A, k=k) if exact else _krylov(key, A, k=k, iters=iters)
 
 
-def _checked(key: Any, A: Any, k: Any, iters: Any, eps: Any) -> tuple[Array, Operator, int, Any, float]:
+def _checked(
+    key: Any, A: Any, k: Any, iters: Any, eps: Any
+) -> tuple[Array, Operator, int, Any, float]:
     key, A = inputs.key(key), as_operator("A", A)
     if iters is not None and eps is not None:
         raise ValueError(f"give one of iters and eps, not both; got iters={iters}, eps={eps}.")
     iters = None if iters is None else inputs.integer("iters", iters, least=0)
-    return key, A, inputs.rank(k, A.shape), iters, 0.1 if eps is None else inputs.fraction("eps", eps)
+    return (
+        key,
+        A,
+        inputs.rank(k, A.shape),
+        iters,
+        0.1 if eps is None else inputs.fraction("eps", eps),
+    )
 
 
 def _first_block(key: Array, A: Operator, k: int) -> Array:

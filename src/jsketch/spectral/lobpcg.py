@@ -18,7 +18,11 @@ from jsketch.tracing import while_loop
 
 
 def lobpcg(
-    key: Array, A: Operator, start: Array, unfinished: Callable[[Array, Array], Array], max_steps: Any
+    key: Array,
+    A: Operator,
+    start: Array,
+    unfinished: Callable[[Array, Array], Array],
+    max_steps: Any,
 ) -> tuple[Array, Array]:
     """Iterates from `start` while `unfinished(singular values, residual norms of AᴴA)`.
 
@@ -32,7 +36,9 @@ def lobpcg(
         basis, image = jnp.hstack([basis, W]), jnp.hstack([image, A.gram(W)])
         H = inner(basis, image)
         # In the first two steps some columns are still zero, and must not be chosen.
-        unused = (square(basis).sum(0) < 0.5) * jnp.maximum(abs(H).max(), jnp.finfo(H.dtype).tiny ** 0.25)
+        unused = (square(basis).sum(0) < 0.5) * jnp.maximum(
+            abs(H).max(), jnp.finfo(H.dtype).tiny ** 0.25
+        )
         values, Y = descending_eigh(H - jnp.diag(unused))
         kept, rest = Y[:, :width], Y[:, width:]
         # Of the other Ritz vectors, keep the combinations that the old ones had a part in.

@@ -55,7 +55,7 @@ class PCA:
 def _transform(fit: PCA, points: Data) -> Array:
     V = fit.components.conj().T
     if isinstance(points, Sparse):
-        rows, shift = shift_full_columns(points.as_column().T if points.ndim == 1 else points, fit.mean)
+        rows, shift = shift_full_columns(points.as_row(), fit.mean)
         Z = SparseOperator(rows).matmat(V) - dot(fit.mean - shift, V)
         Z = Z.reshape(*points.shape[:-1], -1)
     else:

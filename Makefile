@@ -1,0 +1,64 @@
+# Each target makes the environment it needs. PYTHON picks the interpreter (3.11 or later), and
+# PINS adds requirements such as "jax==0.10.0".
+PYTHON ?= python3
+VENV ?= .venv
+PINS ?=
+BIN := $(VENV)/bin
+SOURCES := pyproject.toml CMakeLists.txt $(shell find src -name '*.py' -o -name '*.h' -o -name '*.cc')
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+UNSLOWED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+FIGURES := $(basename $(notdir $(wildcard docs/figures/*.png)))
+
+.PHONY: demo test test-all lint bench figures docs calibrate asan test-install clean
+.PRECIOUS: $(VENV)/with-%
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# A regular install, so that everything runs on the package as a user gets it.
+$(VENV)/with-%: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install -q ".[$*]" $(PINS)
+	@touch $@
+
+demo: $(VENV)/with-examples
+	$(UNSLOWED) $(BIN)/python examples/demo.py $(if $(FILE),"$(FILE)")
+
+test: SELECT := -m "not slow"
+test test-all: $(VENV)/with-test
+	$(PYTEST) $(SELECT)
+	JAX_NUM_CPU_DEVICES=4 $(PYTEST) $(SELECT) tests/devices
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/with-bench
+	$(UNSLOWED) $(BIN)/python -m benchmarks --write $(ONLY)
+
+figures: $(VENV)/with-examples
+	for name in $(FIGURES); do $(UNSLOWED) $(BIN)/python examples/$$name.py --out docs/figures || exit 1; done
+
+docs: $(VENV)/with-examples
+	$(BIN)/python tools/api_reference.py
+
+calibrate: $(VENV)/with-examples
+	$(BIN)/python tools/calibrate.py
+
+# Needs GCC on Linux. The sanitizer's runtime must be loaded before Python, and the C++ runtime
+# with it so that exceptions can be intercepted.
+asan: $(VENV)/with-test
+	$(BIN)/python -m pip install -q --no-deps --upgrade --target build/asan \
+		--config-settings=cmake.define.JSKETCH_ASAN=ON --config-settings=install.strip=false .
+	nm -D build/asan/jsketch/kernels/libjsketch.so | grep -q __asan_report
+	for isa in avx512 avx2 portable; do \
+		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/asan JSKETCH_KERNELS=$$isa \
+		$(PYTEST) tests/kernels -k "not two_paths and not threads" || exit 1; \
+	done
+
+test-install:
+	PYTHON=$(PYTHON) bash tools/test_install.sh
+
+clean:
+	rm -rf .venv* build dist demo.png

@@ -1,0 +1,95 @@
+"""Runs the benchmarks, and rewrites their tables in docs/performance.md."""
+
+import argparse
+import importlib.metadata
+import os
+import pathlib
+import platform
+import re
+
+import jax
+import threadpoolctl
+
+import jsketch as js
+from benchmarks import estimators, products, scale, sketches, solvers
+from benchmarks.harness import measure
+
+PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
+GROUPS = {g.__name__: g for m in (sketches, products, solvers, estimators, scale) for g in m.GROUPS}
+HEADER = "| Case | Time | Compile | Memory | Peer | Peer's time | Speed-up |\n|---|--:|--:|--:|---|--:|--:|"
+
+
+def duration(seconds):
+    value, unit = next(
+        ((seconds * f, u) for f, u in ((1, "s"), (1e3, "ms")) if seconds * f >= 1),
+        (seconds * 1e6, "µs"),
+    )
+    return f"{value:.3g} {unit}"
+
+
+def rows(case):
+    timings = measure(case)
+    ours = timings.pop("jsketch")
+
+    def cell(timing):
+        return duration(timing.seconds) + (
+            "" if timing.error is None else f", error {timing.error:.1e}"
+        )
+
+    lead = [
+        case.name,
+        cell(ours),
+        f"{max(0, ours.first - ours.seconds):.1f} s",
+        f"{ours.extra_bytes / 1e6:.0f} MB",
+    ]
+    peers = [
+        [name, cell(peer), f"{peer.seconds / ours.seconds:.2f}×"] for name, peer in timings.items()
+    ]
+    for peer in peers or [[""] * 3]:
+        yield "| " + " | ".join(lead + peer) + " |"
+        lead = [""] * 4
+
+
+def machine():
+    info = pathlib.Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    names = ("jax", "numpy", "scipy", "scikit-learn", "fht-cpu", "matfree", "traceax")
+    blas = {
+        pool["architecture"] for pool in threadpoolctl.threadpool_info() if "architecture" in pool
+    }
+    return (
+        f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, {js.kernel_status().isa} "
+        f"kernels, OpenBLAS for {' and '.join(sorted(blas))}. Python {platform.python_version()}, "
+        + ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
+        + "."
+    )
+
+
+def publish(name, text):
+    pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
+    PAGE.write_text(
+        re.sub(pattern, lambda m: f"{m[1]}{text}\n{m[2]}", PAGE.read_text(), flags=re.DOTALL)
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"some of: {', '.join(GROUPS)}")
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.groups) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(unknown)}")
+    print(machine(), HEADER, sep="\n\n")
+    for name in arguments.groups or GROUPS:
+        jax.clear_caches()
+        table = [HEADER]
+        for case in GROUPS[name]():
+            for row in rows(case):
+                print(row, flush=True)
+                table.append(row)
+        if arguments.write:
+            publish("machine", machine())
+            publish(name, "\n".join(table))
+
+
+main()

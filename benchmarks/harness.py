@@ -1,0 +1,96 @@
+"""Times a case beside its peers."""
+
+import dataclasses
+import pathlib
+import re
+import statistics
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+KEY = jax.random.key(0)
+
+
+@dataclasses.dataclass
+class Case:
+    """
+    Attributes:
+        ours: the jsketch call.
+        peers: calls that do the same job, by name.
+        error: maps any of their results to its error, where accuracy could differ.
+        calls: repeats within one timing, for calls too quick for the clock.
+    """
+
+    name: str
+    ours: Callable
+    peers: dict[str, Callable] = dataclasses.field(default_factory=dict)
+    error: Callable | None = None
+    calls: int = 1
+
+
+@dataclasses.dataclass
+class Timing:
+    seconds: float
+    first: float
+    extra_bytes: float
+    error: float | None
+
+
+def normal(*shape, dtype=np.float32):
+    return np.random.default_rng(0).standard_normal(shape, dtype)
+
+
+def with_spectrum(shape, s, dtype=np.float32):
+    rng = np.random.default_rng(1)
+    U, V = (np.linalg.qr(rng.standard_normal((n, len(s)), dtype))[0] for n in shape)
+    return (U * s.astype(dtype)) @ V.T
+
+
+def _seconds(call, repeats=1):
+    start = time.perf_counter()
+    for _ in range(repeats):
+        result = jax.block_until_ready(call())
+    return (time.perf_counter() - start) / repeats, result
+
+
+def _status(field):
+    return 1024 * int(
+        re.search(rf"{field}:\s+(\d+)", pathlib.Path("/proc/self/status").read_text())[1]
+    )
+
+
+def _extra_bytes(call):
+    """The rise of the resident peak during a call, less the mapped files it touched. Linux only."""
+    try:
+        pathlib.Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        return float("nan")
+    before = _status("VmRSS") - _status("RssFile")
+    _seconds(call)
+    return max(0, _status("VmHWM") - _status("RssFile") - before)
+
+
+def measure(case, rounds=7, budget=3.0):
+    """Takes turns, so that all see the same noise. A slow call gets fewer turns, but two at least."""
+    calls = {"jsketch": case.ours} | case.peers
+    firsts, errors, samples = {}, {}, {name: [] for name in calls}
+    for name, call in calls.items():
+        firsts[name], result = _seconds(call)
+        errors[name] = case.error(result) if case.error else None
+        del result
+    for turn in range(rounds):
+        for name, call in calls.items():
+            if turn < 2 or sum(samples[name]) < budget:
+                # BLAS threads spin for a while after a call, and would slow whoever is next.
+                time.sleep(0.12)
+                repeats = max(case.calls, 3 if samples[name] and samples[name][-1] < 0.1 else 1)
+                samples[name].append(
+                    statistics.median(_seconds(call, case.calls)[0] for _ in range(min(3, repeats)))
+                )
+    extra = _extra_bytes(case.ours)
+    return {
+        name: Timing(statistics.median(samples[name]), firsts[name], extra, errors[name])
+        for name in calls
+    }

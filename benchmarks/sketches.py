@@ -1,0 +1,180 @@
+"""Sketch operators and the Hadamard transform."""
+
+import functools
+
+import fht_cpu
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
+
+import jsketch as js
+from benchmarks.harness import KEY, Case, normal
+from jsketch.kernels.library import use_kernels
+
+read = jax.jit(jnp.sum)
+
+
+def plain(call):
+    def run():
+        with use_kernels(False):
+            return call()
+
+    return run
+
+
+def gradient(name, forward, *data):
+    """Against the allowance for a gradient: three forward passes and one write of the input."""
+    grad = jax.jit(jax.grad(lambda data: (forward(*data) ** 2).sum()))
+    write = jax.jit(lambda value: [jnp.full(A.shape, value) for A in data])
+
+    def allowance():
+        for _ in range(3):
+            forward(*data).block_until_ready()
+        return write(1.0)
+
+    return Case(f"gradient of {name}", lambda: grad(data), {"3 forward + 1 write": allowance})
+
+
+@jax.jit
+def by_hand(key, A):
+    rows, signs = (
+        jax.random.randint(key, A.shape[:1], 0, 4096),
+        jax.random.rademacher(key, (len(A), 1), A.dtype),
+    )
+    return jax.ops.segment_sum(signs * A, rows, 4096)
+
+
+def sparse_sketches():
+    host = normal(131072, 512)
+    A, wide = jnp.array(host), jnp.array(host.reshape(512, -1))
+
+    def left(family, A):
+        return family(KEY, 4096, len(A)) @ A
+
+    def right(A):
+        return A @ js.sparse_sign(KEY, 4096, A.shape[1]).T
+
+    count, sign = (functools.partial(left, f) for f in (js.countsketch, js.sparse_sign))
+    scipy_peer = {
+        "SciPy `clarkson_woodruff_transform`": lambda: scipy.linalg.clarkson_woodruff_transform(
+            host, 4096
+        )
+    }
+    one_read, hand = (
+        {"one read": lambda: read(A)},
+        {"`segment_sum` by hand": lambda: by_hand(KEY, A)},
+    )
+    yield Case(
+        "`countsketch`, 131072 × 512 to 4096 rows", lambda: count(A), scipy_peer | one_read | hand
+    )
+    yield Case("the same from a NumPy array", lambda: count(host), scipy_peer)
+    yield Case("the same on the plain-JAX path", plain(lambda: count(A)), hand)
+    yield Case("`sparse_sign` from the left", lambda: sign(A), one_read)
+    yield Case("`sparse_sign` from the right", lambda: right(wide), one_read)
+    yield gradient("`countsketch`", count, A)
+    yield gradient("`sparse_sign` from the left", sign, A)
+    yield gradient("`sparse_sign` from the right", right, wide)
+    with jax.enable_x64(True):
+        double = A.astype(np.float64)
+        yield Case(
+            "`sparse_sign` from the left in float64",
+            lambda: sign(double),
+            {"one read": lambda: read(double)},
+        )
+
+
+def embeddings():
+    host = normal(4096, 16384)
+    A, G = jnp.array(host), jnp.array(host[:1024])
+    signs, kept = np.sign(host[0]), np.random.default_rng(0).permutation(16384)[:1024]
+
+    def project(family, A):
+        return A @ family(KEY, 1024, 16384).T
+
+    learn = {
+        f"scikit-learn `{cls.__name__}`": lambda cls=cls: cls(1024).fit_transform(host)
+        for cls in (GaussianRandomProjection, SparseRandomProjection)
+    }
+    fht = {"signs, `fht-cpu` and a gather": lambda: np.take(fht_cpu.fht(host * signs), kept, 1)}
+    product = functools.partial(jax.jit(lambda A, G: A @ G.T), A, G)
+    one_read = {"one read": lambda: read(A)}
+    yield Case(
+        "`srht` and `embed`, 4096 points from 16384 to 1024",
+        lambda: js.embed(KEY, A, t=1024).points,
+        learn | fht | one_read,
+    )
+    yield Case("the same from a NumPy array", lambda: js.embed(KEY, host, t=1024).points, fht)
+    yield Case(
+        "the same on the plain-JAX path",
+        plain(lambda: project(js.srht, A)),
+        {"a dense product": product},
+    )
+    yield gradient("`srht`", functools.partial(project, js.srht), A)
+    yield Case("`fast_jl`, the same size", lambda: project(js.fast_jl, A), one_read)
+    yield Case(
+        "`gaussian`, the same size", lambda: project(js.gaussian, A), {"the bare product": product}
+    )
+    yield Case(
+        "`hadamard`, 4096 × 16384",
+        lambda: js.hadamard(A),
+        {"`fht-cpu`": lambda: fht_cpu.fht(host.copy())},
+    )
+
+
+def word_counts(n=200_000, d=20_000, entries=4_000_000):
+    """Column frequencies follow Zipf's law. Repeats add up, so more than `entries` are drawn."""
+    rng, p = np.random.default_rng(0), 1 / np.arange(1, d + 1)
+    draws = int(1.15 * entries)
+    at = rng.integers(0, n, draws, np.int32), rng.choice(d, draws, p=p / p.sum()).astype(np.int32)
+    return scipy.sparse.csr_array((np.ones(draws, np.float32), at), (n, d))
+
+
+def sparse_data():
+    A = word_counts()
+    for name, d in (("rows", A.shape[0]), ("columns", A.shape[1])):
+        S = js.sparse_sign(KEY, 256, d)
+        ready = scipy.sparse.csr_array(np.asarray(S.todense()))
+        ours, peer = (
+            (lambda S=S: S @ A, lambda M=ready: M @ A)
+            if name == "rows"
+            else (lambda S=S: A @ S.T, lambda M=ready.T.tocsr(): A @ M)
+        )
+        yield Case(
+            f"`sparse_sign` of sparse 200000 × 20000, {name} to 256",
+            ours,
+            {"SciPy with a ready-made sketch": peer},
+        )
+
+
+def overhead():
+    host = normal(256, 8)
+    A, S = jnp.array(host), js.sparse_sign(KEY, 16, 256)
+    whole = jax.jit(lambda key, A: js.sparse_sign(key, 16, 256) @ A)
+    product = jax.jit(lambda key, X, Y: js.approx_matmul(key, X, Y, t=16))
+    X, M = A.T, np.asarray(S.todense())
+    peers = {
+        "one jitted call": lambda: whole(KEY, A),
+        "NumPy with a ready-made sketch": lambda: M @ host,
+    }
+    yield Case(
+        "eager `sparse_sign`, 256 × 8 to 16",
+        lambda: js.sparse_sign(KEY, 16, 256) @ A,
+        peers,
+        calls=500,
+    )
+    peers = {
+        "one jitted call": lambda: product(KEY, X, A),
+        "NumPy's exact product": lambda: host.T @ host,
+    }
+    yield Case(
+        "eager `approx_matmul`, 8 × 256 × 8",
+        lambda: js.approx_matmul(KEY, X, A, t=16),
+        peers,
+        calls=500,
+    )
+
+
+GROUPS = [sparse_sketches, embeddings, sparse_data, overhead]

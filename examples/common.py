@@ -1,0 +1,66 @@
+"""What the examples share: their options, real data, timing and saving a figure."""
+
+import argparse
+import pathlib
+import sys
+import time
+
+import jax
+import numpy as np
+from matplotlib import pyplot
+from sklearn.datasets import load_digits, load_sample_images
+from sklearn.feature_extraction.image import extract_patches_2d
+
+
+def options(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--small", action="store_true", help="a quick run at a small size")
+    parser.add_argument("--out", type=pathlib.Path, default=".", help="the folder for the figure")
+    return parser.parse_args()
+
+
+def photo_patches(count, side):
+    """Random colour patches of the two photos that ship with scikit-learn, one to a row."""
+    patches = [
+        extract_patches_2d(photo, (side, side), max_patches=count // 2, random_state=0)
+        for photo in load_sample_images().images
+    ]
+    return np.concatenate(patches).reshape(-1, 3 * side**2).astype(np.float32) / 255
+
+
+def digits():
+    """The UCI handwritten digits (Alpaydin and Kaynak), shuffled, with their labels."""
+    images, labels = load_digits(return_X_y=True)
+    order = np.random.default_rng(0).permutation(len(images))
+    return images[order].astype(np.float32) / 16, labels[order]
+
+
+def seconds(call, repeats=3):
+    """The median time of a call, once it is compiled."""
+    jax.block_until_ready(call())
+    time.sleep(0.15)  # BLAS threads spin for a while after NumPy's work
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def panels(columns, rows=1, **shared):
+    size = 4.4 * columns, 3.6 * rows
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **shared)[1]
+
+
+def finish(ax, title, x, y):
+    ax.set(title=title, xlabel=x, ylabel=y)
+    ax.grid(True, alpha=0.25)
+    ax.legend(frameon=False, fontsize=8)
+
+
+def save(folder):
+    """Saves the current figure under the name of the running script."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / f"{pathlib.Path(sys.argv[0]).stem}.png"
+    pyplot.savefig(path, dpi=100)
+    print(f"Saved {path}")

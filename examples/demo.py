@@ -1,0 +1,81 @@
+"""Approximates the Gram matrix of real data, and measures the error and the speed-up."""
+
+import argparse
+import pathlib
+import zlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.io
+import scipy.sparse
+from common import finish, panels, photo_patches, seconds
+from matplotlib import pyplot
+
+import jsketch as js
+
+
+def load(path):
+    if path.suffix.lower() == ".npy":
+        A = np.load(path)
+    elif path.name.lower().endswith((".mtx", ".mtx.gz")):
+        A = scipy.io.mmread(path, spmatrix=False)
+    else:
+        raise ValueError("its name must end in .npy, .mtx or .mtx.gz")
+    if A.ndim != 2 or A.dtype.kind not in "biufc" or 0 in A.shape:
+        raise ValueError(f"it must hold a matrix of numbers, not {A.dtype} of shape {A.shape}")
+    A = A.astype(np.complex64 if A.dtype.kind == "c" else np.float32)
+    values = A.data if scipy.sparse.issparse(A) else A
+    if not np.isfinite(values).all() or not values.any():
+        raise ValueError("its entries must be finite in float32, and not all zero")
+    if min(A.shape) > 20_000:
+        raise ValueError(f"its shape is {A.shape}, and the Gram matrix would be too large")
+    return A if A.shape[0] >= A.shape[1] else A.T
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", nargs="?", type=pathlib.Path, help="a .npy or .mtx matrix")
+    parser.add_argument("--out", type=pathlib.Path, default="demo.png", help="where the plot goes")
+    arguments = parser.parse_args()
+    try:
+        A = load(arguments.file) if arguments.file else photo_patches(65536, 20)
+    except (OSError, ValueError, EOFError, zlib.error) as error:
+        parser.error(f"cannot use {arguments.file}: {error}")
+
+    (d, n), key, status = A.shape, jax.random.key(0), js.kernel_status()
+    sparse = scipy.sparse.issparse(A)
+    left, right = (A.T.conj().tocsr(), A.tocsr()) if sparse else (A.T.conj().copy(), A)
+    X, Y = (left, right) if sparse else (jnp.array(left), jnp.array(right))
+    print(f"Data: {arguments.file or 'photo patches'}. Product: {n} x {d} by {d} x {n}.")
+    print(f"Kernels: {status.isa if status.native else status.reason}")
+    exact_time, exact = seconds(lambda: left @ right), left @ right
+    exact = exact.toarray() if sparse else exact
+    print(f"Exact product in {'SciPy' if sparse else 'NumPy'}: {1e3 * exact_time:.3g} ms\n")
+
+    print(f"{'t':>6} {'error':>9} {'time':>10} {'speed-up':>9}")
+    ts = sorted({max(1, min(d // 2, 4096) >> i) for i in range(5)})
+    size, errors, gains = js.spectral_norm(key, exact), [], []
+    for t in ts:
+        trials = [js.approx_matmul(k, X, Y, t=t) for k in jax.random.split(key, 9)]
+        errors.append(np.median([js.spectral_norm(key, C - exact) / size for C in trials]))
+        taken = seconds(lambda t=t: js.approx_matmul(key, X, Y, t=t))
+        gains.append(exact_time / taken)
+        print(f"{t:>6} {errors[-1]:>9.4f} {1e3 * taken:>7.1f} ms {gains[-1]:>8.2f}x")
+    print("\nThe error is ||C - XY|| / (||X|| ||Y||) in the spectral norm, the median of 9 keys.")
+    if max(gains) < 1:
+        print("This product is too small or too sparse for sketching to pay.")
+
+    first, second = panels(2)
+    first.loglog(ts, errors, "o-", label="measured")
+    first.loglog(ts, errors[0] * np.sqrt(ts[0] / np.array(ts)), "k--", label="1/√t")
+    finish(first, "Error", "sketch size t", "relative spectral error")
+    second.semilogx(ts, gains, "o-", label="approx_matmul")
+    second.axhline(1, color="k", linestyle="--", label="exact product")
+    finish(second, "Speed-up", "sketch size t", "times faster")
+    pyplot.savefig(arguments.out, dpi=100)
+    print(f"Saved {arguments.out}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""Product error against t for each sketch family, and against wall time."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import finish, options, panels, photo_patches, save, seconds
+
+import jsketch as js
+from jsketch.experiments import error_vs_t, plot, synthetic_matrix
+
+args, key = options(__doc__), jax.random.key(0)
+d, trials, ts = (512, 3, [16, 64]) if args.small else (8192, 30, 2 ** np.arange(5, 12))
+families = [
+    js.gaussian,
+    js.rademacher,
+    js.sparse_sign,
+    js.countsketch,
+    js.srht,
+    js.fast_jl,
+    "importance",
+]
+data = {
+    "Photo patches": photo_patches(d, 4).T,
+    "Coherent: 32 coordinate axes": synthetic_matrix(key, (48, d), np.ones(32), coherence=1),
+}
+top, bottom = panels(2, 2)
+for ax, (title, X) in zip(top, data.items(), strict=True):
+    chosen = families[2:4] if args.small else families
+    results = [error_vs_t(key, X, X.T, ts, trials=trials, sketch=f) for f in chosen]
+    plot(results, ax=ax, theory=False)
+    ax.plot(ts, results[0].median[-1] * np.sqrt(ts[-1] / np.array(ts)), "k--", label="1/√t")
+    finish(ax, title, "sketch size t", "relative spectral error")
+
+for ax, side in zip(bottom, (3, 6 if args.small else 18), strict=True):
+    Y = jnp.array(photo_patches(8 * d, side))
+    X = Y.T
+    for family in (js.sparse_sign,) if args.small else (js.countsketch, js.sparse_sign, js.srht):
+        product = functools.partial(js.approx_matmul, X=X, Y=Y, sketch=family)
+        sizes = [64] if args.small else [64, 256, 1024, 4096, 16384]
+        times = [1e3 * seconds(functools.partial(product, key, t=t)) for t in sizes]
+        errors = [
+            np.mean([js.matmul_error(key, X, Y, product(k, t=t)) for k in jax.random.split(key, 4)])
+            for t in sizes
+        ]
+        ax.loglog(times, errors, "o-", color=f"C{families.index(family)}", label=family.__name__)
+    ax.axvline(
+        1e3 * seconds(functools.partial(jnp.matmul, X, Y)),
+        color="k",
+        linestyle="--",
+        label="exact product",
+    )
+    finish(ax, f"{len(X)} × {len(Y)} × {len(X)}", "milliseconds", "relative spectral error")
+save(args.out)

@@ -1,0 +1,42 @@
+"""The size rules against the least t that works, and the tail bound of Lemma 4."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import finish, options, panels, save
+
+import jsketch as js
+from jsketch.experiments import error_vs_t, sweep
+
+args, key = options(__doc__), jax.random.key(0)
+rank, trials, decays = (8, 10, [0, 1]) if args.small else (64, 200, [0, 0.25, 0.5, 0.75, 1, 1.5, 2])
+eps, delta, ts = 0.25, 0.1, np.geomspace(32, 128 * rank, 17).astype(int)
+matrices = [jnp.diag(np.arange(1.0, rank + 1) ** -decay) for decay in decays]
+
+
+def least_size(X):
+    quantiles = error_vs_t(key, X, X.T, ts, trials=trials, sketch=js.gaussian).quantile(1 - delta)
+    return np.exp(np.interp(-np.log(eps), -np.log(quantiles), np.log(ts)))
+
+
+first, second = panels(2)
+for rule in ("rank", "nuclear", "stable", "auto"):
+    sizes = [js.sketch_size(key, X, eps=eps, delta=delta, rule=rule) for X in matrices]
+    first.semilogy(decays, sizes, "o-", label=rule)
+first.semilogy(decays, [least_size(X) for X in matrices], "k--", label="least t that works")
+finish(first, f"ε = {eps}, δ = {delta}, rank {rank}", "decay c of σᵢ = i^−c", "sketch size t")
+
+# Kyrillidis, Vlachos and Zouzias: P(‖XGᵀ‖ ≥ ‖X‖_F/√t + ‖X‖ + τ‖X‖/√t) ≤ exp(−τ²/8).
+t, taus = 64, np.linspace(-3, 5, 81)
+for decay, X in ((decays[0], matrices[0]), (decays[-1], matrices[-1])):
+
+    def tau(key, t, X=X):
+        size = jnp.linalg.norm(X @ js.gaussian(key, t, rank).T, 2)
+        return (size - 1) * jnp.sqrt(t) - jnp.linalg.norm(X)
+
+    results = sweep(key, tau, [t], trials=25 * trials)
+    rates = np.array([results.failure_rate(x)[0] for x in taus])
+    second.semilogy(taus[rates > 0], rates[rates > 0], label=f"measured, c = {decay}")
+second.semilogy(taus, np.exp(-(np.maximum(taus, 0) ** 2) / 8), "k--", label="exp(−τ²/8)")
+finish(second, f"Lemma 4 at t = {t}", "τ", "probability of exceeding")
+save(args.out)

@@ -1,0 +1,116 @@
+"""Random embeddings."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch import inputs
+from jsketch.embedding.distortion import distortion
+from jsketch.linalg import dot
+from jsketch.operators import DenseOperator, Operator, SparseOperator, as_operator
+from jsketch.sizes import RULES, jl_size
+from jsketch.sizes.rules import size_for
+from jsketch.sketches import Sketch, SketchMaker, build, gaussian, srht, subkey
+from jsketch.tracing import pytree, static
+
+
+@pytree
+class Embedding:
+    """Points in fewer dimensions, and the linear map that put them there.
+
+    Attributes:
+        points: (n, t).
+        map: a (t, d) sketch or matrix, or None if the points were kept as they were.
+        d: the dimension of the original points.
+    """
+
+    points: Array
+    map: Sketch | Array | None
+    d: int = static()
+
+    def transform(self, new_points: Any) -> Array:
+        """Maps dense or sparse points of shape (..., d), or an operator's rows, to (..., t)."""
+        is_operator = inputs.is_operator(new_points)
+        A = as_operator("new_points", new_points) if is_operator else new_points
+        return mapped(self.map, inputs.points("new_points", A, self.d))
+
+
+def mapped(map: Sketch | Array | None, A: Any) -> Array:
+    """The rows of checked data or of an operator, under an embedding's map."""
+    A = A.data if isinstance(A, DenseOperator | SparseOperator) else A
+    if map is None:
+        return A.todense() if isinstance(A, Operator | inputs.Sparse) else jnp.asarray(A)
+    if isinstance(A, Operator):
+        return A @ map.T
+    if isinstance(map, Sketch):
+        return map.apply(A, -1)
+    if isinstance(A, inputs.Sparse):
+        return (SparseOperator(A.as_row()) @ map.T).reshape(*A.shape[:-1], -1)
+    return dot(A, map.T)
+
+
+def embed(
+    key: Array,
+    A: Any,
+    *,
+    t: int | None = None,
+    eps: float | None = None,
+    delta: float = 0.05,
+    error: str = "relative",
+    rule: str = "auto",
+    sketch: SketchMaker | None = None,
+) -> Embedding:
+    """Maps the rows of `A` to fewer dimensions at random, keeping their distances.
+
+    Give exactly one of `t` and `eps`. If `eps` needs at least d dimensions, it warns and
+    keeps the points as they are.
+
+    Args:
+        key: a PRNG key.
+        A: (n, d) points, as a dense or sparse matrix or an operator.
+        t: the new dimension.
+        eps: the distortion allowed, with probability 1 − delta. This cannot run under `jit`.
+        delta: the probability of failure, with `eps`.
+        error: `"relative"` keeps each squared distance within 1 ± eps of itself.
+            `"additive"` keeps it within 2 eps ‖A‖², at a size set by the spectrum (Kyrillidis,
+            Vlachos and Zouzias, 2014). That says little about tall data.
+        rule: the rule of `sketch_size`, for the additive error.
+        sketch: a function `(key, t, d) -> Sketch`. The default is `srht` with `t`, and
+            `gaussian` with `eps`. For any other sketch with `eps`, the distortion of all
+            pairs is measured, and the size is doubled until it passes.
+
+    Example:
+        >>> embedding = js.embed(key, jnp.eye(10, 5000), eps=0.5)
+        >>> embedding.points.shape, embedding.transform(jnp.ones(5000)).shape
+        ((10, 92), (92,))
+    """
+    key, A = inputs.key(key), as_operator("A", A)
+    error = inputs.choice("error", error, ("relative", "additive"))
+    rule, (eps, delta) = inputs.choice("rule", rule, RULES), inputs.size_or_error(t, eps, delta)
+    n, d = A.shape
+    if eps is None:
+        S = build(srht if sketch is None else sketch, key, t, d)
+        return Embedding(mapped(S, A), S, d)
+
+    inputs.require_eager((key, A))
+    sketch = gaussian if sketch is None else sketch
+    t = (
+        jl_size(n, eps=eps, delta=delta)
+        if error == "relative"
+        else size_for(key, {"A": A}, eps, delta, rule)
+    )
+    while t < d:
+        S = build(sketch, key, t, d)
+        inputs.require_finite("A", points := mapped(S, A))
+        if sketch is gaussian or getattr(distortion(A, points), error) <= eps:
+            return Embedding(points, S, d)
+        t, key = 2 * t, subkey(key, 2)
+    inputs.require_finite("A", points := mapped(None, A))
+    warnings.warn(
+        f"eps={eps} needs {t} dimensions and the points have only {d}, so they are kept as "
+        f"they are. Allow a larger eps, or give t.",
+        stacklevel=2,
+    )
+    return Embedding(points, None, d)

@@ -1,0 +1,117 @@
+"""An embedding fitted to the points."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch import inputs
+from jsketch.embedding.distortion import gram_distances
+from jsketch.embedding.embed import Embedding, mapped
+from jsketch.linalg import dot, epsilon, magnitude, reciprocal
+from jsketch.operators import Operator, as_operator
+from jsketch.operators.derived import frozen
+from jsketch.sketches import subkey
+from jsketch.spectral.pca import fit_pca
+from jsketch.tracing import compiled, scan
+
+_BATCH = 768  # points whose pairs are all looked at in one step
+
+
+def learn_embedding(
+    key: Array, A: Any, *, t: int, steps: int = 500, optimizer: Any = None
+) -> Embedding:
+    """A linear map trained to keep the distances between these points.
+
+    It starts from PCA and descends a soft maximum of the relative distortion, the aim of
+    NuMax (Hegde et al., 2015). On many points, each step looks at the worst ones so far and
+    at fresh ones. It promises nothing for new points. Derivatives hold the map constant.
+
+    Args:
+        key: a PRNG key.
+        A: (n, d) points, as a dense or sparse matrix or an operator.
+        t: the new dimension.
+        steps: the number of optimizer steps.
+        optimizer: any optax optimizer. The map's entries are of order 1/√d, whatever the
+            scale of the data. The default is Adam with a cosine schedule.
+
+    Example:
+        >>> js.learn_embedding(key, jnp.eye(20), t=8, steps=10).points.shape
+        (20, 8)
+    """
+    key, A = inputs.key(key), as_operator("A", A)
+    t, steps = inputs.integer("t", t), inputs.integer("steps", steps, least=0)
+    if optimizer is None:
+        optimizer = _default_optimizer(steps, A.shape[1])
+    elif not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimizer such as optax.adam(1e-2), got {optimizer!r}."
+        )
+    matrix = _train(key, A, t=t, steps=steps, optimizer=optimizer)
+    return Embedding(mapped(matrix, A), matrix, A.shape[1])
+
+
+@functools.lru_cache(maxsize=32)  # the same object each time, or each call would compile
+def _default_optimizer(steps: int, d: int) -> Any:
+    import optax  # slow to import, and needed only here
+
+    return optax.adam(optax.cosine_decay_schedule(0.15 / d**0.5, max(1, steps)), b2=0.99)
+
+
+def _soft_maximum(W: Array, points: Array, inverse: Array, sharpness: Array) -> tuple[Array, Array]:
+    """The loss, and each point's worst distortion. `inverse` is zero for pairs to skip."""
+    images = dot(points, W)
+    errors = jnp.where(inverse > 0, abs(gram_distances(images, images)[0] * inverse - 1), 0)
+    worst = errors.max(1)
+    width = jnp.maximum(lax.stop_gradient(worst.max()), 1e-3) / sharpness
+    return width * jax.nn.logsumexp(errors / width), worst
+
+
+@compiled
+def _train(key: Array, A: Operator, *, t: int, steps: int, optimizer: Any) -> Array:
+    import optax
+
+    A, n = frozen(A), A.shape[0]
+    k = min(t, *A.shape)
+    W = jnp.pad(fit_pca(subkey(key, 0), A, 0.01, k=k).components.conj().T, ((0, 0), (0, t - k)))
+    if t >= min(n - 1, A.shape[1]) or not steps:  # PCA then keeps every distance
+        return W.T
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def prepare(batch: Array) -> tuple[Array, Array]:
+        points = A.rows(batch)
+        points = points - points.mean(0)
+        points = points / magnitude(points)
+        distances, lengths = gram_distances(points, points)
+        return points, reciprocal(distances, 100 * epsilon(distances) * lengths)
+
+    batch = jnp.arange(min(n, _BATCH), dtype=np.int32)
+    everything = prepare(batch) if n <= _BATCH else None
+
+    def step(state: tuple[Any, ...], i: Array) -> tuple[tuple[Any, ...], None]:
+        W, memory, batch, best, lowest = state
+        points, inverse = everything or prepare(batch)
+        sharpness = (15 + 85 * i / steps).astype(inverse.dtype)
+        loss = functools.partial(_soft_maximum, points=points, inverse=inverse, sharpness=sharpness)
+        (value, worst), gradient = jax.value_and_grad(loss, has_aux=True)(W)
+        updates, memory = optimizer.update(
+            gradient.conj(),
+            memory,
+            W,
+            value=value,
+            grad=gradient.conj(),
+            value_fn=lambda W: loss(W)[0],
+        )
+        if everything is None:
+            fresh = jax.random.randint(subkey(key, i + 1), (_BATCH // 2,), 0, n, np.int32)
+            batch = jnp.concatenate([batch[lax.top_k(worst, _BATCH // 2)[1]], fresh])
+        # Only a step that saw every pair can tell whether its map is the best so far.
+        better = (worst.max() < lowest) | (everything is None)
+        best, lowest = jnp.where(better, W, best), jnp.where(better, worst.max(), lowest)
+        return (optax.apply_updates(W, updates), memory, batch, best, lowest), None
+
+    state = W, optimizer.init(W), batch, W, jnp.array(np.inf, jnp.finfo(W.dtype).dtype)
+    return scan(step, state, jnp.arange(steps + 1, dtype=np.int32))[0][3].T

@@ -1,0 +1,72 @@
+"""The trace."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch import inputs
+from jsketch.estimators.leave_one_out import krylov, probes
+from jsketch.linalg import dot, epsilon, inner, norm
+from jsketch.operators import Operator, as_operator
+from jsketch.tracing import compiled
+
+
+class Estimate(NamedTuple):
+    """A value, and a standard error: the truth is within two of them nine times in ten or more."""
+
+    value: Array
+    stderr: Array
+
+
+def trace(key: Array, A: Any, *, queries: int) -> Estimate:
+    """An unbiased estimate of the trace, by XTrace (Epperly, Tropp and Webber, 2024).
+
+    It is exact when the rank is below `queries // 2`, and when `queries` is at least n.
+
+    Args:
+        key: a PRNG key.
+        A: an (n, n) operator, or a dense or sparse matrix. Only products are used.
+        queries: the most products with a vector to use, at least 2. Below 4, the standard
+            error is infinite.
+
+    Example:
+        >>> round(float(js.trace(key, jnp.ones((500, 500)), queries=10).value))
+        500
+    """
+    key, A = inputs.key(key), as_operator("A", A)
+    n = inputs.square("A", A.shape)
+    return _trace(key, A, queries=inputs.integer("queries", queries, least=min(2, n)))
+
+
+@compiled
+def _trace(key: Array, A: Operator, *, queries: int) -> Estimate:
+    n, k = A.shape[0], queries // 2
+    if queries >= n:
+        M = A.todense()
+        value = jnp.trace(M) + 0 * M.sum()  # any NaN in the matrix shows
+        return Estimate(value, 0 * lax.stop_gradient(value).real)
+    Omega = probes(key, n, k, A.dtype)
+    image = A.matmat(Omega)
+    rest, own, fresh = krylov(key, Omega, image)
+    H = inner(jnp.hstack([Omega, rest]), jnp.hstack([image, A.matmat(rest)]))
+
+    def along(directions: Array) -> Array:
+        return (directions.conj() * dot(H, directions)).sum(0)
+
+    # Exact on the other 2k − 2 columns, plus one direction standing for all n − 2k + 2 left.
+    samples = jnp.trace(H) - along(own) + (n - 2 * k + 1) * along(fresh)
+    rounding = 4 * epsilon(H) * (norm(H) * (n / k) ** 0.5 + abs(jnp.diagonal(H)).sum())
+    return Estimate(samples.mean(), lax.stop_gradient(standard_error(samples) + rounding))
+
+
+def standard_error(samples: Array) -> Array:
+    """Of the mean of leave-one-out samples along the last axis.
+
+    They share most of their basis, so the formula for independent samples is too small. The
+    factor covers that, and Student's t for few samples; tests/estimators checks the coverage.
+    """
+    k = samples.shape[-1]
+    spread = norm(samples - samples.mean(-1, keepdims=True), -1)
+    return spread * (1.5 + 6 / k) / (k * (k - 1)) ** 0.5 if k > 1 else spread + np.inf

@@ -1,0 +1,49 @@
+"""Matrices with a chosen spectrum and coherence."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs
+from jsketch.linalg import dot, qr
+from jsketch.sketches import normal, subkey
+from jsketch.tracing import compiled
+
+
+def synthetic_matrix(
+    key: Array, shape: tuple[int, int], spectrum: Any, *, coherence: float = 0.0
+) -> Array:
+    """A random matrix with the given singular values.
+
+    Args:
+        key: a PRNG key.
+        shape: `(n, d)`.
+        spectrum: up to `min(shape)` singular values; the others are zero.
+        coherence: from 0, where the singular vectors of the longer side are uniformly
+            random, to 1, where they are coordinate axes, as in [I 0].
+
+    Example:
+        >>> A = js.experiments.synthetic_matrix(key, (5, 100), [3.0, 1.0])
+        >>> jnp.linalg.svdvals(A).round(3).tolist()
+        [3.0, 1.0, 0.0, 0.0, 0.0]
+    """
+    key, shape, spectrum = inputs.key(key), inputs.shape(shape), inputs.array("spectrum", spectrum)
+    if spectrum.ndim != 1 or len(spectrum) > min(shape):
+        raise ValueError(
+            f"spectrum must be a vector of at most {min(shape)} values for shape {shape}, "
+            f"got shape {spectrum.shape}."
+        )
+    if not 0 <= coherence <= 1:
+        raise ValueError(f"coherence must lie between 0 and 1, got {coherence}.")
+    return _synthetic(key, spectrum, float(coherence), shape=shape)
+
+
+@compiled
+def _synthetic(key: Array, spectrum: Array, coherence: Any, *, shape: tuple[int, int]) -> Array:
+    (short, long), rank, dtype = np.sort(shape).tolist(), len(spectrum), spectrum.dtype
+    U, _ = qr(normal(subkey(key, 0), (short, rank), dtype))
+    random = normal(subkey(key, 1), (long, rank), dtype) / long**0.5
+    V, _ = qr((1 - coherence) * random + coherence * jnp.eye(long, rank, dtype=dtype))
+    return dot(U * spectrum, V.T) if shape[0] <= shape[1] else dot(V * spectrum, U.T)

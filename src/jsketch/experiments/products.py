@@ -1,0 +1,162 @@
+"""The error of the approximate product against the sketch size."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs, linalg
+from jsketch.experiments.results import Results
+from jsketch.experiments.runner import MEMORY, run
+from jsketch.matmul.factors import factors
+from jsketch.matmul.operands import exact_product, operands
+from jsketch.matmul.product import deflation
+from jsketch.matmul.sampled import importance, stored_operands
+from jsketch.norms import frobenius_norm
+from jsketch.operators import DenseOperator, Operator
+from jsketch.sketches import (
+    SketchMaker,
+    build,
+    fast_jl,
+    gaussian,
+    rademacher,
+    sampling,
+    sparse_sign,
+    srht,
+    subkey,
+)
+from jsketch.spectral.svd import truncated_svd
+from jsketch.tracing import compiled
+
+_NESTED = (gaussian, rademacher, srht, fast_jl)  # a smaller one is the first rows of a larger
+_MEASURES = {
+    "spectral": "‖C − XY‖₂ / (‖X‖₂ ‖Y‖₂)",
+    "frobenius": "‖C − XY‖_F / (‖X‖_F ‖Y‖_F)",
+}
+
+
+class _Problem(NamedTuple):
+    X: Operator
+    Y: Operator
+    exact: Array
+    norms: Array  # of X and of Y
+    weights: Array | None
+
+
+def error_vs_t(
+    key: Array,
+    X: Any,
+    Y: Any,
+    ts: Sequence[int],
+    *,
+    trials: int,
+    sketch: SketchMaker | str | None = None,
+    norm: str = "spectral",
+    deflate: int = 0,
+    memory: int = MEMORY,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """The relative error of `approx_matmul` at each size, over independent trials.
+
+    All sizes and trials run under `vmap` in one compiled program. The sizes of one trial
+    share its key.
+
+    Args:
+        key: a PRNG key.
+        X: an (n, d) dense or sparse matrix, or an operator.
+        Y: the same, of shape (d, m).
+        ts: the sizes.
+        trials: the number of runs at each size.
+        sketch: as in `approx_matmul`, or `"importance"` for `sampled_matmul`. A function of
+            your own gets a traced `t`, as in `sweep`.
+        norm: `"spectral"` or `"frobenius"`. The error is ‖C − XY‖ / (‖X‖ ‖Y‖) in that norm.
+        deflate: as in `approx_matmul`.
+        memory: as in `sweep`.
+        devices: as in `sweep`.
+        progress: as in `sweep`.
+
+    Example:
+        >>> X = jnp.ones((4, 1000))
+        >>> results = js.experiments.error_vs_t(key, X, X.T, [10, 1000], trials=20)
+        >>> bool(results.median[1] < results.median[0])
+        True
+    """
+    key, ts, norm = inputs.key(key), inputs.sizes(ts), inputs.choice("norm", norm, _MEASURES)
+    sampled = isinstance(sketch, str) and bool(inputs.choice("sketch", sketch, ["importance"]))
+    X, Y, _ = (stored_operands if sampled else operands)(X, Y)
+    deflate = deflation(deflate, X, int(ts.min()))
+    if sampled and deflate:
+        raise ValueError(f"deflate must be 0 with importance sampling, got {deflate}.")
+    maker: Any = None if sampled else sparse_sign if sketch is None else sketch
+    problem, theory = _prepare(key, X, Y, ts, norm=norm, sampled=sampled)
+    errors = run(key, _Trial(maker, norm, deflate), problem, ts, trials, memory, devices, progress)
+    label = (
+        "importance sampling"
+        if sampled
+        else getattr(getattr(maker, "func", maker), "__name__", "sketch")
+    )
+    label = label.strip("<>") + (f", deflate={deflate}" if deflate else "")
+    return Results(jax.device_put(ts), errors, {} if deflate else theory, label, _MEASURES[norm])
+
+
+def _spectral(key: Array, A: Operator) -> Array:
+    if isinstance(A, DenseOperator) and min(A.shape) <= 256:
+        return linalg.largest_singular_value(A.data)
+    return truncated_svd(key, A, 1e-4, k=1).s[0]
+
+
+@compiled
+def _prepare(
+    key: Array, X: Operator, Y: Operator, ts: Array, *, norm: str, sampled: bool
+) -> tuple[_Problem, dict[str, Array]]:
+    key = subkey(key, 2**32 - 1)  # no trial has this number
+    weights = importance(X, Y) if sampled else None
+    exact = exact_product(X, Y)
+    x, y = frobenius_norm(subkey(key, 0), X), frobenius_norm(subkey(key, 1), Y)
+    ts = ts.astype(x.dtype)
+    if norm == "spectral":
+        top_x, top_y = _spectral(subkey(key, 2), X), _spectral(subkey(key, 3), Y)
+        a, b = linalg.ratio(x, top_x), linalg.ratio(y, top_y)  # roots of the stable ranks
+        norms = top_x, top_y
+        theory = {"stable-rank law": (a + b) / jnp.sqrt(ts) + a * b / ts}
+    else:
+        norms, aligned = (x, y), linalg.ratio(linalg.ratio(linalg.norm(exact), x), y) ** 2
+        if weights is None:
+            theory = {"Gaussian root mean square": jnp.sqrt((1 + aligned) / ts)}
+        else:
+            theory = {"sampling root mean square": linalg.root((weights.sum() ** 2 - aligned) / ts)}
+    return _Problem(X, Y, exact, jnp.stack(norms), weights), theory
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trial:
+    sketch: SketchMaker | None
+    norm: str
+    deflate: int
+
+    def __call__(self, key: Array, t: Array, problem: _Problem) -> Array:
+        X, Y, exact, norms, weights = problem
+        rows, d, k = inputs.padded_to.value - self.deflate, X.shape[1], self.deflate
+        if self.sketch is None or self.sketch in _NESTED:
+            # Nothing before the mask depends on t, so vmap sketches once for all sizes.
+            S = sampling(key, rows, weights) if self.sketch is None else self.sketch(key, rows, d)
+            left, right = factors(key, S, X, Y, k)
+            index = np.arange(k + rows)
+            left = left * jnp.where(index < k, 1, (index < t) * (rows / (t - k))).astype(
+                norms.dtype
+            )
+        else:
+            with inputs.padded_to(rows):
+                left, right = factors(key, build(self.sketch, key, t - k, d), X, Y, k)
+        E = linalg.dot(left, right) - exact
+        error = (
+            _spectral(subkey(key, 1), DenseOperator(E))
+            if self.norm == "spectral"
+            else linalg.norm(E)
+        )
+        return linalg.ratio(linalg.ratio(error, norms[0]), norms[1])

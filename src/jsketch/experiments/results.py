@@ -1,0 +1,54 @@
+"""What an experiment returns."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch.tracing import pytree, static
+
+
+@pytree
+class Results:
+    """The errors of independent trials at each size.
+
+    Attributes:
+        ts: the sizes.
+        errors: of shape `(len(ts), trials)`.
+        theory: curves to compare with, by name, each with one value for each size.
+        label: what was run.
+        measure: what the errors are.
+    """
+
+    ts: Array
+    errors: Array
+    theory: dict[str, Array]
+    label: str = static()
+    measure: str = static()
+
+    def quantile(self, q: Any) -> Array:
+        """The error's quantile at each size. Several `q` give one row each."""
+        if np.any((np.asarray(q) < 0) | (np.asarray(q) > 1)):
+            raise ValueError(f"q must lie between 0 and 1, got {q}.")
+        return jnp.quantile(self.errors, jnp.asarray(q, self.errors.dtype), axis=-1)
+
+    @property
+    def median(self) -> Array:
+        """The median error at each size."""
+        return self.quantile(0.5)
+
+    def failure_rate(self, eps: Any) -> Array:
+        """The share of trials at each size whose error is above `eps`, or NaN."""
+        return (~(self.errors <= eps)).mean(-1)
+
+    def to_frame(self) -> Any:
+        """A pandas frame with one row for each size and trial: `t`, `trial` and `error`."""
+        import pandas  # an extra
+
+        sizes, trials = self.errors.shape
+        columns = {
+            "t": np.repeat(np.asarray(self.ts), trials),
+            "trial": np.tile(np.arange(trials), sizes),
+        }
+        return pandas.DataFrame(columns | {"error": np.asarray(self.errors).ravel()})

@@ -1,0 +1,75 @@
+"""The error of an approximate product, without the exact one."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs
+from jsketch.linalg import dot, inner, reciprocal
+from jsketch.matmul.operands import operands
+from jsketch.operators import Operator
+from jsketch.operators.derived import normalized
+from jsketch.sketches import subkey
+from jsketch.spectral.svd import truncated_svd
+from jsketch.tracing import compiled, pytree
+
+
+@pytree
+class _Difference(Operator):
+    """C − XY."""
+
+    C: Array
+    X: Operator
+    Y: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.X.shape[0], self.Y.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self.C.dtype, self.X.dtype, self.Y.dtype)
+
+    def matmat(self, V: Array) -> Array:
+        return dot(self.C, V) - self.X.matmat(self.Y.matmat(V))
+
+    def rmatmat(self, U: Array) -> Array:
+        return inner(self.C, U) - self.Y.rmatmat(self.X.rmatmat(U))
+
+
+def matmul_error(key: Array, X: Any, Y: Any, C: Any) -> Array:
+    """Estimates ‖C − XY‖ / (‖X‖ ‖Y‖) in the spectral norm, to a few percent.
+
+    It takes a few products with blocks of eight vectors, and never forms XY. If a factor
+    is zero, the error is zero for a zero `C` and infinite otherwise.
+
+    Args:
+        key: a PRNG key.
+        X: an (n, d) dense or sparse matrix, an operator, or a vector.
+        Y: the same, of shape (d, m).
+        C: the approximate product.
+
+    Example:
+        >>> X = jnp.eye(4)
+        >>> round(float(js.matmul_error(key, X, X, 1.25 * X)), 3)
+        0.25
+    """
+    key, (X, Y, shape) = inputs.key(key), operands(X, Y)
+    C = inputs.array("C", C if shape else [C])
+    if C.shape != (shape or (1,)):
+        raise ValueError(f"C has shape {C.shape}, but the product of X and Y has shape {shape}.")
+    return relative_error(key, X, Y, C)
+
+
+@compiled
+def relative_error(key: Array, X: Operator, Y: Operator, C: Array) -> Array:
+    X, Y = normalized(subkey(key, 0), X), normalized(subkey(key, 1), Y)
+    E = _Difference(C.reshape(X.shape[0], -1) / X.scale / Y.scale, X, Y)
+    # The cap matters when C is exact: then E is rounding noise, and nothing converges.
+    error, x, y = (
+        truncated_svd(subkey(key, 2 + i), A, 0.05, k=1, max_iters=8).s[0]
+        for i, A in enumerate((E, X, Y))
+    )
+    return jnp.where((x * y == 0) & (error > 0), np.inf, error * reciprocal(x * y))

@@ -1,0 +1,164 @@
+"""The sketched product, at a given size or to a given error."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch import inputs
+from jsketch.linalg import dot
+from jsketch.matmul.error import relative_error
+from jsketch.matmul.factors import factors
+from jsketch.matmul.operands import exact_product, operands
+from jsketch.operators import DenseOperator, Operator, SparseOperator
+from jsketch.sizes.rules import size_for
+from jsketch.sketches import Sketch, SketchMaker, build, fast_jl, host, sparse_sign, subkey
+from jsketch.tracing import compiled
+
+# Costs on CPU for each stored entry, in multiply-adds of a dense product.
+_SIZING, _SKETCHING, _SPARSE = 100, 60, 20
+
+
+def approx_matmul(
+    key: Array,
+    X: Any,
+    Y: Any,
+    *,
+    t: int | None = None,
+    eps: float | None = None,
+    delta: float = 0.05,
+    sketch: SketchMaker | None = None,
+    deflate: int = 0,
+) -> Array:
+    """An unbiased estimate of `X @ Y`: (X Sᵀ)(S Y), for a random sketch S.
+
+    Give exactly one of `t` and `eps`. The error is relative to ‖X‖‖Y‖, so sketching suits
+    a long inner axis and a product that is not much smaller than that.
+
+    Args:
+        key: a PRNG key.
+        X: an (n, d) dense or sparse matrix, an operator, or a vector.
+        Y: the same, of shape (d, m).
+        t: the sketch size. The error falls as 1/√t.
+        eps: the error: ‖C − XY‖ ≤ eps ‖X‖ ‖Y‖ with probability 1 − delta. The size is
+            chosen from the data, so this cannot run under `jit`. The exact product is
+            returned when it is cheaper.
+        delta: the probability of failure, with `eps`.
+        sketch: a function `(key, t, d) -> Sketch`. The default with `t` is `sparse_sign`.
+            With `eps`, the error of a sketch given here is measured, and its size is
+            doubled until it passes.
+        deflate: the dimension of a dominant subspace to multiply exactly, out of the `t`.
+            It costs three more passes, and pays when the spectrum decays.
+
+    Example:
+        >>> X = jnp.ones((3, 10_000))
+        >>> C = js.approx_matmul(key, X, X.T, t=2000)
+        >>> bool(abs(C / 10_000 - 1).max() < 0.15)
+        True
+    """
+    key, (X, Y, shape) = inputs.key(key), operands(X, Y)
+    eps, delta = inputs.size_or_error(t, eps, delta)
+    if eps is None:
+        C = _product(key, *_prepared(key, X, t, sketch, deflate), X, Y)
+    else:
+        C = _within(key, X, Y, eps, delta, sketch, deflation(deflate, X))
+    return C if C.shape == shape else C.reshape(shape)
+
+
+def matmul_factors(
+    key: Array, X: Any, Y: Any, *, t: int, sketch: SketchMaker | None = None, deflate: int = 0
+) -> tuple[Array, Array]:
+    """The (n, t) and (t, m) factors whose product is `approx_matmul`, with the same arguments.
+
+    Example:
+        >>> left, right = js.matmul_factors(key, jnp.ones((3, 500)), jnp.ones((500, 4)), t=20)
+        >>> left.shape, right.shape
+        ((3, 20), (20, 4))
+    """
+    key, (X, Y, _) = inputs.key(key), operands(X, Y)
+    S, deflate = _prepared(key, X, t, sketch, deflate)
+    if deflate or not _on_host(X, Y):
+        return _factors(key, S, X, Y, deflate=deflate)
+    return _factors_from_host(S, X, Y)
+
+
+def deflation(deflate: Any, X: Operator, t: float = math.inf) -> int:
+    deflate = inputs.integer("deflate", deflate, least=0)
+    if deflate > X.shape[1]:
+        raise ValueError(f"deflate must be at most the inner length {X.shape[1]}, got {deflate}.")
+    if deflate >= t:
+        raise ValueError(f"deflate is part of t and must be below it; got {deflate} and t={t}.")
+    return deflate
+
+
+def _prepared(
+    key: Array, X: Operator, t: Any, sketch: SketchMaker | None, deflate: Any
+) -> tuple[Sketch, int]:
+    deflate = deflation(deflate, X, inputs.sketch_rows(t)[0])
+    return build(sparse_sign if sketch is None else sketch, key, t - deflate, X.shape[1]), deflate
+
+
+def _on_host(*factors: Operator) -> bool:
+    return any(isinstance(A, DenseOperator) and host.is_large(A.data) for A in factors)
+
+
+def _factors_from_host(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Array]:
+    """Outside `jit`, a sketch reads large host arrays in blocks."""
+    left, right = (A.data if isinstance(A, DenseOperator) else A for A in (X, Y))
+    return S.apply(left, 1), S.apply(right, 0)
+
+
+def _product(key: Array, S: Sketch, deflate: int, X: Operator, Y: Operator) -> Array:
+    if deflate or not _on_host(X, Y):
+        return _fused(key, S, X, Y, deflate=deflate)
+    return jnp.matmul(*_factors_from_host(S, X, Y), precision="highest")
+
+
+@compiled
+def _factors(
+    key: Array, S: Sketch, X: Operator, Y: Operator, *, deflate: int
+) -> tuple[Array, Array]:
+    return factors(key, S, X, Y, deflate)
+
+
+@compiled
+def _fused(key: Array, S: Sketch, X: Operator, Y: Operator, *, deflate: int) -> Array:
+    return dot(*factors(key, S, X, Y, deflate))
+
+
+def _work(A: Operator) -> int:
+    """The cost of one product with a vector."""
+    return _SPARSE * len(A.data.values) if isinstance(A, SparseOperator) else math.prod(A.shape)
+
+
+def _within(
+    key: Array, X: Operator, Y: Operator, eps: float, delta: float, sketch: Any, deflate: int
+) -> Array:
+    inputs.require_eager((key, X, Y))
+    (n, d), m = X.shape, Y.shape[1]
+    exact, read = min(_work(X) * m, _work(Y) * n), _work(X) + _work(Y)
+    if sketch is not None:
+        build(sketch, key, 1, d)  # a wrong argument is an error even if it goes unused
+    if exact > (_SIZING + _SKETCHING) * read:
+        t, attempt = size_for(key, {"X": X, "Y": Y}, eps, delta, "auto"), key
+        while t + deflate < d and _SKETCHING * read + n * t * m < exact:
+            S = build(sketch or _like_gaussian(X, Y, eps, delta), attempt, t, d)
+            C = _product(attempt, S, deflate, X, Y)
+            if sketch is None or relative_error(subkey(attempt, 2), X, Y, C) <= 0.9 * eps:
+                return C
+            t, attempt = 2 * t, subkey(attempt, 3)
+    C = exact_product(X, Y)
+    if not jnp.isfinite(C).all():
+        for name, A in (("X", X), ("Y", Y)):
+            inputs.require_finite(name, A @ jnp.zeros(A.shape[1], A.dtype))
+    return C
+
+
+def _like_gaussian(X: Operator, Y: Operator, eps: float, delta: float) -> SketchMaker:
+    """A fast sketch for which the Gaussian size holds, on coherent data too."""
+    if not isinstance(X, SparseOperator) and not isinstance(Y, SparseOperator):
+        return fast_jl
+    # Each collision of two heavy coordinates costs 1/nnz, and several must fit within eps.
+    return functools.partial(sparse_sign, nnz=math.ceil((2 + math.log(1 / delta) / 3) / eps))

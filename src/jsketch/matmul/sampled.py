@@ -1,0 +1,72 @@
+"""The product by importance sampling."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch import inputs
+from jsketch.linalg import dot, magnitude, reciprocal, square
+from jsketch.matmul.operands import operands
+from jsketch.operators import DenseOperator, Operator, SparseOperator
+from jsketch.operators.derived import frozen
+from jsketch.sketches.sampling import draw
+from jsketch.tracing import compiled
+
+
+def sampled_matmul(key: Array, X: Any, Y: Any, *, t: int) -> Array:
+    """An unbiased estimate of `X @ Y` from `t` of its rank-one terms.
+
+    Term j is drawn in proportion to ‖X[:, j]‖ ‖Y[j]‖, which minimises the Frobenius error
+    (Drineas, Kannan and Mahoney, 2006). Prefer it to `approx_matmul` when a few terms
+    dominate. Derivatives hold the probabilities constant, so they are unbiased too,
+    except for a term that is exactly zero and so never drawn.
+
+    Args:
+        key: a PRNG key.
+        X: an (n, d) dense or sparse matrix, or a vector.
+        Y: the same, of shape (d, m).
+        t: the number of draws.
+
+    Example:
+        >>> js.sampled_matmul(key, jnp.array([[0.0, 2.0]]), jnp.array([[5.0], [3.0]]), t=4).tolist()
+        [[6.0]]
+    """
+    key, (rows, active) = inputs.key(key), inputs.sketch_rows(t)
+    X, Y, shape = stored_operands(X, Y)
+    return _sampled(key, X, Y, active, t=rows, shape=shape)
+
+
+def stored_operands(X: Any, Y: Any) -> tuple[Operator, Operator, tuple[int, ...]]:
+    X, Y, shape = operands(inputs.coalesced(X), inputs.coalesced(Y))
+    for name, A in (("X", X), ("Y", Y)):
+        if not isinstance(A, DenseOperator | SparseOperator):
+            raise TypeError(
+                f"{name} is an operator, but sampling needs entries. Use approx_matmul."
+            )
+    inputs.integer("the inner length", X.shape[1])
+    return X, Y, shape
+
+
+def _lengths(A: Any, axis: int) -> Array:
+    """The norms of the columns (axis 0) or rows (axis 1), over the norm of them all."""
+    if isinstance(A, DenseOperator):
+        sums = square(A.data / magnitude(A.data)).sum(axis)
+    else:
+        M = A.data.T if axis else A.data
+        squares = square(M.values / magnitude(M.values))
+        sums = jnp.zeros(M.shape[1], squares.dtype).at[M.cols].add(squares, mode="drop")
+    return jnp.sqrt(sums) * reciprocal(jnp.sqrt(sums.sum()))
+
+
+def importance(X: Operator, Y: Operator) -> Array:
+    """The norms of the product's rank-one terms, over the factors' Frobenius norms."""
+    return _lengths(frozen(X), 0) * _lengths(frozen(Y), 1)
+
+
+@compiled
+def _sampled(
+    key: Array, X: Operator, Y: Operator, active: Array | None, *, t: int, shape: tuple[int, ...]
+) -> Array:
+    S = draw(key, importance(X, Y), active, t=t)
+    return dot(X.sketched(S, 1), Y.sketched(S, 0)).reshape(shape)

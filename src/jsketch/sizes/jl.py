@@ -1,0 +1,59 @@
+"""The Johnson-Lindenstrauss size, from the exact tails of χ²."""
+
+import math
+
+from jsketch import inputs
+
+
+def _log_tail(t: int, eps: float) -> float:
+    """log P(χ²_t / t lies beyond 1 + eps), on the side given by the sign of `eps`."""
+    from scipy import special  # slow to import, and needed only here
+
+    if t < 10**5:
+        tail = (special.gammaincc if eps > 0 else special.gammainc)(t / 2, t / 2 * (1 + eps))
+        if tail > 1e-290:
+            return math.log(tail)
+    # Temme's (1979) expansion, whose relative error is O(1/t). It is arranged so that
+    # neither t nor 1/eps² has to fit in a float, and so that nothing cancels.
+    if abs(eps) < 1e-3:
+        stretch = math.sqrt(sum(2 * (-eps) ** i / (i + 2) for i in range(6)))
+    else:
+        stretch = math.sqrt(2 * (eps - math.log1p(eps))) / abs(eps)
+    w = math.exp(math.log(abs(eps)) + (math.log(t) - math.log(2)) / 2)
+    z = stretch * w
+    mills = math.sqrt(math.pi / 2) * special.erfcx(z / math.sqrt(2))
+    return -z * z / 2 + math.log((mills + (1 - 1 / stretch) / w) / math.sqrt(2 * math.pi))
+
+
+def jl_size(n: int, *, eps: float, delta: float = 0.05) -> int:
+    """The size at which a Gaussian sketch keeps all squared distances within 1 ± eps.
+
+    It is the least t for which the exact two-sided tail of χ²_t, summed over the pairs,
+    is at most `delta`.
+
+    Args:
+        n: the number of points.
+        eps: the relative error allowed in each squared distance.
+        delta: the probability allowed for any pair to exceed it.
+
+    Example:
+        >>> js.jl_size(1000, eps=0.2)
+        1567
+    """
+    n = inputs.integer("n", n, most=math.inf)
+    eps, delta = inputs.fraction("eps", eps), inputs.fraction("delta", delta)
+    if n == 1:
+        return 1
+    allowed = math.log(delta) - math.log(n * (n - 1) // 2)
+
+    def enough(t: int) -> bool:
+        low, high = sorted((_log_tail(t, -eps), _log_tail(t, eps)))
+        return high + math.log1p(math.exp(low - high)) <= allowed
+
+    fails, works = 0, 1
+    while not enough(works):
+        fails, works = works, 2 * works
+    while works - fails > max(1, works >> 44):  # past this, floats cannot tell sizes apart
+        middle = (fails + works) // 2
+        fails, works = (fails, middle) if enough(middle) else (middle, works)
+    return works

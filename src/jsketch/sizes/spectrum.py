@@ -1,0 +1,114 @@
+"""A cheap look at a matrix's spectrum, from a pilot sketch."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs
+from jsketch.linalg import (
+    descending_eigh,
+    dot,
+    epsilon,
+    inner,
+    magnitude,
+    project_out,
+    qr,
+    square,
+    thin_svd,
+)
+from jsketch.norms import is_cheap_to_decompose
+from jsketch.operators import DenseOperator, Operator
+from jsketch.operators.derived import Scaled, normalized
+from jsketch.sketches import sparse_sign
+from jsketch.tracing import compiled, while_loop
+
+_HEAD, _PILOT = 32, 256
+
+
+class Spectrum(NamedTuple):
+    """Squared singular values over the largest. All zero for a zero matrix.
+
+    Attributes:
+        head: the leading ones, descending.
+        mass: the sum of the others.
+        energy: the sum of their squares.
+    """
+
+    head: np.ndarray
+    mass: float = 0.0
+    energy: float = 0.0
+
+    @property
+    def stable_rank(self) -> float:
+        return float(self.head.sum() + self.mass)
+
+
+def spectrum(key: Array, name: str, A: Operator) -> Spectrum:
+    short = min(A.shape)
+    cheap = isinstance(A, DenseOperator) and short * math.prod(A.shape) <= 2**31 and short <= 1024
+    found = jax.device_get(
+        (_all_values if cheap or short <= 4 * _HEAD else _from_pilot)(key, _wide(A))
+    )
+    inputs.require_finite(name, found)
+    head, mass, energy = (np.maximum(np.asarray(x, np.float64), 0) for x in found)
+    top = head[0] or 1.0
+    return Spectrum(head / top, float(mass / top), float(energy / top**2))
+
+
+def rank_bound(key: Array, name: str, A: Operator) -> int:
+    """The numerical rank if the matrix is small or a pilot shows it, else the shorter side."""
+    exact = is_cheap_to_decompose(A)
+    s = np.asarray(_singular_values(key, _wide(A), exact=exact))
+    inputs.require_finite(name, s)
+    rank = int((s > s[0] * epsilon(s) * (8 + math.sqrt(max(A.shape)))).sum())
+    return rank if exact or rank < 0.75 * len(s) else min(A.shape)
+
+
+def _wide(A: Operator) -> Operator:
+    return A if A.shape[0] <= A.shape[1] else A.H
+
+
+@compiled
+def _singular_values(key: Array, A: Operator, *, exact: bool) -> Array:
+    M = A.todense() if exact else A.sketched(sparse_sign(key, 2 * _PILOT, A.shape[1], nnz=8), 1)
+    return thin_svd(M / magnitude(M))[1]
+
+
+@compiled
+def _all_values(key: Array, A: Operator) -> tuple[Array, float, float]:
+    identity = jnp.eye(A.shape[0], dtype=A.dtype)
+    return descending_eigh(normalized(key, A.H).gram(identity))[0], 0.0, 0.0
+
+
+@compiled
+def _from_pilot(key: Array, A: Operator) -> tuple[Array, Array, Array]:
+    """The head is Ritz values, which can only be too low. That errs towards a larger size."""
+    pilot = A.sketched(sparse_sign(key, 2 * _PILOT, A.shape[1], nnz=4), 1)
+    scale = magnitude(pilot)
+    # Each half holds two bands of the sketch, so the halves are independent sketches.
+    fitted, held_out = jnp.split(pilot / scale * math.sqrt(2), 2, axis=1)
+    Q, _ = qr(dot(fitted, descending_eigh(inner(fitted, fitted))[1][:, :_HEAD]))
+    B = Scaled(A, scale)
+
+    def ritz_values(Q: Array) -> Array:
+        image = B.rmatmat(Q)
+        return descending_eigh(inner(image, image))[0]
+
+    def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, _, Q, before = state
+        image = B.H.gram(Q)
+        values = descending_eigh(inner(Q, image))[0]
+        moving = (count < 3) | (values[0] > 1.02 * before[0])
+        return count + 1, moving & (count < 12), qr(image)[0], values
+
+    # A pilot finds the top of the spectrum unless the rest drowns it.
+    values = ritz_values(Q)
+    drowned = square(held_out).sum() > _PILOT / 16 * values[0]
+    _, _, Q, values = while_loop(lambda s: s[1], refine, (jnp.int32(0), drowned, Q, values))
+    rest = project_out(Q, held_out)
+    gram = inner(rest, rest)
+    return values, jnp.trace(gram).real, square(gram).sum() - square(jnp.diagonal(gram)).sum()

@@ -1,0 +1,65 @@
+"""A sketch of rows that arrive in blocks."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from jax import Array
+
+from jsketch import inputs
+from jsketch.progress import progress_bar
+from jsketch.sketches import Sketch
+from jsketch.sketches.base import apply, require_sketch
+from jsketch.sketches.host import Accumulator
+
+
+def sketch_stream(S: Sketch, blocks: Iterable[Any], *, progress: bool = False) -> Array:
+    """`S @ vstack(blocks)`, reading each block once, in bounded memory.
+
+    Blocks are gathered into buffers of one size, so uneven ones cause no recompiling. This
+    runs on the host and not under `jit`; there, use `S.columns(start, size) @ block`.
+
+    Args:
+        S: a sketch with one column for each row of the stream.
+        blocks: any iterable of dense or sparse blocks of rows, which may be empty.
+        progress: whether to show a progress bar. It needs tqdm.
+
+    Example:
+        >>> blocks = (np.ones((rows, 3)) for rows in (10, 25, 65))
+        >>> js.sketch_stream(js.sparse_sign(key, 8, 100), blocks).shape
+        (8, 3)
+    """
+    d = require_sketch(S).shape[1]
+    if hasattr(blocks, "shape") or not isinstance(blocks, Iterable):
+        raise TypeError(
+            f"blocks must be an iterable of row blocks, got {type(blocks).__name__}. "
+            f"For one array or memory map, use S @ A."
+        )
+    total, seen, trailing = Accumulator(apply, S), 0, None
+    with progress_bar(d, "row", show=progress) as advance:
+        for number, block in enumerate(blocks):
+            if getattr(block, "shape", (1,))[:1] == (0,):
+                continue
+            block = inputs.data(f"block {number}", block, convert=False)
+            if not inputs.is_concrete((S, block)):
+                raise TypeError(
+                    "sketch_stream cannot run under a JAX transformation. "
+                    "Add up S.columns(start, size) @ block there instead."
+                )
+            if trailing not in (None, block.shape[1:]):
+                raise ValueError(
+                    f"block {number} has shape {block.shape}, but earlier rows have shape {trailing}."
+                )
+            if seen + block.shape[0] > d:
+                raise ValueError(
+                    f"blocks hold at least {seen + block.shape[0]} rows, but the sketch has shape "
+                    f"{S.shape}. Build it with d equal to the number of rows."
+                )
+            total.add(block, seen)
+            seen, trailing = seen + block.shape[0], block.shape[1:]
+            advance(block.shape[0])
+    if seen != d:
+        raise ValueError(
+            f"blocks hold {seen} rows, but the sketch has shape {S.shape}. Build it with d={seen}, "
+            f"or check that the stream was not cut short or already used."
+        )
+    return total.result()

@@ -1,0 +1,42 @@
+import os
+
+# The tests compile many small programs and run each once, and workers share the cores.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+import numpy as np
+import pytest
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=12, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+# The device count is fixed when JAX starts, so those tests get a run of their own.
+collect_ignore = [] if os.environ.get("JAX_NUM_CPU_DEVICES") else ["devices"]
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each one holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,115 @@
+"""Wrong arguments and limits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jsketch as js
+
+A, KEY = np.ones((8, 6), np.float32), jax.random.key(0)
+TALL = jax.ShapeDtypeStruct((2**17, 1), np.float32)
+
+WRONG = [
+    (lambda k: js.gaussian(k, 4, 7) @ A, ValueError, r"\(8, 6\).*\(4, 7\)"),
+    (lambda k: A @ js.srht(k, 4, 7).T, ValueError, r"\(8, 6\).*\(4, 7\)"),
+    (lambda k: js.srht(k, 4, 7) @ js.srht(k, 4, 7), ValueError, "compose"),
+    (lambda k: js.gaussian(k, 0, 7), ValueError, "t must be at least 1, got 0"),
+    (lambda k: js.gaussian(k, 4.0, 7), TypeError, "t must be an integer, got 4.0"),
+    (lambda k: js.gaussian(k, True, 7), TypeError, "t must be an integer"),
+    (lambda k: js.gaussian(k, 2**31, 7), ValueError, r"limit of 2\*\*31"),
+    (lambda k: js.srht(k, 4, 2**40 + 1), ValueError, r"limit of 2\*\*40"),
+    (lambda k: js.srht(k, 4, 2**40).todense(), ValueError, r"limit of 2\*\*31"),
+    (lambda k: js.srht(k, 4, 10).columns(8, 3), ValueError, "past the last column"),
+    (lambda k: js.srht(k, 4, 10).columns(-1, 3), ValueError, "start must be at least 0"),
+    (lambda k: js.srht(jax.random.split(k), 4, 10), ValueError, "vmap"),
+    (lambda k: js.sparse_sign(k, 4, 10, nnz=0), ValueError, "nnz"),
+    (lambda k: js.sampling(k, 4, [1.0, -1.0]), ValueError, "negative, got -1.0 at index 1"),
+    (lambda k: js.sampling(k, 4, [0.0, 0.0]), ValueError, "all zero"),
+    (lambda k: js.hadamard(A), ValueError, "power-of-two"),
+    (lambda k: js.hadamard(A, 2), ValueError, "axis 2"),
+    (lambda k: js.approx_matmul(k, A, A, t=2), ValueError, r"\(8, 6\).*\(8, 6\)"),
+    (lambda k: js.approx_matmul(k, A, A.T), ValueError, "exactly one of t and eps"),
+    (lambda k: js.approx_matmul(k, A, A.T, t=2, eps=0.1), ValueError, "exactly one"),
+    (lambda k: js.approx_matmul(k, A, A.T, t=2.0), TypeError, "t must be an integer"),
+    (lambda k: js.approx_matmul(k, A, A.T, eps=1.0), ValueError, "eps must lie"),
+    (lambda k: js.approx_matmul(k, A, A.T, eps=0.1, delta=0), ValueError, "delta must lie"),
+    (lambda k: js.approx_matmul(k, A, A.T, t=2, deflate=2), ValueError, "deflate"),
+    (lambda k: js.approx_matmul(k, A, A.T, t=2, sketch="srht"), TypeError, "js.srht"),
+    (lambda k: js.approx_matmul(k, [[1, 2], [3]], A, t=2), ValueError, "rectangular"),
+    (lambda k: js.sampled_matmul(k, js.operator(jnp.cumsum, (8, 8)), A, t=2), TypeError, "entries"),
+    (lambda k: js.matmul_error(k, A, A.T, A), ValueError, r"\(8, 6\).*\(8, 8\)"),
+    (lambda k: js.sketch_size(k, A, eps=0.1, rule="best"), ValueError, "'auto', 'stable'"),
+    (lambda k: js.jl_size(0, eps=0.1), ValueError, "n must be at least 1"),
+    (lambda k: js.embed(k, A, t=2, error="absolute"), ValueError, "'relative', 'additive'"),
+    (lambda k: js.embed(k, A, t=2).transform(A.T), ValueError, r"\(\.\.\., 6\)"),
+    (lambda k: js.learn_embedding(k, A, t=2, optimizer="adam"), TypeError, "optax"),
+    (lambda k: js.distortion(A, A.T), ValueError, r"\(8, 6\) and \(6, 8\)"),
+    (lambda k: js.distortion(A, A, pairs=[[0, 8]]), ValueError, "0 to 7, got 8"),
+    (lambda k: js.svd(k, A, 7), ValueError, "k must be at most 6"),
+    (lambda k: js.svd(k, A[0], 1), ValueError, "must be a matrix"),
+    (lambda k: js.svd(k, A, 1, tol=0), ValueError, "tol"),
+    (lambda k: js.svd(k, jnp.cumsum, 1), TypeError, "js.operator"),
+    (lambda k: js.eigh(k, A, 1), ValueError, "square"),
+    (lambda k: js.block_krylov(k, A, 1, iters=2, eps=0.1), ValueError, "not both"),
+    (lambda k: js.operator(jnp.cumsum, (3, 4)), ValueError, r"returned \(4,\)"),
+    (lambda k: js.hessian(jnp.sum, jnp.arange(3)), TypeError, "floating"),
+    (lambda k: js.row_norms(k, A, queries=0), ValueError, "queries"),
+    (lambda k: js.row_norms(k, A, queries=4, method="x"), ValueError, "'adaptive'"),
+    (lambda k: js.pairwise_distances(k, A, queries=4, pairs=[[-1, 0]]), ValueError, "got -1"),
+    (lambda k: js.pairwise_distances(k, A, queries=4, pairs=[[0.0, 1.0]]), TypeError, "integers"),
+    (
+        lambda k: jax.eval_shape(lambda A: js.pairwise_distances(k, A, queries=4), TALL),
+        ValueError,
+        r"2\*\*31",
+    ),
+    (lambda k: js.lstsq(k, A, A[0]), ValueError, r"\(8, 6\), got \(6,\)"),
+    (lambda k: js.lstsq(k, A, A[:, 0], ridge=-1), ValueError, "ridge must not be negative"),
+    (lambda k: js.sketch_tree(js.srht(k, 2, 5), [A]), ValueError, "48 numbers"),
+    (lambda k: js.streaming_svd(k, (8, 6), 2).update(A, 1), ValueError, "pass the end"),
+    (lambda k: js.experiments.error_vs_t(k, A, A.T, [], trials=2), ValueError, "ts"),
+    (
+        lambda k: js.experiments.error_vs_t(k, A, A.T, [2], trials=2, norm=2),
+        ValueError,
+        "'spectral'",
+    ),
+]
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize(
+    ("call", "error", "message"), WRONG, ids=[str(i) for i in range(len(WRONG))]
+)
+def test_wrong_arguments_are_named(call, error, message, transform):
+    with pytest.raises(error, match=message):
+        transform(call)(KEY)
+
+
+SIZING = [
+    lambda A: js.approx_matmul(KEY, A, A.T, eps=0.1),
+    lambda A: js.embed(KEY, A, eps=0.9),
+    lambda A: js.embed(KEY, A, eps=0.9, error="additive"),
+    *(
+        lambda A, rule=rule: js.sketch_size(KEY, A, eps=0.1, rule=rule)
+        for rule in ("auto", "rank", "nuclear")
+    ),
+]
+
+
+@pytest.mark.parametrize("call", SIZING)
+def test_sizing_under_jit_shows_the_fix(call):
+    for traced in (lambda: jax.jit(call)(A), jax.jit(lambda: call(A))):
+        with pytest.raises(TypeError, match="sketch_size"):
+            traced()
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf])
+@pytest.mark.parametrize("call", SIZING)
+def test_sizing_refuses_nan_and_infinity(call, poison):
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        call(np.where(np.eye(8, 6), poison, A))
+
+
+def test_a_traced_size_shows_the_fix():
+    with pytest.raises(TypeError, match="static_argnames"):
+        jax.jit(lambda t: js.gaussian(KEY, t, 8))(4)

@@ -1,0 +1,99 @@
+"""Every function under JAX's transformations, and lowered for accelerators."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jsketch as js
+from tests.contract.cases import CASES, ELSEWHERE, each
+from tests.helpers import assert_close, keys
+
+
+def scalar(case, key):
+    def loss(A):
+        out = jnp.ravel(case.call(key, A))
+        return (out * jnp.cos(jnp.arange(out.size))).sum().real
+
+    return loss
+
+
+def test_every_public_function_is_in_the_table():
+    functions = {name for name in js.__all__ if name.islower()}
+    assert functions <= {case.name for case in CASES} | ELSEWHERE
+
+
+@each(large=True)
+def test_vmap_over_keys_and_data_matches_a_loop(case, shape):
+    batch, data = keys(2), np.stack([case.matrix(shape, seed=seed) for seed in range(2)])
+    nested = jax.jit(jax.vmap(jax.vmap(case.call, (None, 0)), (0, None)))(batch, data)
+    assert_close(nested, np.array([[case.call(k, A) for A in data] for k in batch]), 1e-3)
+
+
+@each(large=True, slow=True)
+def test_derivatives_to_second_order_match_finite_differences(case, shape, key, x64):
+    A, direction = (case.matrix(shape, np.float64, seed) for seed in range(2))
+    loss, step = scalar(case, key), 1e-5
+
+    def slope(A):
+        value, gradient = jax.value_and_grad(loss)(A)
+        return jnp.vdot(gradient, direction), value
+
+    @jax.jit
+    def everything(A):
+        (first, value), second = jax.value_and_grad(slope, has_aux=True)(A)
+        return value, first, jnp.vdot(second, direction), jax.jvp(loss, (A,), (direction,))[1]
+
+    value, first, second, forward = everything(A)
+    above, below = everything(A + step * direction), everything(A - step * direction)
+    assert_close(forward, first, 1e-6, floor=1e-3)
+    assert np.isfinite(second)
+    if case.smooth:
+        assert_close(first, (above[0] - below[0]) / (2 * step), 1e-3, floor=1e-3 * abs(value))
+        assert_close(second, (above[1] - below[1]) / (2 * step), 1e-3, floor=1e-3 * abs(value))
+
+
+@each(large=True)
+def test_gradients_are_finite_on_degenerate_data_and_at_extreme_scales(case, shape, key):
+    gradient = jax.jit(jax.grad(scalar(case, key)))
+    for A in (np.zeros(shape), np.ones(shape), np.eye(*shape)):
+        assert np.isfinite(gradient(case.adapt(A.astype(np.float32)))).all()
+    A, far = case.matrix(shape), 2.0 ** (66 if case.degree in (0, 1) else 33)
+    for scale in (far, 1 / far):
+        rescaled = np.float64(gradient(A * np.float32(scale))) / scale ** (case.degree - 1)
+        assert_close(rescaled, gradient(A), 1e-2)
+
+
+@each(lambda case: case.smooth, slow=True)
+def test_complex_gradients_match_finite_differences(case, shape, key, x64):
+    A, direction = (case.matrix(shape, np.complex128, seed) for seed in range(2))
+    both = jax.jit(jax.value_and_grad(scalar(case, key)))
+    slope = (both(A + 1e-6 * direction)[0] - both(A - 1e-6 * direction)[0]) / 2e-6
+    assert_close((both(A)[1] * direction).sum().real, slope, 1e-4, floor=1e-3)
+
+
+@pytest.mark.parametrize("platform", ["cuda", pytest.param("tpu", marks=pytest.mark.slow)])
+@each(large=True)
+def test_lowers_for_accelerators_at_full_precision(case, shape, platform, key):
+    exported = jax.export.export(jax.jit(case.call), platforms=[platform])(key, case.matrix(shape))
+    text = exported.mlir_module()
+    targets = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert not [name for name in targets if re.search("jsketch|callback|lapack", name)]
+    # Three cases multiply the results once themselves. Every other product must ask for precision.
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    ours = case.name not in ("matmul_factors", "subspace_iteration", "block_krylov")
+    assert sum("HIGHEST" not in line for line in products) <= (not ours)
+
+
+@each(lambda case: case.keyed, slow=True)
+def test_legacy_and_typed_keys_agree(case, shape):
+    A = case.matrix(shape)
+    assert_close(case.call(jax.random.PRNGKey(7), A), case.call(jax.random.key(7), A), 1e-6)
+
+
+@each(lambda case: case.keyed)
+def test_an_integer_seed_is_refused_with_the_fix(case, shape):
+    with pytest.raises(TypeError, match=r"jax\.random\.key\(3\)"):
+        case.call(3, case.matrix(shape))

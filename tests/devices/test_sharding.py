@@ -1,0 +1,154 @@
+"""Sharded data gives the one-device answer, and is never gathered. Needs four devices."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jsketch as js
+from tests.helpers import FAMILIES, assert_close, keys, with_spectrum
+
+KEY = jax.random.key(0)
+N, D = 8192, 96
+A = with_spectrum(np.random.default_rng(0), (N, D), 1 / np.arange(1, D + 1) ** 0.5)
+B = np.cos(np.arange(N, dtype=np.float32))
+
+CALLS = {
+    "left": lambda A: js.sparse_sign(KEY, 8, N) @ A,
+    "right": lambda A: A @ js.srht(KEY, 8, D).T,
+    "approx_matmul": lambda A: js.approx_matmul(KEY, A.T, A, t=8),
+    "embed": lambda A: js.embed(KEY, A, t=8).points,
+    "svd": lambda A: js.svd(KEY, A, 1, tol=1e-5).U,
+    "pca": lambda A: js.pca(KEY, A, 1, tol=1e-5).transform(A),
+    "lstsq": lambda A: js.lstsq(KEY, A, B).x,
+}
+
+
+def mesh(count, kind=AxisType.Auto):
+    return jax.make_mesh((count,), ("x",), (kind,), devices=jax.devices()[:count])
+
+
+def assert_moves_little(fn, *args, limit=N * D // 4):
+    """No collective in the compiled program is as large as one shard of the data."""
+    text = jax.jit(fn).lower(*args).compile().as_text()
+    moved = re.findall(
+        r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)[\w-]*\(",
+        text,
+    )
+    sizes = [
+        math.prod(map(int, re.findall(r"\d+", shape)))
+        for m in moved
+        for shape in re.findall(r"\[(.*?)\]", m)
+    ]
+    assert max(sizes, default=0) < limit
+    return text
+
+
+def with_gradient(call):
+    return jax.value_and_grad(lambda A: (call(A) ** 2).sum())
+
+
+LAYOUTS = [
+    (4, AxisType.Auto, P("x")),
+    (2, AxisType.Explicit, P(None, "x")),
+    pytest.param(2, AxisType.Auto, P(None, "x"), marks=pytest.mark.slow),
+    pytest.param(4, AxisType.Explicit, P("x"), marks=pytest.mark.slow),
+]
+
+
+@pytest.mark.parametrize(("count", "kind", "spec"), LAYOUTS)
+@pytest.mark.parametrize("name", CALLS)
+def test_values(name, count, kind, spec):
+    sharded = jax.device_put(A, NamedSharding(mesh(count, kind), spec))
+    assert_close(CALLS[name](sharded), CALLS[name](A), 1e-3)
+    assert_moves_little(CALLS[name], sharded)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "kind", "spec"), LAYOUTS)
+@pytest.mark.parametrize("name", CALLS)
+def test_gradients(name, count, kind, spec):
+    both = jax.jit(with_gradient(lambda A: CALLS[name](A) + 1))
+    expected = both(A)
+    with jax.set_mesh(mesh(count, kind)):
+        sharded = jax.device_put(A, spec)
+        assert_close(both(sharded), expected, 2e-3)
+        assert_moves_little(both, sharded)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_on_a_two_by_two_mesh(family):
+    grid = jax.make_mesh((2, 2), ("x", "y"), (AxisType.Auto,) * 2)
+
+    def both(A):
+        return jax.vmap(lambda k: with_gradient(lambda A: family(k, 8, N) @ A)(A))(keys(2))
+
+    for spec in (P("x", "y"), P(("y", "x"))):
+        sharded = jax.device_put(A, NamedSharding(grid, spec))
+        assert_close(jax.jit(both)(sharded), both(A), 1e-4)
+        text = assert_moves_little(lambda A: family(KEY, 8, N) @ A, sharded)
+        assert ("jsketch_" in text) == js.kernel_status().native or family is FAMILIES[-1]
+
+
+def test_a_length_that_the_devices_do_not_divide():
+    S, sharded = js.srht(KEY, 8, N - 3), jax.device_put(A, NamedSharding(mesh(4), P("x")))
+    both = jax.jit(with_gradient(lambda A: S @ jnp.exp(A[:-3])))
+    assert_close(both(sharded), both(A), 1e-4)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_column_blocks_inside_shard_map(family):
+    S = family(KEY, 8, N)
+
+    @jax.shard_map(mesh=mesh(4), in_specs=P("x"), out_specs=P())
+    def sketch(block):
+        return jax.lax.psum(
+            S.columns(jax.lax.axis_index("x") * len(block), len(block)) @ block, "x"
+        )
+
+    assert_close(jax.jit(with_gradient(sketch))(A), with_gradient(lambda A: S @ A)(A), 1e-4)
+
+
+@pytest.mark.parametrize("gradient", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", CALLS)
+def test_each_device_solves_its_own_problem_inside_shard_map(name, gradient):
+    call, batch = (
+        with_gradient(lambda A: CALLS[name](A) + 1) if gradient else CALLS[name],
+        np.stack([A, A[::-1] ** 2 + A]),
+    )
+    local = jax.shard_map(
+        lambda A: jax.tree.map(lambda x: x[None], call(A[0])),
+        mesh=mesh(2),
+        in_specs=P("x"),
+        out_specs=P("x"),
+    )
+    assert_close(
+        jax.tree.map(lambda x: np.asarray(x)[1], jax.jit(local)(batch)), call(batch[1]), 2e-3
+    )
+
+
+def test_explicit_results_keep_the_axis_that_was_not_reduced():
+    sharded = jax.device_put(A, NamedSharding(mesh(4, AxisType.Explicit), P("x")))
+    assert js.embed(KEY, sharded, t=8).points.sharding.spec == P("x", None)
+
+
+def test_experiments_give_the_same_numbers_on_any_devices():
+    results = [
+        js.experiments.error_vs_t(
+            KEY, A.T[:9], A[:, :9], [4, 20], trials=7, devices=jax.devices()[:n]
+        ).errors
+        for n in (1, 4)
+    ]
+    assert_close(*results)
+
+
+def test_lowers_for_accelerators_in_a_process_with_several_devices():
+    text = jax.export.export(jax.jit(CALLS["approx_matmul"]), platforms=["cuda", "tpu"])(
+        A
+    ).mlir_module()
+    assert "jsketch_" not in "".join(re.findall(r"custom_call @\S+", text))

@@ -1,0 +1,102 @@
+"""Loading the kernels, and what they check."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+import jsketch as js
+from jsketch.kernels import library
+from tests.helpers import run_python
+
+native = pytest.mark.skipif(os.environ.get("JSKETCH_KERNELS") == "0", reason="the kernels are off")
+
+WORK = """
+import hashlib, os, sys
+if sys.argv[1:]: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np, scipy.sparse, jsketch as js
+from jsketch.kernels import tall
+from jsketch.operators import as_operator
+key, rng = jax.random.key(0), np.random.default_rng(0)
+A = rng.standard_normal((20000, 320), np.float32)
+M = scipy.sparse.random_array((20000, 600), density=0.01, rng=rng)
+out = [js.hadamard(A[:4096], 0), tall.gram_product(A, A[:320, :9]), as_operator("M", M).H @ A[:, :9]]
+for family in (js.sparse_sign, js.srht, js.fast_jl):
+    S = family(key, 64, 20000)
+    out += [S @ A, A.T @ S.T, S @ A[:, :4], S.T @ A[:64], family(key, 64, A.size) @ A.ravel()]
+out.append(js.sparse_sign(key, 64, 20000) @ M)
+print(hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in out)).hexdigest())
+print(js.kernel_status().isa, *(float(np.linalg.norm(x[:5] - 1)) for x in out))
+"""
+
+
+@native
+def test_kernels_are_built():
+    assert js.kernel_status().native, js.kernel_status().reason
+
+
+@native
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cannot limit the cores")
+def test_results_depend_on_neither_threads_nor_instruction_set():
+    digest, summary = run_python(WORK).stdout.splitlines()
+    assert run_python(WORK, "one core").stdout.splitlines()[0] == digest
+    for limit in ("avx2", "portable"):
+        isa, *norms = run_python(WORK, JSKETCH_KERNELS=limit).stdout.splitlines()[1].split()
+        assert isa in (limit, "portable")
+        np.testing.assert_allclose(np.float64(norms), np.float64(summary.split()[1:]), rtol=1e-4)
+
+
+FALLBACK = """
+import jax, numpy as np, warnings, jsketch as js
+from jsketch.kernels import library
+warnings.simplefilter("always")
+library._runtime_ffi_version = lambda: (0, 0)
+for d in (8, 16):
+    assert abs(js.hadamard(np.ones(d))[0] - d**0.5) < 1e-5
+print(js.kernel_status())
+"""
+
+
+@native
+def test_an_ffi_mismatch_warns_once_and_falls_back():
+    done = run_python(FALLBACK)
+    assert "native=False" in done.stdout and "FFI version" in done.stdout
+    assert done.stderr.count("RuntimeWarning") == 1
+
+
+def test_turning_the_kernels_off_is_silent():
+    done = run_python(FALLBACK, JSKETCH_KERNELS="0")
+    assert "JSKETCH_KERNELS=0" in done.stdout and not done.stderr
+
+
+def test_importing_starts_no_backend_and_no_heavy_module():
+    run_python(
+        "import sys, jsketch, jax; jax.config.update('jax_num_cpu_devices', 3);"
+        "assert not {'optax', 'matplotlib', 'pandas', 'scipy.special'} & set(sys.modules)"
+    )
+
+
+X, SEED, INDEX = np.ones((6, 3), np.float32), np.ones(8, np.uint32), np.zeros(6, np.int32)
+SKETCH = {"axis": 0, "adjoint": False, "terms": 1, "bits": 3}
+
+
+@native
+@pytest.mark.parametrize(
+    ("name", "shape", "operands", "attributes"),
+    [
+        ("sparse_sign", (2, 4), (X, SEED), SKETCH),
+        ("sparse_sign", (2, 3), (X, SEED[:7]), SKETCH),
+        ("sparse_sign", (2, 3), (X.astype(np.int32), SEED), SKETCH),
+        ("hadamard_sketch", (2, 3), (X, SEED), SKETCH | {"axis": 2}),
+        ("hadamard", (6, 3), (X,), {"axis": 0}),
+        ("dense_block", (2, 7), (SEED, SEED), {"gaussian": True}),
+        ("coo_product", (2, 3), (X[:5, 0], X, INDEX, INDEX), {}),
+        ("tall_product", (6, 3), (X, X), {"forward": True, "backward": False}),
+        ("eigh", (7, 3), (X,), {}),
+    ],
+)
+def test_kernels_check_their_buffers(name, shape, operands, attributes):
+    js.kernel_status()
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="jsketch kernel needs"):
+        library.call(name, shape, np.float32, *operands, **attributes).block_until_ready()

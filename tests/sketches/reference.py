@@ -1,0 +1,73 @@
+"""docs/random-stream.md, written out entry by entry with Python's integers."""
+
+import math
+
+import numpy as np
+
+MASK = 2**32 - 1
+ROTATIONS = [(10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20)]
+
+
+def threefry(key, counter):
+    schedule = [*key, 0x1BD11BDA ^ key[0] ^ key[1] ^ key[2] ^ key[3]]
+    x = [(c + k) & MASK for c, k in zip(counter, key, strict=True)]
+    for step in range(20):
+        for a, by in zip((0, 2), ROTATIONS[step % 8], strict=True):
+            x[a] = (x[a] + x[a + 1]) & MASK
+            x[a + 1] = ((x[a + 1] << by | x[a + 1] >> (32 - by)) & MASK) ^ x[a]
+        x[1], x[3] = x[3], x[1]
+        if step % 4 == 3:
+            turn = step // 4 + 1
+            x = [(x[i] + schedule[(turn + i) % 5] + turn * (i == 3)) & MASK for i in range(4)]
+    return x
+
+
+def words(key, position, group, stream):
+    return threefry(key, [position & MASK, position >> 32, group, stream])
+
+
+def sign(word):
+    return -1 if word & 1 else 1
+
+
+def gaussian(key, t, d, i, j):
+    first, second = words(key, j, i // 4, 1)[i % 4 // 2 * 2 :][:2]
+    radius = math.sqrt(-2 * math.log((first >> 8 | 1) / 2**24) / t)
+    return radius * (math.sin if i % 2 else math.cos)(2 * math.pi * (second >> 8) / 2**24)
+
+
+def rademacher(key, t, d, i, j):
+    return sign(words(key, j, i // 128, 2)[i // 32 % 4] >> i % 32) / math.sqrt(t)
+
+
+def sparse_sign(key, t, d, i, j, nnz=4):
+    bands = np.array_split(np.arange(t), min(nnz, t))
+    for number, band in enumerate(bands):
+        word = words(key, j, number // 4, 3)[number % 4]
+        if band[(word & ~1) * len(band) >> 32] == i:
+            return sign(word) / math.sqrt(len(bands))
+    return 0.0
+
+
+def countsketch(key, t, d, i, j):
+    return sparse_sign(key, t, d, i, j, nnz=1)
+
+
+def signed_hadamard(key, row, j):
+    return sign(words(key, j // 128, 0, 4)[j // 32 % 4] >> j % 32) * sign((row & j).bit_count())
+
+
+def srht(key, t, d, i, j):
+    bits = (d - 1).bit_length()
+    sizes = 2 ** (bits - bits // 2), 2 ** (bits // 2)
+    halves = [i % sizes[0], i // sizes[0] % sizes[1]]
+    for step in range(10):
+        halves[step % 2] ^= words(key, halves[1 - step % 2], step, 5)[0] % sizes[step % 2]
+    return signed_hadamard(key, halves[0] + halves[1] * sizes[0], j) / math.sqrt(t)
+
+
+def fast_jl(key, t, d, i, j):
+    bits = (d - 1).bit_length()
+    draws = [words(key, i, term, 6) for term in range(max(8, bits))]
+    terms = [sign(w[2]) * signed_hadamard(key, (w[0] + (w[1] << 32)) % 2**bits, j) for w in draws]
+    return sum(terms) / math.sqrt(t * len(terms))

@@ -1,0 +1,81 @@
+"""A key stands for one matrix, for good. A failure here breaks users' stored data."""
+
+import json
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+import jsketch as js
+from jsketch.kernels.threefry import threefry
+from jsketch.sketches import subkey
+from tests.helpers import FAMILIES, OBLIVIOUS, ROOT, assert_close
+from tests.sketches import reference
+
+GOLDEN = json.loads((ROOT / "tests/fixtures/golden.json").read_text())
+WORDS = [0x243F6A88, 0x85A308D3]
+KEY = np.array(WORDS, np.uint32)
+
+
+@pytest.mark.parametrize(
+    ("word", "expected"),
+    [  # the known answers published with Random123
+        (0, [0x9C6CA96A, 0xE17EAE66, 0xFC10ECD4, 0x5256A7D8]),
+        (0xFFFFFFFF, [0x2A881696, 0x57012287, 0xF6C7446E, 0xA16A6732]),
+    ],
+)
+def test_generator_is_threefry(word, expected):
+    words = np.full(4, word, np.uint32)
+    assert list(map(int, threefry(jnp.asarray(words), *words))) == expected
+    assert reference.threefry([word] * 4, [word] * 4) == expected
+
+
+@pytest.mark.parametrize(("t", "d", "start"), [(3, 7, 0), (133, 2**40, 2**39 + 2**32 - 3)])
+@pytest.mark.parametrize("family", OBLIVIOUS)
+def test_entries_follow_the_documented_definition(family, t, d, start, x64):
+    entry = getattr(reference, family.__name__)
+    expected = np.array(
+        [[entry([*WORDS, 0, 0], t, d, i, start + j) for j in range(6)] for i in range(t)]
+    )
+    block = family(KEY, t, d).columns(start, 6)
+    assert_close(block.todense(), expected, 1e-13)
+    assert_close(block @ np.eye(6), expected, 1e-13)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_golden_values(family, wide):
+    with jax.enable_x64(wide):
+        sketched = family(KEY, 6, 1000) @ np.cos(np.arange(1000.0))
+        assert_close(sketched, np.array(GOLDEN[family.__name__]), 2e-5)
+
+
+def test_golden_defaults_and_subkeys():
+    x = np.cos(np.arange(1000.0))[None]
+    assert_close(js.matmul_factors(KEY, x, x.T, t=6)[0][0], np.array(GOLDEN["sparse_sign"]))
+    assert_close(js.embed(KEY, x, t=6).points[0], np.array(GOLDEN["srht"]))
+    with jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
+        assert jax.random.key_data(subkey(KEY, 5)).tolist() == GOLDEN["subkey"]
+
+
+def test_pickles_of_the_first_release_still_load():
+    stored = pickle.loads((ROOT / "tests/fixtures/sketches.pickle").read_bytes())
+    for family in FAMILIES:
+        assert_close(
+            stored[family.__name__] @ np.cos(np.arange(1000.0)), np.array(GOLDEN[family.__name__])
+        )
+
+
+def test_every_word_of_a_long_key_matters():
+    sketches = [js.gaussian(np.uint32([1, 2, 3, last]), 2, 3).todense() for last in (4, 5)]
+    assert (sketches[0] != sketches[1]).all()
+    typed = jax.random.wrap_key_data(np.uint32([1, 2, 3, 4]), impl="rbg")
+    assert_close(js.gaussian(typed, 2, 3).todense(), sketches[0])
+
+
+def test_gaussian_entries_are_normal(key):
+    entries = np.ravel(js.gaussian(key, 400, 1000).todense()) * 20
+    assert scipy.stats.kstest(entries, "norm").pvalue > 1e-4

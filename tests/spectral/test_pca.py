@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import sklearn.datasets
+import sklearn.decomposition
+
+import jsketch as js
+from jsketch.kernels import blocks
+from tests.helpers import assert_close, with_spectrum
+
+
+def test_matches_scikit_learn_on_digits(key):
+    A = sklearn.datasets.load_digits().data
+    ours = js.pca(key, A, 5, whiten=True, tol=1e-6)
+    theirs = sklearn.decomposition.PCA(5, whiten=True, svd_solver="full").fit(A)
+    assert_close((ours.mean, ours.explained_variance), (theirs.mean_, theirs.explained_variance_))
+    Z = theirs.transform(A)
+    assert_close((ours.components, ours.transform(A)), (theirs.components_, Z), 1e-3)
+    assert_close(ours.transform(scipy.sparse.csr_array(A)), Z, 1e-3)
+    assert_close(ours.inverse_transform(Z), theirs.inverse_transform(Z), 1e-3)
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+def test_a_mean_that_dwarfs_the_spread(container, key, rng, monkeypatch):
+    monkeypatch.setattr(blocks, "WORK", 2**14)  # takes the route in blocks
+    A = with_spectrum(rng, (501, 60), 20 * 0.7 ** np.arange(60)) + np.float32(1e5)
+    centred = A - A.mean(0, np.float64)
+    fit = js.pca(key, container(A), 3)
+    assert fit.converged
+    assert_close(fit.spread, np.linalg.svd(centred)[1][:3] / 500**0.5, 1e-3)
+    assert_close(fit.transform(container(A)), (A - fit.mean) @ fit.components.T, 1e-4)
+
+
+def test_whitening_beyond_the_rank_gives_zeros(key, rng):
+    A = with_spectrum(rng, (100, 60), [30, 10]) + 5
+    Z = np.asarray(js.pca(key, A, 5, whiten=True).transform(A))
+    assert_close(Z.std(0, ddof=1), np.array([1, 1, 0, 0, 0]), 1e-3)
+
+
+def test_sparse_data_too_large_to_be_dense(key, rng):
+    n = 200_000
+    A = scipy.sparse.diags_array(np.float32(0.5) ** np.minimum(np.arange(n), 40))
+    assert js.pca(key, A, 1).spread[0] == pytest.approx(n**-0.5, rel=1e-3)

@@ -1,0 +1,133 @@
+import functools
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+import jsketch as js
+from jsketch.experiments import error_vs_t, plot, sweep, synthetic_matrix
+from jsketch.sketches import subkey
+from tests.helpers import FAMILIES, assert_close, assert_unbiased, keys, with_spectrum
+
+RNG = np.random.default_rng(0)
+X, Y = (
+    with_spectrum(RNG, (5, 100), [3, 2, 1, 0.5, 0.2]),
+    with_spectrum(RNG, (100, 4), [2, 1, 1, 0.1]),
+)
+TS = [3, 40, 10]
+
+
+def direct(key, t, sketch, deflate=0, order=2):
+    C = (
+        js.sampled_matmul(key, X, Y, t=t)
+        if sketch == "importance"
+        else js.approx_matmul(key, X, Y, t=t, sketch=sketch, deflate=deflate)
+    )
+    return jnp.linalg.norm(C - X @ Y, order) / (np.linalg.norm(X, order) * np.linalg.norm(Y, order))
+
+
+@pytest.mark.parametrize(
+    ("sketch", "deflate"),
+    [
+        *((f, 0) for f in FAMILIES),
+        ("importance", 0),
+        (functools.partial(js.sparse_sign, nnz=6), 0),
+        (js.srht, 2),
+        (None, 2),
+    ],
+)
+def test_each_error_is_that_of_a_direct_call(sketch, deflate, key):
+    """Equal values at equal keys, which is more than an equal law."""
+    found = error_vs_t(key, X, Y, TS, trials=3, sketch=sketch, deflate=deflate).errors
+    assert_close(
+        found[:, 2], np.array([direct(subkey(key, 2), t, sketch, deflate) for t in TS]), 1e-4
+    )
+
+
+def test_trials_are_independent_draws_from_that_law(key):
+    errors = error_vs_t(key, X, Y, TS, trials=1000, norm="frobenius").errors[2]
+    others = jax.vmap(lambda k: direct(k, TS[2], None, order="fro"))(keys(1000))
+    assert scipy.stats.ks_2samp(errors, others).pvalue > 1e-4
+    assert scipy.stats.spearmanr(errors[1:], errors[:-1]).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("sketch", [js.gaussian, "importance"])
+def test_frobenius_theory_is_the_root_mean_square(sketch, key):
+    results = error_vs_t(key, X, Y, TS, trials=2000, sketch=sketch, norm="frobenius")
+    (curve,) = results.theory.values()
+    assert_unbiased(results.errors.T**2, curve**2)
+
+
+def test_compilations_do_not_grow_with_sizes_or_trials(key):
+    events = []
+
+    def listen(name, _, **__):
+        events.append(name.endswith("backend_compile_duration"))
+
+    def count(ts, trials):
+        jax.clear_caches()
+        events.clear()
+        error_vs_t(key, X, Y, ts, trials=trials, memory=2**18)
+        return sum(events)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        assert 0 < count(range(4, 40, 3), 70) <= count([4, 8], 2) <= 5
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_the_memory_budget_changes_no_number(key):
+    run = functools.partial(error_vs_t, key, X, Y, TS, trials=7)
+    assert_close(run(memory=1).errors, run().errors)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_sweep_passes_t_to_any_sketch(family, key):
+    def fn(key, t):
+        return (js.embed(key, X, t=t // 2 + 1, sketch=family).points ** 2).sum() / t
+
+    assert_close(
+        sweep(key, fn, TS, trials=2).errors[:, 1], np.array([fn(subkey(key, 1), t) for t in TS])
+    )
+
+
+def test_what_a_sweep_cannot_do_with_t_is_reported(key):
+    assert np.isnan(
+        sweep(key, lambda k, t: js.approx_matmul(k, X, Y, t=2 * t).sum(), TS, trials=1).errors[:, 0]
+    ).tolist() == [False, True, False]
+    for fn in (lambda k, t: jnp.ones(t).sum(), lambda k, t: 1.0 if t > 5 else 0.0):
+        with pytest.raises(TypeError, match="traced in a sweep"):
+            sweep(key, fn, TS, trials=1)
+
+
+def test_summaries_frame_and_plot(key):
+    results = error_vs_t(key, X, Y, TS, trials=7)
+    errors = np.asarray(results.errors)
+    assert_close(results.quantile([0.1, 0.5]), np.quantile(errors, [0.1, 0.5], axis=1))
+    assert_close(jax.jit(lambda r: r.failure_rate(0.4))(results), (errors > 0.4).mean(1))
+    assert_close(results.to_frame().groupby("t").error.median()[TS].to_numpy(), results.median)
+    ax = plot({"a": results, "b": results})
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    assert [line.get_label() for line in ax.lines] == ["a", "b", "stable-rank law"]
+    assert_close(ax.lines[0].get_ydata(), np.median(errors, 1)[np.argsort(TS)])
+
+
+def test_progress_bar(key, capsys, monkeypatch):
+    error_vs_t(key, X, Y, TS, trials=7, progress=True)
+    assert "7/7" in capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: False)
+    error_vs_t(key, X, Y, TS, trials=7)
+    assert not capsys.readouterr().err
+
+
+def test_synthetic_matrices_have_the_spectrum_and_coherence_asked_for(key):
+    s, leverage = np.array([3, 2, 1.0]), []
+    for coherence in (0, 0.5, 1):
+        _, found, Vh = np.linalg.svd(synthetic_matrix(key, (4, 500), s, coherence=coherence))
+        assert_close(found, np.append(s, 0))
+        leverage.append((Vh[:3] ** 2).sum(0).max())
+    assert leverage[0] < 0.06 and 0.4 < leverage[1] < 0.6 and leverage[2] == pytest.approx(1)

@@ -1,0 +1,78 @@
+"""Writes docs/api.md from the docstrings."""
+
+import inspect
+import pathlib
+import re
+import textwrap
+
+import jsketch as js
+
+SECTIONS = {
+    "Sketches": ("sketches", "kernels"),
+    "Products and sizes": ("matmul", "sizes", "norms"),
+    "Embeddings": ("embedding",),
+    "Spectral methods": ("operators", "spectral"),
+    "Estimators and least squares": ("estimators", "least_squares"),
+    "Streams and pytrees": ("streaming", "trees"),
+    "Experiments": ("experiments",),
+}
+INTRODUCTION = """# API reference
+
+`make docs` writes this page from the docstrings. The examples assume `import jsketch as js`,
+`jax.numpy as jnp`, `numpy as np` and `key = jax.random.key(0)`.
+"""
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return inspect.Signature(
+        [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    )
+
+
+def markdown(docstring):
+    def section(match):
+        body = textwrap.dedent(match[2]).rstrip()
+        if match[1] == "Example":
+            return f"```pycon\n{body}\n```\n"
+        return re.sub(r"^(\w+):", r"- `\1`:", body, flags=re.MULTILINE) + "\n"
+
+    return re.sub(
+        r"^(Args|Attributes|Example):\n((?:    .*\n?)+)", section, docstring, flags=re.MULTILINE
+    ).rstrip()
+
+
+def entry(name, item):
+    if not inspect.isclass(item):
+        return [f"### `{name}{signature(item)}`", markdown(inspect.getdoc(item))]
+    parts = [f"### `{name}`", markdown(inspect.getdoc(item))]
+    for member in vars(item):
+        value = getattr(item, member, None)
+        documented = inspect.isfunction(value) or isinstance(value, property)
+        if (
+            documented
+            and member[0] != "_"
+            and value.__doc__
+            and not value.__doc__.startswith("Hook")
+        ):
+            call = signature(value) if callable(value) else ""
+            parts += [f"#### `.{member}{call}`", markdown(inspect.getdoc(value))]
+    return parts
+
+
+def render():
+    items = {name: getattr(js, name) for name in js.__all__ if name != "experiments"}
+    items |= {
+        f"experiments.{name}": getattr(js.experiments, name) for name in js.experiments.__all__
+    }
+    parts = [INTRODUCTION.rstrip()]
+    for title, packages in SECTIONS.items():
+        parts.append(f"## {title}")
+        for name in sorted(items, key=lambda name: (inspect.isclass(items[name]), name)):
+            if items[name].__module__.split(".")[1] in packages:
+                parts += entry(name, items[name])
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    (pathlib.Path(__file__).parent.parent / "docs" / "api.md").write_text(render())
