@@ -16,7 +16,8 @@ from benchmarks.harness import measure
 
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 GROUPS = {g.__name__: g for m in (sketches, products, solvers, estimators, scale) for g in m.GROUPS}
-HEADER = "| Case | Time | Compile | Memory | Peer | Peer's time | Speed-up |\n|---|--:|--:|--:|---|--:|--:|"
+HEADER = """| Case | Time | Compile | Memory | Peer | Peer's time | Speed-up |
+|---|--:|--:|--:|---|--:|--:|"""
 
 
 def duration(seconds):
@@ -58,8 +59,9 @@ def machine():
         pool["architecture"] for pool in threadpoolctl.threadpool_info() if "architecture" in pool
     }
     return (
-        f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, {js.kernel_status().isa} "
-        f"kernels, OpenBLAS for {' and '.join(sorted(blas))}. Python {platform.python_version()}, "
+        f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, "
+        f"{js.kernel_status().isa} kernels, OpenBLAS for {' and '.join(sorted(blas))}. "
+        f"Python {platform.python_version()}, "
         + ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
         + "."
     )

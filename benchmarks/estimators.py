@@ -50,7 +50,7 @@ def estimators():
             f"`trace`, {size}",
             ours,
             peers,
-            lambda found, true=np.trace(host): np.sqrt(np.mean((np.array(found) / true - 1) ** 2)),
+            lambda found, A=host: np.sqrt(np.mean((np.array(found) / np.trace(A) - 1) ** 2)),
         )
         peer = runs(
             by_matfree(stochtrace.leave_one_out_xdiag(), stochtrace.sampler_signs, QUERIES // 2), A

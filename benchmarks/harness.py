@@ -73,7 +73,7 @@ def _extra_bytes(call):
 
 
 def measure(case, rounds=7, budget=3.0):
-    """Takes turns, so that all see the same noise. A slow call gets fewer turns, but two at least."""
+    """Takes turns, so that all see the same noise. A slow call gets fewer, but at least two."""
     calls = {"jsketch": case.ours} | case.peers
     firsts, errors, samples = {}, {}, {name: [] for name in calls}
     for name, call in calls.items():

@@ -1,6 +1,7 @@
 """Sketch operators and the Hadamard transform."""
 
 import functools
+import operator
 
 import fht_cpu
 import jax
@@ -134,17 +135,13 @@ def word_counts(n=200_000, d=20_000, entries=4_000_000):
 
 def sparse_data():
     A = word_counts()
-    for name, d in (("rows", A.shape[0]), ("columns", A.shape[1])):
-        S = js.sparse_sign(KEY, 256, d)
-        ready = scipy.sparse.csr_array(np.asarray(S.todense()))
-        ours, peer = (
-            (lambda S=S: S @ A, lambda M=ready: M @ A)
-            if name == "rows"
-            else (lambda S=S: A @ S.T, lambda M=ready.T.tocsr(): A @ M)
-        )
+    for axis, name in enumerate(("rows", "columns")):
+        S = js.sparse_sign(KEY, 256, A.shape[axis])
+        M = scipy.sparse.csr_array(np.asarray((S.T if axis else S).todense()))
+        peer = functools.partial(operator.matmul, *((A, M) if axis else (M, A)))
         yield Case(
             f"`sparse_sign` of sparse 200000 × 20000, {name} to 256",
-            ours,
+            functools.partial(S.apply, A, axis),
             {"SciPy with a ready-made sketch": peer},
         )
 

@@ -14,7 +14,8 @@ spectra = {
     "A gap: σ₆ = 0.7 σ₅": np.where(np.arange(n) < k, 1, 0.7) * slope,
     "No gap: evenly spaced values": slope,
 }
-methods = {  # each with its passes for a count of iterations; the power method does k vectors in turn
+# Each with its passes for q iterations. The power method does its k vectors in turn.
+methods = {
     "power, with deflation": (
         lambda A, q: js.power_iteration(key, A, k, iters=q).U,
         lambda q: 2 * k * q + 3,

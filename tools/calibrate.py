@@ -60,9 +60,8 @@ def main():
     stable, nuclear, edge, tail = np.transpose(rows)
     print(f"STABLE >= {MARGIN / stable.min():.2f}  (in use: {rules.STABLE})")
     print(f"NUCLEAR >= {MARGIN / nuclear.min():.2f}  (in use: {rules.NUCLEAR})")
-    print(
-        f"TAIL >= {((MARGIN - rules.EDGE * edge) / tail).max():.2f}  (in use: {rules.TAIL}, with EDGE = {rules.EDGE})"
-    )
+    needed = ((MARGIN - rules.EDGE * edge) / tail).max()
+    print(f"TAIL >= {needed:.2f}  (in use: {rules.TAIL}, with EDGE = {rules.EDGE})")
     auto = rules.EDGE * edge + rules.TAIL * tail
     print(f"auto over the least size: {auto.min():.2f} to {auto.max():.2f}")
 

@@ -132,7 +132,7 @@ def _estimate(A: Operator, head: Array, V: Array, probes: Array) -> Array:
         length = jnp.sqrt(square(x).sum(0))
         return x * reciprocal(length, 8 * epsilon(x)), length
 
-    def step(state: tuple[Array, ...], _: Any) -> tuple[tuple[Array, ...], Any]:
+    def step(state: Any, _: Any) -> tuple[Any, Any]:
         u, v, beta = state
         u, alpha = direction(rest.matmat(v) - beta * u)
         v, beta = direction(rest.rmatmat(u) - alpha * v)

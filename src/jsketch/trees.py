@@ -73,7 +73,7 @@ def unsketch_tree(S: Sketch, y: Any, like: Any) -> Any:
     layout = tuple(
         (start, leaf.shape, dtype(leaf)) for start, leaf in zip(starts, leaves, strict=True)
     )
-    return structure.unflatten(_unsketch(S, y, layout=layout))
+    return jax.tree.unflatten(structure, _unsketch(S, y, layout=layout))
 
 
 def _starts(S: Any, name: str, leaves: list[Any]) -> list[int]:
@@ -81,7 +81,8 @@ def _starts(S: Any, name: str, leaves: list[Any]) -> list[int]:
     *starts, total = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
     if total != S.shape[1]:
         raise ValueError(
-            f"{name} holds {total} numbers, but the sketch has shape {S.shape}. Build it with d={total}."
+            f"{name} holds {total} numbers, but the sketch has shape {S.shape}. "
+            f"Build it with d={total}."
         )
     return starts
 
@@ -91,7 +92,7 @@ def _block(S: Sketch, first: Any, count: int) -> Sketch:
 
 
 @compiled
-def _sketch(S: Sketch, leaves: list[tuple[Array, Array]], *, dtype: np.dtype) -> Array:
+def _sketch(S: Sketch, leaves: list[tuple[Array, Any]], *, dtype: np.dtype) -> Array:
     def one(leaf: Array, start: Array) -> Array:
         part, flat = S.window(start, leaf.size), leaf.reshape(-1)
         if leaf.dtype == dtype:

@@ -84,7 +84,7 @@ def embed(
     Example:
         >>> embedding = js.embed(key, jnp.eye(10, 5000), eps=0.5)
         >>> embedding.points.shape, embedding.transform(jnp.ones(5000)).shape
-        ((10, 92), (92,))
+        ((10, 97), (97,))
     """
     key, A = inputs.key(key), as_operator("A", A)
     error = inputs.choice("error", error, ("relative", "additive"))

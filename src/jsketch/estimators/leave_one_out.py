@@ -62,7 +62,9 @@ def probes(key: Array, length: int, count: int, dtype: Any) -> Array:
 def krylov(key: Array, Omega: Array, image: Array) -> Krylov:
     """Keeps the probes in the basis too, which their products have already paid for."""
     Y = full_rank(subkey(key, 1), image)
-    rest, inverse = _qr(project_out(Omega, project_out(Omega, Y)))
+    rest, first = _qr(project_out(Omega, Y))
+    rest, second = _qr(project_out(Omega, rest))  # the first QR magnified what was left of Ω
+    inverse = dot(first, second)
     identity = jnp.eye(Y.shape[1], dtype=Y.dtype)
     own = unit_columns(jnp.vstack([0 * identity, inverse.conj().T]))
     fresh = unit_columns(jnp.vstack([identity, -dot(inner(Omega, Y), inverse).conj().T]))

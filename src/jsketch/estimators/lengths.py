@@ -59,7 +59,8 @@ def pairwise_distances(
         method: as in `row_norms`.
 
     Example:
-        >>> js.pairwise_distances(key, jnp.array([[0.0], [1.0], [3.0]]), queries=4).round(3).tolist()
+        >>> A = jnp.array([[0.0], [1.0], [3.0]])
+        >>> js.pairwise_distances(key, A, queries=4).round(3).tolist()
         [1.0, 9.0, 4.0]
     """
     key, A, method = inputs.key(key), as_operator("A", A), inputs.choice("method", method, METHODS)
@@ -94,9 +95,9 @@ def coordinates(
         return A.rmatmat(weigh(Y / magnitude(Y)))
 
     if method == "split":
-        k, rest = queries // 4, queries - 3 * (queries // 4)
+        k, left = queries // 4, queries - 3 * (queries // 4)
         Q = exact_svd(dominant(A.matmat(normal(subkey(key, 0), (d, k), A.dtype))), k).U
-        G = project_out(Q, normal(subkey(key, 1), (d, rest), A.dtype)) / rest**0.5
+        G = project_out(Q, normal(subkey(key, 1), (d, left), A.dtype)) / left**0.5
         return A.matmat(jnp.hstack([Q, G]))
 
     k = queries // 3

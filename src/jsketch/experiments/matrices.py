@@ -26,7 +26,7 @@ def synthetic_matrix(
 
     Example:
         >>> A = js.experiments.synthetic_matrix(key, (5, 100), [3.0, 1.0])
-        >>> jnp.linalg.svdvals(A).round(3).tolist()
+        >>> [round(float(s), 3) for s in jnp.linalg.svdvals(A)]
         [3.0, 1.0, 0.0, 0.0, 0.0]
     """
     key, shape, spectrum = inputs.key(key), inputs.shape(shape), inputs.array("spectrum", spectrum)

@@ -48,8 +48,8 @@ def plot(
         low, median, high = np.asarray(r.quantile([band[0], 0.5, band[1]]))[:, order]
         (line,) = ax.loglog(ts, median, marker="o", markersize=3, label=label)
         ax.fill_between(ts, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
-        for name, values in r.theory.items() if theory else ():
-            values = np.asarray(values)[order]
+        for name in r.theory if theory else ():
+            values = np.asarray(r.theory[name])[order]
             curves[name, *(f"{v:.1e}" for v in values[[0, -1]])] = ts, values  # shared curves once
     for number, ((name, *_), curve) in enumerate(curves.items()):
         ax.loglog(

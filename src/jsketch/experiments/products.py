@@ -51,7 +51,7 @@ def error_vs_t(
     key: Array,
     X: Any,
     Y: Any,
-    ts: Sequence[int],
+    ts: Any,
     *,
     trials: int,
     sketch: SketchMaker | str | None = None,

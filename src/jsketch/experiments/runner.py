@@ -1,7 +1,9 @@
 """Runs one function at many sizes and keys, as one compiled program."""
 
 import dataclasses
+import functools
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,7 +35,7 @@ class _WithoutData:
 def sweep(
     key: Array,
     fn: Callable[[Array, Array], Any],
-    ts: Sequence[int],
+    ts: Any,
     *,
     trials: int,
     memory: int = MEMORY,
@@ -117,10 +119,9 @@ def _all_sizes(trial: Trial, rows: int, key: Array, ts: Array, data: Any, sizes:
         try:
             with inputs.padded_to(rows):
                 error = jnp.asarray(trial(key, t, data))
-        except (
-            jax.errors.ConcretizationTypeError,
-            jax.errors.TracerIntegerConversionError,
-        ) as cause:
+        except TypeError as cause:  # JAX has no one class for these
+            if not re.search("concrete value|[Tt]raced array", str(cause)):
+                raise
             raise TypeError(
                 "fn needs the value of t, but t is traced in a sweep. Pass it to a sketch, or "
                 "mask an array of length max(ts) with jnp.arange(max(ts)) < t."
@@ -148,15 +149,15 @@ def _bytes(key: Array, trial: Trial, data: Any, ts: np.ndarray, count: int) -> i
         own = [math.prod(a.shape) * a.dtype.itemsize for a in made if hasattr(a, "dtype")]
         return max([1, *own, *map(largest, subjaxprs(jaxpr))])
 
-    traced = jax.make_jaxpr(lambda *args: _all_sizes(trial, int(ts.max()), *args, count))
+    traced = jax.make_jaxpr(functools.partial(_all_sizes, trial, int(ts.max()), sizes=count))
     return 4 * largest(traced(key, ts[:count], data).jaxpr)
 
 
 @compiled
 def _batch(
     key: Array,
-    numbers: Array,
-    ts: Array,
+    numbers: Any,
+    ts: Any,
     data: Any,
     *,
     trial: Trial,

@@ -27,7 +27,7 @@ Words = tuple[Array, Array]
 def _permuted(seed: Array, rows: Array, bits: int) -> Words:
     """A Feistel permutation of range(2**bits), which samples without replacement lazily."""
     right_bits = bits - bits // 2
-    masks = np.uint32([2**right_bits - 1, 2 ** (bits // 2) - 1])
+    masks = np.array([2**right_bits - 1, 2 ** (bits // 2) - 1], np.uint32)
 
     def round(i: Array, halves: Words) -> Words:
         word = threefry(seed, halves[1], 0, i, Stream.PERMUTATION)[0]

@@ -173,12 +173,12 @@ class Kernel:
 
         return run
 
-    def _computation(self, on_cpu: bool, **params: Any) -> Function:
+    def _computation(self, context: Any, on_cpu: bool, **params: Any) -> Function:
         return self.on_device(on_cpu, **params)
 
     def _lowering(self, on_cpu: bool) -> Any:
         def lower(context: Any, *operands: Any, **params: Any) -> Any:
-            fn = self._computation(on_cpu, **params)
+            fn = self._computation(context, on_cpu, **params)
             return mlir.lower_fun(fn, multiple_results=False)(context, *operands)
 
         return lower

@@ -78,8 +78,10 @@ class SketchKernel(Kernel):
         devices = None if on_one_device() else _wants_devices()
         return super()._bind(*operands, **params | {"devices": devices})
 
-    def _computation(self, on_cpu: bool, **params: Any) -> Function:
-        if params.pop("devices") is None:
+    def _computation(self, context: Any, on_cpu: bool, **params: Any) -> Function:
+        # An exported program has no devices yet, and could not carry a Python callback.
+        exporting = context.module_context.lowering_parameters.for_export
+        if params.pop("devices") is None or exporting:
             return self.on_device(on_cpu, **params)
         levels, static = params["levels"], dict(params["static"])
 

@@ -40,7 +40,7 @@ def threefry(key: Array, *counter: Any) -> list[Array]:
     keys = jnp.append(key[:4], _PARITY ^ key[0] ^ key[1] ^ key[2] ^ key[3])
     x = jnp.broadcast_arrays(*(jnp.asarray(c, np.uint32) + keys[i] for i, c in enumerate(counter)))
     turns = np.arange(1, 6, dtype=np.uint32)[:, None]
-    injections = keys[(turns + np.arange(4)) % 5] + turns * np.uint32([0, 0, 0, 1])
+    injections = keys[(turns + np.arange(4)) % 5] + turns * np.array([0, 0, 0, 1], np.uint32)
 
     def four_rounds(x: list[Array], step: tuple[Array, Array]) -> tuple[list[Array], None]:
         x, (rotations, injection) = list(x), step

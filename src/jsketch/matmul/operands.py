@@ -14,7 +14,7 @@ from jsketch.tracing import compiled
 
 
 def operands(X: Any, Y: Any) -> tuple[Operator, Operator, tuple[int, ...]]:
-    """Checks both factors. As in `matmul`, either may be a vector; also gives the result's shape."""
+    """Both factors, checked, and the result's shape. As in `matmul`, either may be a vector."""
     X, Y = (
         A if inputs.is_operator(A) else inputs.data(name, A) for name, A in (("X", X), ("Y", Y))
     )

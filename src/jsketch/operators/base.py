@@ -66,15 +66,15 @@ class Operator:
         (d, m), t = self.shape, S.shape[0]
         width, like = max(8, blocks.WORK // max(d, m)), jnp.empty((t, m), self.dtype)
 
-        def units(first: Any, count: int, length: int) -> Array:
+        def units(length: int, first: Any, count: int) -> Array:
             return jax.nn.one_hot(first + jnp.arange(count), length, dtype=self.dtype).T
 
         if m <= t:
             return blocks.fill(
-                lambda *at: apply(S, self.matmat(units(*at, m)), axis=0), like, 1, m, width
+                lambda *at: apply(S, self.matmat(units(m, *at)), axis=0), like, 1, m, width
             )
         return blocks.fill(
-            lambda *at: self.rmatmat(apply(S.T, units(*at, t), axis=0)).conj().T, like, 0, t, width
+            lambda *at: self.rmatmat(apply(S.T, units(t, *at), axis=0)).conj().T, like, 0, t, width
         )
 
     def __matmul__(self, other: Any) -> Array:

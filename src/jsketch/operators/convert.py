@@ -89,7 +89,7 @@ def operator(
     if scalar != given:
         forward, _ = _trace("matvec", matvec, (n, m), scalar)
     backward = None if rmatvec is None else _trace("rmatvec", rmatvec, (m, n), scalar)[0]
-    return FunctionOperator(forward, backward, n, m, scalar)
+    return FunctionOperator(forward, backward, (n, m), scalar)
 
 
 def hessian(loss: Callable[[Any], Array], params: Any) -> Operator:

@@ -64,13 +64,12 @@ class Traced:
 class FunctionOperator(Operator):
     matvec: Traced
     rmatvec: Traced | None
-    rows: int = static()
-    columns: int = static()
+    size: tuple[int, int] = static()
     scalar: np.dtype = static()
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.rows, self.columns
+        return self.size
 
     @property
     def dtype(self) -> np.dtype:
@@ -92,6 +91,6 @@ class FunctionOperator(Operator):
     def _derived_adjoint(self, y: Array) -> Array:
         # A vjp, unlike linear_transpose, goes through loops and custom rules. The forward
         # pass at zero is dead code, which XLA removes.
-        zero = vary(jnp.zeros(self.columns, self.dtype), varying_axes(y))
+        zero = vary(jnp.zeros(self.shape[1], self.dtype), varying_axes(y))
         out, pull = jax.vjp(self.matvec, zero)
         return pull(y.conj().astype(out.dtype))[0].conj()

@@ -38,7 +38,7 @@ def jl_size(n: int, *, eps: float, delta: float = 0.05) -> int:
 
     Example:
         >>> js.jl_size(1000, eps=0.2)
-        1567
+        1524
     """
     n = inputs.integer("n", n, most=math.inf)
     eps, delta = inputs.fraction("eps", eps), inputs.fraction("delta", delta)

@@ -47,7 +47,7 @@ class Accumulator:
         self._total: Any = None
         self._rows: Any = None  # the dense buffer, which holds rows [_base, _base + _filled)
         self._base = self._filled = 0
-        self._entries: list[tuple[np.ndarray, ...]] = []
+        self._entries: list[tuple[Any, ...]] = []
         self._pending = 0
         self._sparse_shape: tuple[int, ...] = ()
 
@@ -110,16 +110,16 @@ class Accumulator:
             self._flush_sparse(_ENTRIES)
 
     def _flush_sparse(self, least: int) -> None:
-        """Applies full buffers, and then a padded one unless fewer than `least` entries are left."""
+        """Applies the entries a padded buffer at a time, until fewer than `least` are left."""
         if not self._entries:
             return
-        arrays = [np.concatenate(parts) for parts in zip(*self._entries, strict=True)]
+        arrays: list[Any] = [np.concatenate(parts) for parts in zip(*self._entries, strict=True)]
         while len(arrays[0]) >= least:
             values, rows, cols = (
                 np.pad(x[:_ENTRIES], (0, max(0, _ENTRIES - len(x)))) for x in arrays
             )
             rows = index_words(rows, self._sparse_shape[0])
-            self._accumulate(self._S, Sparse(values, rows, cols, self._sparse_shape))
+            self._accumulate(self._S, Sparse(values, rows, cols, self._sparse_shape))  # type: ignore[arg-type]
             arrays, least = [x[_ENTRIES:] for x in arrays], max(1, least)
         self._entries, self._pending = [tuple(arrays)], len(arrays[0])
 

@@ -19,7 +19,7 @@ from jsketch.tracing import compiled, pytree, static
 
 
 @compiled
-def _subkey(key: Array, index: Array) -> Array:
+def _subkey(key: Array, index: Any) -> Array:
     words = inputs.key_words(key)
     counter = jnp.stack([index.astype(np.uint32), np.uint32(Stream.SUBKEYS)]) ^ words[2:]
     return jax.random.wrap_key_data(threefry_2x32(words[:2], counter), impl="threefry2x32")

@@ -50,7 +50,7 @@ def _power(key: Array, A: Operator, tol: Any, steps: Any, *, k: int, stop_early:
     # that share of the tolerance, a larger value may not have surfaced.
     strict = 0.1 * tol / m**0.5
 
-    def next_vector(i: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+    def next_vector(i: Array, found: Any) -> Any:
         V, largest, all_settled = found
         rest = Deflated(B, V)
 

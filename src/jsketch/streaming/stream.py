@@ -47,7 +47,7 @@ def sketch_stream(S: Sketch, blocks: Iterable[Any], *, progress: bool = False) -
                 )
             if trailing not in (None, block.shape[1:]):
                 raise ValueError(
-                    f"block {number} has shape {block.shape}, but earlier rows have shape {trailing}."
+                    f"block {number} has shape {block.shape}, but earlier rows have {trailing}."
                 )
             if seen + block.shape[0] > d:
                 raise ValueError(

@@ -69,7 +69,7 @@ class StreamingSVD:
             start = inputs.integer("start", start, least=0)
             if start + rows.shape[0] > n:
                 raise ValueError(
-                    f"start is {start}, so {rows.shape[0]} rows would pass the end of shape {self.shape}."
+                    f"start is {start}, so {rows.shape[0]} rows pass the end of {self.shape}."
                 )
         return _update(self, rows, start)
 
@@ -162,9 +162,8 @@ def _update(state: StreamingSVD, rows: Operator, start: Any) -> StreamingSVD:
 def _merge(a: StreamingSVD, b: StreamingSVD) -> StreamingSVD:
     same = (a.key == b.key).all()
     names = storage.array_shapes(a.shape, a.k)
-    return dataclasses.replace(
-        a, **{n: jnp.where(same, getattr(a, n) + getattr(b, n), np.nan) for n in names}
-    )
+    sums: Any = {n: jnp.where(same, getattr(a, n) + getattr(b, n), np.nan) for n in names}
+    return dataclasses.replace(a, **sums)
 
 
 def _left_inverse(M: Array, B: Array) -> Array:
