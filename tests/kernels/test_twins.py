@@ -26,13 +26,14 @@ KEY = jax.random.key(3)
 TOL = {np.float32: 2e-5, np.float64: 1e-13}
 dtypes = pytest.mark.parametrize("dtype", TOL)
 SKETCHES = [*OBLIVIOUS, functools.partial(js.sparse_sign, nnz=7)]
-# (outer, d, inner, t): vectors in parts, ragged tiles, short rows, and panels with edges
+# (outer, d, inner, t): vectors in parts, ragged tiles, short rows, panels, and sorted rows
 SHAPES = [
     (1, 40001, 1, 9),
     (37, 1301, 1, 70),
     (2, 20011, 3, 33),
     (1, 700, 301, 130),
     (3, 530, 64, 2100),
+    (2, 3001, 277, 480),
 ]
 
 

@@ -71,7 +71,7 @@ void dense_block(const Block& p, Pool& pool) {
           }
           if (row >= p.seed.rows) v = Reals{};
           T* to = static_cast<T*>(p.out) + (row - first) * p.count + j;
-          if (right - j >= kWords) memcpy(to, &v, sizeof v);
+          if (right - j >= kWords) *reinterpret_cast<Reals*>(to) = v;
           else memcpy(to, &v, (right - j) * sizeof(T));
         }
       }

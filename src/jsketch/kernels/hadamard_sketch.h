@@ -50,7 +50,7 @@ struct HadamardSketch {
     Words parity = load(across + at) & (uint32_t(c) | 1u << 31);
     UNROLL for (int by = 16; by > 0; by /= 2) parity ^= parity >> by;
     auto w = __builtin_convertvector(1 - 2 * (Vec<int32_t>)(parity & 1), Vec<T, kWords>) * scale;
-    memcpy(to, &w, sizeof w);
+    *reinterpret_cast<Vec<T, kWords>*>(to) = w;
   }
 
   // Calls visit(row, position in the chunk, weight) for every term.

@@ -31,6 +31,10 @@ template <int Bytes> struct UnsignedOf { using type = uint32_t; };
 template <> struct UnsignedOf<8> { using type = uint64_t; };
 template <typename T> using Bits = typename UnsignedOf<sizeof(T)>::type;
 
+// A cache line, in vectors and in entries.
+constexpr int kLineVectors = 64 / kBytes;
+template <typename T> constexpr int kLine = 64 / sizeof(T);
+
 using Words = Vec<uint32_t>;
 constexpr int kWords = kLanes<uint32_t>;
 
@@ -39,15 +43,12 @@ INLINE int64_t max(int64_t a, int64_t b) { return a > b ? a : b; }
 INLINE int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 INLINE int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }
 
+// Not memcpy, which GCC turns into two halves through the stack for AVX2.
 template <typename T>
-INLINE Vec<T> load(const T* from) {
-  Vec<T> v;
-  memcpy(&v, from, sizeof v);
-  return v;
-}
+INLINE Vec<T> load(const T* from) { return *reinterpret_cast<const Vec<T>*>(from); }
 
 template <typename T>
-INLINE void store(T* to, Vec<T> v) { memcpy(to, &v, sizeof v); }
+INLINE void store(T* to, Vec<T> v) { *reinterpret_cast<Vec<T>*>(to) = v; }
 
 // The first `count` lanes; the others read as zero.
 template <typename T>
@@ -91,23 +92,49 @@ INLINE Vec<T> shuffle(Vec<T> a, Vec<T> b, Indices<I...>) {
 #endif
 }
 
-template <int Lanes, int Half>
+// Interleaves one half of each 16-byte block of a with that of b.
+template <int Lanes, int Block, int Half>
 struct Zip {
-  static constexpr int at(int i) { return (i % 2) * Lanes + Half * Lanes / 2 + i / 2; }
+  static constexpr int at(int i) {
+    return (i % 2) * Lanes + i / Block * Block + Half * Block / 2 + i % Block / 2;
+  }
 };
 
-// Transposes a square tile held in registers.
+// Takes every other run of `Run` lanes from a and from b in turn.
+template <int Lanes, int Run, int Half>
+struct Swap {
+  static constexpr int at(int i) { return (i & Run ? Lanes : 0) + (i & ~Run) + Half * Run; }
+};
+
+template <typename T, int Run>
+INLINE void swap_runs(Vec<T>* tile) {
+  constexpr int L = kLanes<T>;
+  if constexpr (Run < L) {
+    UNROLL for (int i = 0; i < L; ++i) {
+      if (i & Run) continue;
+      const Vec<T> a = tile[i], b = tile[i + Run];
+      tile[i] = shuffle<T, Swap<L, Run, 0>>(a, b, MakeIndices<L>{});
+      tile[i + Run] = shuffle<T, Swap<L, Run, 1>>(a, b, MakeIndices<L>{});
+    }
+    swap_runs<T, 2 * Run>(tile);
+  }
+}
+
+// Transposes a square tile held in registers: first within 16-byte blocks, then the blocks.
+// Each of those shuffles is one instruction, where a zip of whole AVX2 vectors takes three.
 template <typename T>
 INLINE void transpose(Vec<T>* tile) {
-  constexpr int L = kLanes<T>;
-  UNROLL for (int step = 1; step < L; step *= 2) {
+  constexpr int L = kLanes<T>, B = 16 / sizeof(T);
+  UNROLL for (int step = 1; step < B; step *= 2) {
     Vec<T> next[L];
-    UNROLL for (int i = 0; i < L / 2; ++i) {
-      next[2 * i] = shuffle<T, Zip<L, 0>>(tile[i], tile[i + L / 2], MakeIndices<L>{});
-      next[2 * i + 1] = shuffle<T, Zip<L, 1>>(tile[i], tile[i + L / 2], MakeIndices<L>{});
+    UNROLL for (int i = 0; i < L; i += 2) {
+      const int from = i / B * B + i % B / 2;
+      next[i] = shuffle<T, Zip<L, B, 0>>(tile[from], tile[from + B / 2], MakeIndices<L>{});
+      next[i + 1] = shuffle<T, Zip<L, B, 1>>(tile[from], tile[from + B / 2], MakeIndices<L>{});
     }
     UNROLL for (int i = 0; i < L; ++i) tile[i] = next[i];
   }
+  swap_runs<T, B>(tile);
 }
 
 // y += a * x
@@ -146,7 +173,13 @@ void sum_parts(Pool& pool, T* out, int64_t size, int64_t parts, const Body& body
   with_buffer(pool, (parts - 1) * size * sizeof(T), [&](void* shared) {
     T* rest = static_cast<T*>(shared);
     body([=](int64_t part) { return part == 0 ? out : rest + (part - 1) * size; });
-    for (int64_t part = 1; part < parts; ++part) axpy(out, T(1), rest + (part - 1) * size, size);
+    constexpr int64_t kPiece = 1 << 15;
+    parallel(pool, parts > 1 ? ceil_div(size, kPiece) : 0, 0, [&](int64_t piece, void*) {
+      const int64_t at = piece * kPiece, count = min(kPiece, size - at);
+      for (int64_t part = 1; part < parts; ++part) {
+        axpy(out + at, T(1), rest + (part - 1) * size + at, count);
+      }
+    });
   });
 }
 

@@ -49,6 +49,8 @@ struct SparseSign {
   }
 };
 
+template <int N> struct Count { static constexpr int value = N; };
+
 // Visits the entries of a range of columns, from a shared table if there is one.
 template <typename T>
 struct Entries : SparseSign<T> {
@@ -72,52 +74,94 @@ struct Entries : SparseSign<T> {
       }
     }
   }
-
-  template <int N> struct Count { static constexpr int value = N; };
 };
 
-// Short rows are added straight into the result.
+// Adds `width` columns of each row to its rows of the result. The data is read in the order in
+// which it is stored, since memory serves that twice as fast as narrow panels. The sums
+// then outgrow the second-level cache, so the next row's are asked for in advance.
 template <typename T>
-void sketch_rows(const Entries<T>& S, const T* x, T* y, int64_t t, int64_t width, int64_t begin,
-                 int64_t end) {
-  memset(y, 0, t * width * sizeof(T));
-  S.each(begin, end, [&](const Codes& codes, auto slots, int64_t, int64_t first, int64_t count) {
-    for (int64_t j = 0; j < count; ++j) {
-      UNROLL for (int s = 0; s < decltype(slots)::value; ++s) {
-        const uint32_t code = codes.slot[s][j];
-        if (width == 1) y[code >> 1] += S.value[code & 1] * x[first + j];
-        else axpy(y + (code >> 1) * width, S.value[code & 1], x + (first + j) * width, width);
+void sketch_rows(const Entries<T>& S, const T* x, T* y, int64_t stride, int64_t width,
+                 int64_t begin, int64_t end) {
+  constexpr int L = kLanes<T>;
+  const int64_t ahead = ceil_div(8192 / sizeof(T), width) * stride, whole = width / kLine<T> * kLine<T>;
+  const int64_t lead = ceil_div(2048 / sizeof(T), width);
+  const T value[2] = {S.value[0], S.value[1]};
+  S.each(begin, end, [=](const Codes& codes, auto slots, int64_t, int64_t first, int64_t count) {
+    constexpr int N = decltype(slots)::value;
+    for (int64_t j = 0; stride == 1 && j < count; ++j) {
+      const T v = x[first + j];
+      UNROLL for (int s = 0; s < N; ++s) y[codes.slot[s][j] >> 1] += value[codes.slot[s][j] & 1] * v;
+    }
+    for (int64_t j = 0; stride > 1 && j < count; ++j) {
+      const T *from = x + (first + j) * stride, *next[N];
+      T *to[N], sign[N];
+      UNROLL for (int s = 0; s < N; ++s) {
+        to[s] = y + (codes.slot[s][j] >> 1) * stride, sign[s] = value[codes.slot[s][j] & 1];
+        next[s] = y + (codes.slot[s][min(j + lead, count - 1)] >> 1) * stride;
       }
+      for (int64_t c = 0; c < whole; c += kLine<T>) {
+        __builtin_prefetch(from + ahead + c, 0, 0);
+        Vec<T> v[kLineVectors];
+        UNROLL for (int i = 0; i < kLineVectors; ++i) v[i] = load(from + c + i * L);
+        UNROLL for (int s = 0; s < N; ++s) {
+          __builtin_prefetch(next[s] + c);
+          UNROLL for (int i = 0; i < kLineVectors; ++i) {
+            store(to[s] + c + i * L, load(to[s] + c + i * L) + sign[s] * v[i]);
+          }
+        }
+      }
+      if (whole == width) continue;
+      UNROLL for (int s = 0; s < N; ++s) axpy(to[s] + whole, sign[s], from + whole, width - whole);
     }
   });
 }
 
-// Long rows go a panel at a time, so that the sums stay in the second-level cache. A panel
-// is `strips` strips of two cache lines, which is what memory delivers at once.
-constexpr int kStripBytes = 128, kStrip = kStripBytes / kBytes;
-
+// With one entry to a column, the rows of the data are sorted by their target instead. Each sum
+// is then finished in the first-level cache, and several rows stream in at once.
 template <typename T>
-void sketch_panel(const Entries<T>& S, const T* x, int64_t stride, int64_t strips, int64_t begin,
-                  int64_t end, Vec<T>* sums) {
-  constexpr int L = kLanes<T>;
-  const int64_t ahead = 64 / strips * stride, pitch = strips * kStrip;
-  const T value[2] = {S.value[0], S.value[1]};
-  S.each(begin, end, [=](const Codes& codes, auto slots, int64_t, int64_t first, int64_t count) {
-    for (int64_t j = 0; j < count; ++j) {
-      for (int64_t at = 0; at < pitch; at += kStrip) {
-        const T* from = x + (first + j) * stride + at * L;
-        __builtin_prefetch(from + ahead, 0, 2);
-        __builtin_prefetch(from + ahead + kStrip * L - 1, 0, 2);
-        Vec<T> v[kStrip];
-        UNROLL for (int c = 0; c < kStrip; ++c) v[c] = load(from + c * L);
-        UNROLL for (int s = 0; s < decltype(slots)::value; ++s) {
-          const uint32_t code = codes.slot[s][j];
-          Vec<T>* to = sums + (code >> 1) * pitch + at;
-          const T sign = value[code & 1];
-          UNROLL for (int c = 0; c < kStrip; ++c) to[c] += sign * v[c];
+void sketch_sorted(const SparseSign<T>& S, const AxisMap& p, Pool& pool) {
+  constexpr int L = kLanes<T>, kRows = 8;
+  const int64_t width = p.inner, whole = width / kLine<T> * kLine<T>;
+  with_buffer(pool, (2 * p.d + p.t + 2) * sizeof(uint32_t), [&](void* memory) {
+    uint32_t *targets = static_cast<uint32_t*>(memory), *sources = targets + p.d;
+    uint32_t* starts = static_cast<uint32_t*>(memset(sources + p.d, 0, (p.t + 2) * sizeof(uint32_t)));
+    parallel(pool, ceil_div(p.d, kChunk), 0, [&](int64_t chunk, void*) {
+      const int64_t first = chunk * kChunk, count = min(kChunk, p.d - first);
+      Codes codes;
+      S.fill(codes, 0, first, count);
+      memcpy(targets + first, codes.slot[0], count * sizeof(uint32_t));
+    });
+    for (int64_t j = 0; j < p.d; ++j) ++starts[(targets[j] >> 1) + 2];
+    for (int64_t i = 2; i < p.t + 2; ++i) starts[i] += starts[i - 1];
+    for (int64_t j = 0; j < p.d; ++j) sources[starts[(targets[j] >> 1) + 1]++] = j << 1 | (targets[j] & 1);
+
+    parallel(pool, p.outer * p.t, 0, [&](int64_t task, void*) {
+      const T* x = static_cast<const T*>(p.in) + task / p.t * p.d * width;
+      T* y = static_cast<T*>(memset(static_cast<T*>(p.out) + task * width, 0, width * sizeof(T)));
+      auto add = [&](auto rows, int64_t at) {
+        constexpr int N = decltype(rows)::value;
+        const T *from[N], *next[N];
+        T sign[N];
+        UNROLL for (int r = 0; r < N; ++r) {
+          from[r] = x + (sources[at + r] >> 1) * width, sign[r] = S.value[sources[at + r] & 1];
+          next[r] = x + (sources[min(at + r + kRows, p.d - 1)] >> 1) * width;
         }
-      }
-    }
+        for (int64_t c = 0; c < whole; c += kLine<T>) {
+          UNROLL for (int r = 0; r < N; ++r) __builtin_prefetch(next[r] + c, 0, 2);
+          UNROLL for (int i = 0; i < kLine<T>; i += L) {
+            Vec<T> sum = load(y + c + i);
+            UNROLL for (int r = 0; r < N; ++r) sum += sign[r] * load(from[r] + c + i);
+            store(y + c + i, sum);
+          }
+        }
+        UNROLL for (int r = 0; r < N; ++r) axpy(y + whole, sign[r], from[r] + whole, width - whole);
+      };
+      int64_t at = starts[task % p.t];
+      const int64_t end = starts[task % p.t + 1];
+      for (; at + kRows <= end; at += kRows) add(Count<kRows>{}, at);
+      for (; at + 2 <= end; at += 2) add(Count<2>{}, at);
+      if (at < end) add(Count<1>{}, at);
+    });
   });
 }
 
@@ -148,54 +192,68 @@ void unsketch_rows(const Entries<T>& S, const T* y, T* x, int64_t width, int64_t
   });
 }
 
-// Turns `count` columns of up to one vector's worth of rows into one vector per column.
+// One entry from each of a cache line's worth of rows.
 template <typename T>
-INLINE void gather_tile(const T* from, int64_t stride, int64_t rows, int64_t count, Vec<T>* to) {
+struct Line { Vec<T> part[kLineVectors]; };
+
+// Turns `count` columns of up to kLine rows into one line per column.
+template <typename T>
+INLINE void gather_tile(const T* from, int64_t stride, int64_t rows, int64_t count, Line<T>* to) {
   constexpr int L = kLanes<T>;
-  for (int64_t j = 0; j < count; j += L) {
-    Vec<T> tile[L];
-    if (rows == L && j + L <= count) {
-      UNROLL for (int i = 0; i < L; ++i) tile[i] = load(from + i * stride + j);
-    } else {
-      for (int i = 0; i < L; ++i) tile[i] = load(from + min(i, rows - 1) * stride + j, count - j);
+  for (int part = 0; part < kLineVectors; ++part) {
+    for (int64_t j = 0, top = part * L; j < count; j += L) {
+      Vec<T> tile[L];
+      if (top + L <= rows && j + L <= count) {
+        UNROLL for (int i = 0; i < L; ++i) tile[i] = load(from + (top + i) * stride + j);
+        transpose<T>(tile);
+        UNROLL for (int i = 0; i < L; ++i) to[j + i].part[part] = tile[i];
+        continue;
+      }
+      Vec<T> edge[L] = {};
+      for (int i = 0; i < min(L, rows - top); ++i) {
+        edge[i] = load(from + (top + i) * stride + j, count - j);
+      }
+      transpose<T>(edge);
+      UNROLL for (int i = 0; i < L; ++i) to[j + i].part[part] = edge[i];
     }
-    transpose<T>(tile);
-    UNROLL for (int i = 0; i < L; ++i) to[j + i] = tile[i];
   }
 }
 
 template <typename T>
-INLINE void scatter_tile(const Vec<T>* from, int64_t count, T* to, int64_t stride, int64_t rows) {
+INLINE void scatter_tile(const Line<T>* from, int64_t count, T* to, int64_t stride, int64_t rows) {
   constexpr int L = kLanes<T>;
-  for (int64_t j = 0; j < count; j += L) {
-    Vec<T> tile[L];
-    UNROLL for (int i = 0; i < L; ++i) tile[i] = from[j + i];
-    transpose<T>(tile);
-    for (int i = 0; i < rows; ++i) store(to + i * stride + j, tile[i], count - j);
+  for (int64_t top = 0; top < rows; top += L) {
+    for (int64_t j = 0; j < count; j += L) {
+      Vec<T> tile[L];
+      UNROLL for (int i = 0; i < L; ++i) tile[i] = from[j + i].part[top / L];
+      transpose<T>(tile);
+      UNROLL for (int i = 0; i < L; ++i) {
+        if (top + i < rows) store(to + (top + i) * stride + j, tile[i], count - j);
+      }
+    }
   }
 }
 
-// Along the last axis, a tile of rows is transposed so that each entry updates a whole vector.
+// Along the last axis, a tile of rows is transposed so that each entry updates a whole line.
 template <typename T>
 void sketch_tile(const Entries<T>& S, const AxisMap& p, const T* x, T* y, int64_t rows,
-                 int64_t begin, int64_t end, Vec<T>* sums) {
-  constexpr int L = kLanes<T>;
-  memset(sums, 0, round_up(p.t, L) * kBytes);
+                 int64_t begin, int64_t end, Line<T>* sums) {
+  constexpr int H = kLine<T>, kRun = kChunk / H;
+  memset(sums, 0, round_up(p.t, H) * sizeof(Line<T>));
   const int64_t d = p.d;
   const T value[2] = {S.value[0], S.value[1]};
   S.each(begin, end, [=](const Codes& codes, auto slots, int64_t, int64_t first, int64_t count) {
-    constexpr int N = decltype(slots)::value;
-    Vec<T> tile[L];
-    for (int64_t j = 0; j < count; j += L) {
-      gather_tile(x + first + j, d, rows, min(L, count - j), tile);
+    Line<T> tile[kChunk];
+    gather_tile(x + first, d, rows, count, tile);
+    for (int64_t j = 0; j < count; ++j) {
       // The next chunk is asked for one row at a time, since memory serves long runs best.
-      const T* next = x + j / (kChunk / L) * d + first + kChunk + j % (kChunk / L) * L;
-      for (int i = 0; i < min(L, count - j); ++i) {
-        __builtin_prefetch(next + i * L, 0, 2);
-        const Vec<T> v = tile[i];
-        UNROLL for (int s = 0; s < N; ++s) {
-          const uint32_t code = codes.slot[s][j + i];
-          sums[code >> 1] += value[code & 1] * v;
+      __builtin_prefetch(x + j / kRun * d + first + kChunk + j % kRun * H, 0, 2);
+      const Line<T> line = tile[j];
+      UNROLL for (int s = 0; s < decltype(slots)::value; ++s) {
+        const uint32_t code = codes.slot[s][j];
+        __builtin_prefetch(sums + (codes.slot[s][min(j + 8, count - 1)] >> 1));
+        UNROLL for (int k = 0; k < kLineVectors; ++k) {
+          sums[code >> 1].part[k] += value[code & 1] * line.part[k];
         }
       }
     }
@@ -205,16 +263,18 @@ void sketch_tile(const Entries<T>& S, const AxisMap& p, const T* x, T* y, int64_
 
 template <typename T>
 void unsketch_tile(const Entries<T>& S, const AxisMap& p, const T* y, T* x, int64_t rows,
-                   int64_t begin, int64_t end, Vec<T>* sketched) {
-  Vec<T> tile[kChunk] = {};
+                   int64_t begin, int64_t end, Line<T>* sketched) {
+  Line<T> tile[kChunk] = {};
   gather_tile(y, p.t, rows, p.t, sketched);
   S.each(begin, end, [&](const Codes& codes, auto slots, int64_t group, int64_t first, int64_t count) {
     for (int64_t j = 0; j < count; ++j) {
-      Vec<T> sum = group ? tile[j] : Vec<T>{};
-      UNROLL for (int s = 0; s < decltype(slots)::value; ++s) {
-        sum += S.value[codes.slot[s][j] & 1] * sketched[codes.slot[s][j] >> 1];
+      UNROLL for (int k = 0; k < kLineVectors; ++k) {
+        Vec<T> sum = group ? tile[j].part[k] : Vec<T>{};
+        UNROLL for (int s = 0; s < decltype(slots)::value; ++s) {
+          sum += S.value[codes.slot[s][j] & 1] * sketched[codes.slot[s][j] >> 1].part[k];
+        }
+        tile[j].part[k] = sum;
       }
-      tile[j] = sum;
     }
     if (group + 1 == S.groups) scatter_tile(tile, count, x + first, p.d, rows);
   });
@@ -222,51 +282,46 @@ void unsketch_tile(const Entries<T>& S, const AxisMap& p, const T* y, T* x, int6
 
 template <typename T>
 void sparse_sign(const AxisMap& p, Pool& pool) {
-  constexpr int L = kLanes<T>;
   const T* in = static_cast<const T*>(p.in);
   T* out = static_cast<T*>(p.out);
   Entries<T> S(p.seed, p.terms);
+  const int64_t row_bytes = p.inner * sizeof(T);
+  if (!p.adjoint && S.nnz == 1 && row_bytes >= 1024 && p.t * row_bytes > (1 << 19) && p.d <= (1 << 21)) {
+    return sketch_sorted(S, p, pool);
+  }
 
-  constexpr int64_t kCache = 512 << 10, kMostRows = 1 << 18, kUnit = kStripBytes / sizeof(T);
-  const int64_t row_bytes = p.inner * sizeof(T), chunks = ceil_div(p.d, kChunk);
-  const bool tiled = p.inner == 1 && p.outer >= 4 && p.t <= kMostRows;
-  const bool paneled = !p.adjoint && p.inner >= kUnit && p.t <= kMostRows &&
-                       (row_bytes > 1024 || p.t * row_bytes > kCache);
-  const int64_t height = tiled ? L : 1, slabs = ceil_div(p.outer, height);
-  const int64_t size = p.outer * p.t * p.inner;
-
-  // Panels share no sums, so they may follow the data's address: they start where strips do.
-  const int64_t strips = max(1, min(kCache / (p.t * kStripBytes), min(8, p.inner / (2 * kUnit))));
-  const int64_t width = strips * kUnit;
-  const int64_t skew = row_bytes % kStripBytes ? 0 : uintptr_t(in) % kStripBytes / sizeof(T);
-  const int64_t panels = paneled ? ceil_div(skew + p.inner, width) : 1;
+  const bool tiled = p.inner == 1 && p.outer >= 4 && p.t <= (1 << 18);
+  const int64_t height = tiled ? kLine<T> : 1, slabs = ceil_div(p.outer, height);
+  const int64_t size = p.outer * p.t * p.inner, chunks = ceil_div(p.d, kChunk);
   const int64_t parts = p.adjoint ? min(chunks, ceil_div(8 * pool.threads, slabs))
-                                  : count_parts(slabs * (paneled ? p.inner / width : 1), p.d, p.t, size);
-  const size_t scratch = tiled ? round_up(p.t, L) * kBytes : paneled ? p.t * strips * kStripBytes : 0;
+                                  : count_parts(slabs, p.d, p.t, size);
+  const size_t scratch = tiled ? round_up(p.t, kLine<T>) * sizeof(Line<T>) : 0;
+
+  // Long rows are cut into panels, to occupy every thread and keep the sums in the last cache.
+  // Panels share no sums and end on whole lines, so their number does not affect the rounding.
+  const int64_t lines = ceil_div(p.inner, kLine<T>);
+  const int64_t wanted = max(ceil_div(pool.threads, slabs * parts), ceil_div(p.t * lines, 1 << 17));
+  const int64_t panels = p.adjoint ? 1 : max(1, min(wanted, lines / 8));
 
   auto run = [&](const auto& into) {
     parallel(pool, slabs * panels * parts, scratch, [&](int64_t task, void* memory) {
-      const int64_t part = task % parts, o = task / parts / panels * height;
-      const int64_t rows = min(height, p.outer - o), begin = chunks * part / parts * kChunk;
+      const int64_t part = task % parts, panel = task / parts % panels;
+      const int64_t o = task / parts / panels * height, rows = min(height, p.outer - o);
+      const int64_t begin = chunks * part / parts * kChunk;
       const int64_t end = min(p.d, chunks * (part + 1) / parts * kChunk);
       const int64_t long_at = o * p.d * p.inner, short_at = o * p.t * p.inner;
-      Vec<T>* sums = static_cast<Vec<T>*>(memory);
-      if (p.adjoint && tiled) return unsketch_tile(S, p, in + short_at, out + long_at, rows, begin, end, sums);
-      if (p.adjoint) return unsketch_rows(S, in + short_at, out + long_at, p.inner, begin, end);
+      Line<T>* sums = static_cast<Line<T>*>(memory);
+      if (p.adjoint) {
+        if (tiled) return unsketch_tile(S, p, in + short_at, out + long_at, rows, begin, end, sums);
+        return unsketch_rows(S, in + short_at, out + long_at, p.inner, begin, end);
+      }
       T* y = into(part) + short_at;
       if (tiled) return sketch_tile(S, p, in + long_at, y, rows, begin, end, sums);
-      if (!paneled) return sketch_rows(S, in + long_at, y, p.t, p.inner, begin, end);
-
-      // A panel at an edge is moved inwards to be whole, and keeps only its own columns.
-      const int64_t edge = task / parts % panels * width - skew;
-      const int64_t left = max(0, edge), right = min(p.inner, edge + width);
-      const int64_t read = min(left, p.inner - width);
-      memset(sums, 0, scratch);
-      sketch_panel(S, in + long_at + read, p.inner, strips, begin, end, sums);
-      for (int64_t i = 0; i < p.t; ++i) {
-        const T* row = static_cast<T*>(memory) + i * width;
-        memcpy(y + i * p.inner + left, row + left - read, (right - left) * sizeof(T));
-      }
+      const int64_t left = lines * panel / panels * kLine<T>;
+      const int64_t width = min(p.inner, lines * (panel + 1) / panels * kLine<T>) - left;
+      if (panels == 1) memset(y, 0, p.t * width * sizeof(T));
+      else for (int64_t i = 0; i < p.t; ++i) memset(y + i * p.inner + left, 0, width * sizeof(T));
+      sketch_rows(S, in + long_at + left, y + left, p.inner, width, begin, end);
     });
   };
 
