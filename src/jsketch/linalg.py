@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jsketch.kernels import small, tall
 from jsketch.sketches import normal
@@ -106,43 +105,52 @@ def descending_eigh(M: Array) -> tuple[Array, Array]:
     return w * scale, V
 
 
-def upper_inverse(R: Array) -> Array:
-    return solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
+def scaled_cholesky(G: Array, loss: float) -> tuple[Array, Array, Array]:
+    """For G = YᴴY: R and R⁻¹ with G = RᴴR, and whether Y R⁻¹ is orthonormal within `loss`."""
+    lengths = jnp.sqrt(jnp.diagonal(G).real)
+    R, inverse = small.cholesky(G / lengths / lengths[:, None])
+    # Orthogonality is lost as eps · condition². A breakdown or an overflow gives NaN, which
+    # compares false, and G keeps no digits where the squares underflow.
+    safe = square(inverse).sum() * epsilon(G) < loss
+    safe &= lengths.min() * epsilon(G) > jnp.finfo(G.dtype).tiny ** 0.5
+    return R * lengths, inverse / lengths[:, None], safe
 
 
-def _cholesky_pass(Y: Array) -> tuple[Array, Array]:
-    lengths = norm(Y, 0)
-    Y = Y * reciprocal(lengths)
-    R, inverse = small.cholesky(inner(Y, Y))
-    # Orthogonality is lost as eps · condition², and a breakdown gives NaN, which compares false.
-    safe = square(inverse).sum() * epsilon(Y) < 0.01
-    Q, R = cond(safe, lambda: (dot(Y, inverse), R), lambda: tuple(jnp.linalg.qr(Y)))  # type: ignore[return-value]
-    return Q, R * lengths
+def qr_pass(Y: Array) -> tuple[Array, Array, Array]:
+    """Q, R and R⁻¹, with Q orthonormal within 1%, or to rounding if Y is well conditioned.
+
+    Cholesky QR is all matrix products. Householder QR takes over where it would fail.
+    """
+
+    def householder() -> tuple[Array, Array, Array]:
+        scales = magnitude(Y, 0)
+        Q, R, inverse = small.qr(Y / scales)
+        return Q, R * scales, inverse / scales[:, None]
+
+    R, inverse, safe = scaled_cholesky(inner(Y, Y), 0.01)
+    return cond(safe, lambda: (dot(Y, inverse), R, inverse), householder)
 
 
 def qr(Y: Array) -> tuple[Array, Array]:
-    """Thin QR of a tall matrix. Q is orthonormal whatever the rank. Not differentiable.
-
-    Two Cholesky passes are all matrix products; Householder QR takes over if they would fail.
-    """
+    """Thin QR of a tall matrix. Q is orthonormal whatever the rank. Not differentiable."""
 
     def again(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-        Q, R = _cholesky_pass(factors[0])
+        Q, R, _ = qr_pass(factors[0])
         return Q, dot(R, factors[1])
 
     return repeat(2, again, (Y, jnp.eye(Y.shape[1], dtype=Y.dtype)))
 
 
-def full_rank(key: Array, Y: Array) -> Array:
-    """Unit columns plus noise just above rounding, which a dependent column can be made of."""
+def full_rank(key: Array, Y: Array, level: float) -> Array:
+    """Unit columns plus noise, `level` times rounding, which a dependent column can be made of."""
     noise = normal(key, (len(Y), Y.shape[1]), Y.dtype)
-    return unit_columns(Y) + noise * (30 * epsilon(Y) / len(Y) ** 0.5)
+    return unit_columns(Y) + noise * (level * epsilon(Y) / len(Y) ** 0.5)
 
 
 def extend_basis(key: Array, basis: Array, Y: Array) -> Array:
     """Orthonormal columns for what `Y` adds to `basis`, filled up with random directions."""
     # Normalising magnifies what the first projection left behind, so there is a second.
-    return repeat(2, lambda _, Y: _cholesky_pass(project_out(basis, Y))[0], full_rank(key, Y))
+    return repeat(2, lambda _, Y: qr_pass(project_out(basis, Y))[0], full_rank(key, Y, 30))
 
 
 def conjugate_gradient(matvec: Map, B: Array, goal: Any, max_steps: int) -> tuple[Array, Array]:

@@ -49,7 +49,7 @@ def test_two_standard_errors_cover_nine_in_ten(queries, rng):
             (0, None),
         )
     )
-    for spectrum in SPECTRA:
+    for spectrum in [*SPECTRA, np.where(queries // 2 >= INDEX, 1, 1e-3)]:
         A = with_eigenvalues(rng, spectrum)
         trace, diagonal = run(keys(300), A)
         error = abs(trace.value - np.trace(A, dtype=np.float64))

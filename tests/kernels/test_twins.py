@@ -117,6 +117,7 @@ def test_tall_products(shape, dtype, rng, x64):
         lambda: (tall.product(A, X), tall.adjoint_product(A, Y), tall.gram_product(A, X))
     )()
     assert_close(found, (A @ X, A.T @ Y, A.T @ (A @ X)), TOL[dtype])
+    assert_close(jax.jit(lambda A: tall.adjoint_product(A, A))(A), A.T @ A, TOL[dtype])
 
 
 def test_tall_products_differentiate(rng):
@@ -126,13 +127,13 @@ def test_tall_products_differentiate(rng):
 
 
 @dtypes
-@pytest.mark.parametrize("width", [1, 19, 64])
+@pytest.mark.parametrize("width", [1, 19, 125])
 def test_sparse_products(width, dtype, rng, x64):
-    M = scipy.sparse.random_array((900, 700), density=0.06, rng=rng, dtype=dtype)
+    M = scipy.sparse.random_array((9000, 70), density=0.06, rng=rng, dtype=dtype)
     A, X, Y = (
         as_operator("A", M),
-        random(rng, (700, width), dtype),
-        random(rng, (900, width), dtype),
+        random(rng, (70, width), dtype),
+        random(rng, (9000, width), dtype),
     )
     assert_close((A @ X, A.H @ Y), (M @ X, M.T @ Y), TOL[dtype])
 
@@ -153,10 +154,12 @@ def test_small_factorisations(n, dtype, rng, x64):
         assert_close(found, w.astype(float), tol, floor=1)
         assert_close((V * found) @ V.T, M, tol, floor=1)
         assert_orthonormal(V, tol)
-        Q = small.orthonormal_columns(M[:, : n // 2 + 1])
+        Q, R, _ = small.qr(M[:, : n // 2 + 1])
         assert_orthonormal(Q, tol)
-        assert_close(Q @ (Q.T @ M[:, : n // 2 + 1]), M[:, : n // 2 + 1], tol, floor=1)
+        assert_close(Q @ np.triu(R), M[:, : n // 2 + 1], tol, floor=1)
     M = with_eigenvalues(rng, np.linspace(1, 2, n), dtype)
     R = np.linalg.cholesky(M).T
     assert_close(small.cholesky(M), (R, np.linalg.inv(R)), tol)
+    _, R, inverse = small.qr(M)
+    assert_close(R @ inverse, np.eye(n), tol)
     assert not np.isfinite(small.cholesky(-M)[1]).all()

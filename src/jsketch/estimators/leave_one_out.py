@@ -10,16 +10,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch import linalg
-from jsketch.linalg import dot, full_rank, inner, project_out, unit_columns, upper_inverse
+from jsketch.linalg import (
+    Map,
+    dot,
+    epsilon,
+    full_rank,
+    inner,
+    magnitude,
+    norm,
+    project_out,
+    qr,
+    qr_pass,
+    unit_columns,
+)
 from jsketch.sketches import normal, subkey
+
+_NOISE = 2  # times rounding; more would hide the smaller singular values
 
 
 @jax.custom_jvp
 def _qr(Y: Array) -> tuple[Array, Array]:
-    """Q and R⁻¹, for Y of full rank."""
-    Q, R = linalg.qr(Y)
-    return Q, upper_inverse(R)
+    """Q and R⁻¹ from one pass, for Y of full rank."""
+    Q, _, inverse = qr_pass(Y)
+    return Q, inverse
 
 
 @_qr.defjvp
@@ -35,8 +48,9 @@ def _qr_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 def basis(key: Array, Y: Array) -> tuple[Array, Array]:
     """Q, and in its coordinates the unit direction that each column of Y alone brings."""
-    Q, inverse = _qr(full_rank(key, Y))
-    return Q, unit_columns(inverse.conj().T)
+    Q, first = _qr(full_rank(key, Y, _NOISE))
+    Q, second = _qr(Q)
+    return Q, unit_columns(dot(first, second).conj().T)
 
 
 class Krylov(NamedTuple):
@@ -56,17 +70,27 @@ class Krylov(NamedTuple):
 
 def probes(key: Array, length: int, count: int, dtype: Any) -> Array:
     """Orthonormal probes, uniformly distributed."""
-    return linalg.qr(normal(subkey(key, 0), (length, count), dtype))[0]
+    G = normal(subkey(key, 0), (length, count), dtype)
+    return (qr_pass if length >= 8 * count + 32 else qr)(G)[0]  # a tall one is well conditioned
 
 
-def krylov(key: Array, Omega: Array, image: Array) -> Krylov:
-    """Keeps the probes in the basis too, which their products have already paid for."""
-    Y = full_rank(subkey(key, 1), image)
+def krylov(key: Array, Omega: Array, image: Array, then: Map | None = None) -> Krylov:
+    """Keeps the probes in the basis too, which their products have already paid for.
+
+    MΩ is `image`, or `then(image)` for a linear `then`. That is applied to orthonormal columns,
+    since the square of a condition number would hide the smaller singular values.
+    """
+    identity = mixing = jnp.eye(image.shape[1], dtype=image.dtype)
+    if then:
+        Q, mixing = _qr(full_rank(subkey(key, 2), image, _NOISE))
+        image = then(Q)
+        lengths = norm(image, 0)
+        mixing /= jnp.maximum(lengths / magnitude(lengths), epsilon(Q) ** 2)
+    Y = full_rank(subkey(key, 1), image, _NOISE)
     rest, first = _qr(project_out(Omega, Y))
     rest, second = _qr(project_out(Omega, rest))  # the first QR magnified what was left of Ω
     inverse = dot(first, second)
-    identity = jnp.eye(Y.shape[1], dtype=Y.dtype)
-    own = unit_columns(jnp.vstack([0 * identity, inverse.conj().T]))
+    own = unit_columns(jnp.vstack([0 * identity, dot(unit_columns(mixing.T).T, inverse).conj().T]))
     fresh = unit_columns(jnp.vstack([identity, -dot(inner(Omega, Y), inverse).conj().T]))
     for _ in range(2):  # the two can be nearly parallel
         fresh = unit_columns(fresh - own * (own.conj() * fresh).sum(0))

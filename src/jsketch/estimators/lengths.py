@@ -103,7 +103,7 @@ def coordinates(
     k = queries // 3
     Omega = probes(key, d, k, A.dtype)
     image = A.matmat(Omega)
-    rest, own, fresh = krylov(key, Omega, dominant(image))
+    rest, own, fresh = krylov(key, Omega, image, dominant)
     # Sample i is exact on the other 2k − 2 columns, and lets one direction stand for the
     # d − 2k + 2 left. The samples' mean is a positive form, and M takes its square root.
     mean = (d - 2 * k + 1) * dot(fresh, fresh.conj().T) - dot(own, own.conj().T)

@@ -7,8 +7,9 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.estimators.lengths import coordinates
+from jsketch.kernels.small import upper_inverse
 from jsketch.least_squares.preconditioner import compressed, factorize, sketch_rows
-from jsketch.linalg import dot, inner, reciprocal, square, upper_inverse
+from jsketch.linalg import dot, inner, reciprocal, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.derived import Combined
 from jsketch.sketches import subkey

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.estimators.leave_one_out import krylov, probes
-from jsketch.linalg import dot, epsilon, inner, norm
+from jsketch.linalg import dot, epsilon, inner, norm, square
 from jsketch.operators import Operator, as_operator
 from jsketch.tracing import compiled
 
@@ -58,7 +58,20 @@ def _trace(key: Array, A: Operator, *, queries: int) -> Estimate:
     # Exact on the other 2k − 2 columns, plus one direction standing for all n − 2k + 2 left.
     samples = jnp.trace(H) - along(own) + (n - 2 * k + 1) * along(fresh)
     rounding = 4 * epsilon(H) * (norm(H) * (n / k) ** 0.5 + abs(jnp.diagonal(H)).sum())
-    return Estimate(samples.mean(), lax.stop_gradient(standard_error(samples) + rounding))
+    error = standard_error(samples) * _dependence(own)
+    return Estimate(samples.mean(), lax.stop_gradient(error + rounding))
+
+
+def _dependence(own: Array) -> Array:
+    """Samples that leave out nearly the same direction agree with each other, right or wrong.
+
+    That happens when the rank is close to k. The factor is the usual one for a mean of
+    equally correlated samples, with the overlap of those directions as the correlation.
+    """
+    k = own.shape[1]
+    shared = square(inner(own, own)).sum() / k
+    correlation = jnp.clip((shared - 1) / max(1, k - 1), 0, 1)
+    return jnp.sqrt((0.65 + 0.7 / k) * shared / (1 - 0.997 * correlation))
 
 
 def standard_error(samples: Array) -> Array:

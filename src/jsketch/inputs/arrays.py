@@ -78,10 +78,11 @@ def data(name: str, A: Any, *, convert: bool = True) -> Data:
     if not isinstance(A, Array | Sparse) and type(A) is not np.ndarray:
         A = from_sparse(name, A) or _from_host(name, A)
     dtype = float_dtype(name, A.dtype)
-    if A.ndim == 0:
+    shape = A.shape
+    if not shape:
         raise ValueError(f"{name} must have at least one axis, got a scalar.")
-    if 0 in A.shape:
-        raise ValueError(f"{name} must not have an empty axis, got shape {A.shape}.")
+    if 0 in shape:
+        raise ValueError(f"{name} must not have an empty axis, got shape {shape}.")
     return A.astype(dtype) if convert and A.dtype != dtype else A
 
 

@@ -7,9 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# The class of concrete typed keys, once one has been seen. Asking JAX takes several microseconds.
+_key_classes: set[type] = set()
+
 
 def is_typed_key(value: Any) -> bool:
-    return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    if type(value) in _key_classes:
+        return True
+    typed = isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    if typed and not isinstance(value, jax.core.Tracer):
+        _key_classes.add(type(value))
+    return typed
 
 
 def key(value: Any) -> Array:

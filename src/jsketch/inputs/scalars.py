@@ -121,9 +121,10 @@ def axis(value: Any, shape: tuple[int, ...]) -> int:
 
 def fraction(name: str, value: Any) -> float:
     """A Python float strictly between 0 and 1."""
-    _require_static(name, value)
-    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "fiu":
-        raise TypeError(f"{name} must be a number between 0 and 1, got {value!r}.")
+    if type(value) is not float:
+        _require_static(name, value)
+        if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "fiu":
+            raise TypeError(f"{name} must be a number between 0 and 1, got {value!r}.")
     if not 0 < value < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}.")
     return float(value)

@@ -84,7 +84,7 @@ struct Kernels {
   void (*coo_sparse_sign)(const Coo&, Pool&);
   void (*tall_product)(const Tall&, Pool&);
   void (*cholesky)(const Small&, Pool&);
-  void (*orthonormal_rows)(const Small&, Pool&);
+  void (*qr)(const Small&, Pool&);
   void (*eigh)(const Small&, Pool&);
 };
 

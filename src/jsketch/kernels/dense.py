@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.kernels import blocks, library
+from jsketch.kernels import blocks, library, tall
 from jsketch.kernels.primitive import Kernel
 from jsketch.kernels.sketch_kernel import SketchKernel, resized
 from jsketch.kernels.threefry import FIRST_ROW, Stream, positions, row_scales, signs, threefry
@@ -67,10 +67,12 @@ def _apply(x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, gaussi
 
     def add(total: Array, first: Any, count: int) -> Array:
         piece = lax.dynamic_slice_in_dim(x, first, count, axis)
+        if x.ndim == 2 and axis == 0:
+            return total + tall.product(block(first, count), piece)
         return total + blocks.along(block(first, count), piece, axis)
 
     return blocks.fold(add, jnp.zeros(resized(x.shape, axis, t), x.dtype), d, width)
 
 
-# XLA multiplies well, so the two paths differ only in how the entries are made.
+# The two paths differ only in the kernels that this calls.
 dense_sketch = SketchKernel("dense_sketch", twin=_apply, native=_apply)

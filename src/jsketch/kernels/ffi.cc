@@ -129,13 +129,14 @@ ffi::Error tall_product(ffi::ThreadPool threads, Array matrix, Array in, bool fo
   return launch(&Kernels::tall_product, p, threads, *out, matrix.element_count());
 }
 
-// An (n, m) matrix gives (Times * n + Plus, m). All but the orthonormal rows need n = m.
-template <auto Kernel, int Times, int Plus>
+// An (n, m) matrix gives (n + Squares * m + Rows, m). All but QR need n = m.
+template <auto Kernel, int Squares, int Rows>
 ffi::Error factorize(ffi::ThreadPool threads, Array in, Output out) {
   auto from = in.dimensions(), to = out->dimensions();
   REQUIRE(is_real(in) && in.element_type() == out->element_type());
-  REQUIRE(from.size() == 2 && to.size() == 2 && to[0] == Times * from[0] + Plus && to[1] == from[1]);
-  REQUIRE(Kernel == &Kernels::orthonormal_rows ? from[0] <= from[1] : from[0] == from[1]);
+  REQUIRE(from.size() == 2 && to.size() == 2);
+  REQUIRE(to[0] == from[0] + Squares * from[1] + Rows && to[1] == from[1]);
+  REQUIRE(Kernel == &Kernels::qr ? from[0] >= from[1] : from[0] == from[1]);
   return launch(Kernel, Small{in.untyped_data(), out->untyped_data(), from[0], from[1]}, threads, *out, 0);
 }
 
@@ -171,10 +172,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_sparse_sign, coo_sparse_sign,
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_tall_product, tall_product,
                               bind().Arg<Array>().Arg<Array>().Attr<bool>("forward")
                                   .Attr<bool>("backward").Ret<Array>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_cholesky, (factorize<&Kernels::cholesky, 2, 0>), bind_small());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_orthonormal_rows, (factorize<&Kernels::orthonormal_rows, 1, 0>),
-                              bind_small());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_eigh, (factorize<&Kernels::eigh, 1, 1>), bind_small());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_cholesky, (factorize<&Kernels::cholesky, 1, 0>), bind_small());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_qr, (factorize<&Kernels::qr, 2, 0>), bind_small());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_eigh, (factorize<&Kernels::eigh, 0, 1>), bind_small());
 
 extern "C" int jsketch_ffi_major() { return XLA_FFI_API_MAJOR; }
 extern "C" int jsketch_ffi_minor() { return XLA_FFI_API_MINOR; }

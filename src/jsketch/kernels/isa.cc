@@ -14,8 +14,8 @@ namespace {
 
 template <typename T>
 constexpr Kernels kernels() {
-  return {sparse_sign<T>,     hadamard<T>,     hadamard_sketch<T>, dense_block<T>,      coo_product<T>,
-          coo_sparse_sign<T>, tall_product<T>, cholesky<T>,        orthonormal_rows<T>, eigh<T>};
+  return {sparse_sign<T>,     hadamard<T>,     hadamard_sketch<T>, dense_block<T>, coo_product<T>,
+          coo_sparse_sign<T>, tall_product<T>, cholesky<T>,        qr<T>,          eigh<T>};
 }
 
 }  // namespace

@@ -20,7 +20,7 @@ _TARGETS = (
     "coo_sparse_sign",
     "tall_product",
     "cholesky",
-    "orthonormal_rows",
+    "qr",
     "eigh",
 )
 _ISAS = ("avx512", "avx2", "portable")

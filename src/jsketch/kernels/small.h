@@ -8,10 +8,16 @@ namespace {
 
 template <typename T>
 INLINE T dot(const T* x, const T* y, int64_t count) {
-  Vec<T> sum = {};
+  constexpr int L = kLanes<T>;
+  Vec<T> sum = {}, more[3] = {};  // independent sums hide the latency of an addition
   T total = 0;
   int64_t i = 0;
-  for (; i + kLanes<T> <= count; i += kLanes<T>) sum += load(x + i) * load(y + i);
+  for (; i + 4 * L <= count; i += 4 * L) {
+    sum += load(x + i) * load(y + i);
+    UNROLL for (int k = 1; k < 4; ++k) more[k - 1] += load(x + i + k * L) * load(y + i + k * L);
+  }
+  for (; i + L <= count; i += L) sum += load(x + i) * load(y + i);
+  sum += more[0] + (more[1] + more[2]);
   for (; i < count; ++i) total += x[i] * y[i];
   UNROLL for (int lane = 0; lane < kLanes<T>; ++lane) total += sum[lane];
   return total;
@@ -27,7 +33,9 @@ void identity(T* out, int64_t rows, int64_t columns) {
 template <typename T>
 T reflector(T* x, int64_t count) {
   T largest = 0;
-  for (int64_t i = 1; i < count; ++i) largest = __builtin_fmax(largest, __builtin_fabs(x[i]));
+  for (int64_t i = 1; i < count; ++i) {
+    if (__builtin_fabs(x[i]) > largest) largest = __builtin_fabs(x[i]);
+  }
   const T first = x[0];
   if (largest < (sizeof(T) == 4 ? 1e-30 : 1e-290)) return memset(x, 0, count * sizeof(T)), first;
   largest = __builtin_fmax(largest, __builtin_fabs(first));
@@ -47,6 +55,17 @@ void reflect_rows(T* a, int64_t top, int64_t rows, int64_t first, int64_t column
   }
 }
 
+// Inverts an upper triangular matrix.
+template <typename T>
+void invert(const T* r, int64_t n, T* inverse) {
+  identity(inverse, n, n);
+  for (int64_t i = n - 1; i >= 0; --i) {
+    T* row = inverse + i * n;
+    for (int64_t k = i + 1; k < n; ++k) axpy(row + k, -r[i * n + k], inverse + k * n + k, n - k);
+    for (int64_t j = i; j < n; ++j) row[j] /= r[i * n + i];
+  }
+}
+
 // (n, n) to (2n, n): the upper factor R, then its inverse. A breakdown gives NaN or infinity.
 template <typename T>
 void cholesky(const Small& p, Pool&) {
@@ -59,26 +78,31 @@ void cholesky(const Small& p, Pool&) {
     const T scale = 1 / __builtin_sqrt(row[i]);
     for (int64_t j = 0; j < n; ++j) row[j] = j < i ? 0 : row[j] * scale;
   }
-  identity(inverse, n, n);
-  for (int64_t i = n - 1; i >= 0; --i) {
-    T* row = inverse + i * n;
-    for (int64_t k = i + 1; k < n; ++k) axpy(row + k, -r[i * n + k], inverse + k * n + k, n - k);
-    for (int64_t j = i; j < n; ++j) row[j] /= r[i * n + i];
-  }
+  invert(r, n, inverse);
 }
 
-// Orthonormal rows that span the given ones, by Householder reflections.
+// Householder QR of (n, k), to (n + 2k, k): Q, R and the inverse of R.
 template <typename T>
-void orthonormal_rows(const Small& p, Pool& pool) {
-  const int64_t k = p.rows, n = p.columns;
-  with_buffer(pool, k * n * sizeof(T), [&](void* memory) {
-    T *a = static_cast<T*>(memcpy(memory, p.in, k * n * sizeof(T))), *q = static_cast<T*>(p.out);
+void qr(const Small& p, Pool& pool) {
+  const int64_t n = p.rows, k = p.columns;
+  const T* in = static_cast<const T*>(p.in);
+  T *out = static_cast<T*>(p.out), *r = out + n * k;
+  with_buffer(pool, 2 * k * n * sizeof(T), [&](void* memory) {
+    T *a = static_cast<T*>(memory), *q = a + k * n;  // both transposed
+    for (int64_t j = 0; j < n; ++j) {
+      for (int64_t i = 0; i < k; ++i) a[i * n + j] = in[j * k + i];
+    }
     for (int64_t i = 0; i < k; ++i) {
-      reflector(a + i * n + i, n - i);
+      r[i * k + i] = reflector(a + i * n + i, n - i);
       reflect_rows(a, i + 1, k, i, n, a + i * n + i);
+      for (int64_t j = i + 1; j < k; ++j) r[i * k + j] = a[j * n + i], r[j * k + i] = 0;
     }
     identity(q, k, n);
     for (int64_t i = k - 1; i >= 0; --i) reflect_rows(q, i, k, i, n, a + i * n + i);
+    for (int64_t j = 0; j < n; ++j) {
+      for (int64_t i = 0; i < k; ++i) out[j * k + i] = q[i * n + j];
+    }
+    invert(r, k, r + k * k);
   });
 }
 

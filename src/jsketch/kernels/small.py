@@ -14,25 +14,38 @@ from jax.scipy.linalg import solve_triangular
 from jsketch.kernels import library
 from jsketch.kernels.primitive import Kernel
 
-_LARGEST = 384
+_WIDEST, _MOST_ENTRIES = 384, 2**18
 
 
 def _factorization(
-    name: str, rows: Callable[[int], int], twin: Callable[[Array], Array]
+    name: str, extra_rows: Callable[[int], int], twin: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
     def shape(M: tuple[int, ...]) -> tuple[int, ...]:
-        return rows(M[0]), M[1]
+        return M[0] + extra_rows(M[1]), M[1]
 
     def native(M: Array) -> Array:
         return library.call(name, shape(M.shape), M.dtype, M)
 
+    def factorize(M: Array) -> Array:
+        suits = M.dtype.kind == "f" and M.shape[1] <= _WIDEST and M.size <= _MOST_ENTRIES
+        return kernel(M) if suits else twin(M)
+
     kernel = Kernel(name, shape=shape, twin=twin, native=native, linear=False)
-    return lambda M: kernel(M) if M.dtype.kind == "f" and len(M) <= _LARGEST else twin(M)
+    return factorize
+
+
+def upper_inverse(R: Array) -> Array:
+    return solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
 
 
 def _cholesky_twin(M: Array) -> Array:
     R = jnp.linalg.cholesky(M, upper=True)
-    return jnp.vstack([R, solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))])
+    return jnp.vstack([R, upper_inverse(R)])
+
+
+def _qr_twin(M: Array) -> Array:
+    Q, R = jnp.linalg.qr(M)
+    return jnp.vstack([Q, R, upper_inverse(R)])
 
 
 def _eigh_twin(M: Array) -> Array:
@@ -40,9 +53,9 @@ def _eigh_twin(M: Array) -> Array:
     return jnp.vstack([V.T, w.astype(V.dtype)])
 
 
-_cholesky = _factorization("cholesky", lambda n: 2 * n, _cholesky_twin)
-_eigh = _factorization("eigh", lambda n: n + 1, _eigh_twin)
-_rows = _factorization("orthonormal_rows", lambda n: n, lambda M: jnp.linalg.qr(M.T)[0].T)
+_cholesky = _factorization("cholesky", lambda n: n, _cholesky_twin)
+_eigh = _factorization("eigh", lambda _: 1, _eigh_twin)
+_qr = _factorization("qr", lambda n: 2 * n, _qr_twin)
 
 
 def cholesky(M: Array) -> tuple[Array, Array]:
@@ -58,6 +71,6 @@ def eigh(M: Array) -> tuple[Array, Array]:
     return both[-1].real[order], both[order].T
 
 
-def orthonormal_columns(M: Array) -> Array:
-    """The Q of a Householder QR."""
-    return _rows(M.T).T
+def qr(M: Array) -> list[Array]:
+    """Q, R and R⁻¹ of a tall M with entries of order one, by Householder reflections."""
+    return jnp.split(_qr(M), [len(M), sum(M.shape)])

@@ -38,6 +38,10 @@ def entries(seed: Array, columns: Array, terms: int, dtype: Any) -> tuple[Array,
 
 def _twin(x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, terms: int) -> Array:
     width = max(1, blocks.WORK // (terms * (x.size // x.shape[axis])))
+    if (
+        axis and width >= 128
+    ):  # a block is transposed, and a power-of-two stride would defeat caches
+        width = width // 128 * 32 + 16
 
     def block(first: Any, count: int) -> tuple[Array, Array]:
         rows, values = entries(seed, blocks.span(first, count), terms, x.dtype)
@@ -55,7 +59,9 @@ def _twin(x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, terms: 
 
     def scatter(total: Array, first: Any, count: int) -> Array:
         rows, values = block(first, count)
+        # The barrier keeps XLA from fusing the transposition into the scatter, once per term.
         piece = jnp.moveaxis(lax.dynamic_slice_in_dim(x, first, count, axis), axis, 0)
+        piece = lax.optimization_barrier(piece)
         return total.at[rows].add(values * piece, mode="promise_in_bounds")
 
     zeros = jnp.zeros((size, *x.shape[:axis], *x.shape[axis + 1 :]), x.dtype)

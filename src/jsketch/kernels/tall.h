@@ -8,13 +8,46 @@ namespace {
 
 constexpr int kTileRows = 6, kTileVectors = kBytes == 64 ? 4 : 2;  // most of the registers
 
-// C += A B on one tile. Entry (i, k) of A is a[i * down + k * across]; B and C have `pitch`
-// vectors to a row.
-template <typename T, int Rows, int Vectors>
+// A narrow matrix, kept as strips of kTileVectors vectors so that a tile reads it in order.
+template <typename T>
+struct Strips {
+  static constexpr int64_t kWidth = kTileVectors * kLanes<T>;
+  Vec<T>* data;
+  int64_t height, width;
+
+  int64_t count() const { return ceil_div(width, kWidth); }
+  int64_t vectors() const { return count() * height * kTileVectors; }
+  Vec<T>* at(int64_t row, int64_t strip) const { return data + (strip * height + row) * kTileVectors; }
+  void clear() const { memset(data, 0, vectors() * kBytes); }
+
+  void read(const T* from, int64_t rows) const {
+    for (int64_t i = 0; i < rows; ++i) {
+      for (int64_t c = 0; c < width; c += kLanes<T>) {
+        at(i, c / kWidth)[c % kWidth / kLanes<T>] = load(from + i * width + c, width - c);
+      }
+    }
+  }
+
+  void write(T* to, int64_t rows) const {
+    for (int64_t i = 0; i < rows; ++i) {
+      for (int64_t c = 0; c < width; c += kLanes<T>) {
+        store(to + i * width + c, at(i, c / kWidth)[c % kWidth / kLanes<T>], width - c);
+      }
+    }
+  }
+};
+
+// C += A B on one tile. Entry (i, k) of A is a[i * down + k * across].
+template <typename T, int Rows, int Vectors = kTileVectors>
 void tile_product(const T* a, int64_t down, int64_t across, int64_t depth, const Vec<T>* b,
-                  Vec<T>* c, int64_t pitch) {
+                  Vec<T>* c, int64_t width) {
+  if constexpr (Vectors > 1) {
+    if (width <= (Vectors - 1) * kLanes<T>) {
+      return tile_product<T, Rows, Vectors - 1>(a, down, across, depth, b, c, width);
+    }
+  }
   Vec<T> sum[Rows][Vectors] = {};
-  for (int64_t k = 0; k < depth; ++k, a += across, b += pitch) {
+  _Pragma("GCC unroll 4") for (int64_t k = 0; k < depth; ++k, a += across, b += kTileVectors) {
     Vec<T> row[Vectors];
     UNROLL for (int v = 0; v < Vectors; ++v) row[v] = b[v];
     UNROLL for (int i = 0; i < Rows; ++i) {
@@ -23,23 +56,21 @@ void tile_product(const T* a, int64_t down, int64_t across, int64_t depth, const
     }
   }
   UNROLL for (int i = 0; i < Rows; ++i) {
-    UNROLL for (int v = 0; v < Vectors; ++v) c[i * pitch + v] += sum[i][v];
+    UNROLL for (int v = 0; v < Vectors; ++v) c[i * kTileVectors + v] += sum[i][v];
   }
 }
 
-template <typename T, int Vectors = kTileVectors>
-void block_product(const T* a, int64_t down, int64_t across, int64_t rows, int64_t depth,
-                   const Vec<T>* b, Vec<T>* c, int64_t pitch, int64_t v = 0) {
-  for (; v + Vectors <= pitch; v += Vectors) {
-    int64_t i = 0;
-    for (; i + kTileRows <= rows; i += kTileRows) {
-      tile_product<T, kTileRows, Vectors>(a + i * down, down, across, depth, b + v, c + i * pitch + v, pitch);
-    }
-    for (; i < rows; ++i) {
-      tile_product<T, 1, Vectors>(a + i * down, down, across, depth, b + v, c + i * pitch + v, pitch);
-    }
+// Rows [top, bottom) of one strip of C.
+template <typename T>
+INLINE void strip_product(const T* a, int64_t down, int64_t across, int64_t depth, const Vec<T>* b,
+                          const Strips<T>& C, int64_t strip, int64_t top, int64_t bottom) {
+  const int64_t width = C.width - strip * C.kWidth;
+  for (; top + kTileRows <= bottom; top += kTileRows) {
+    tile_product<T, kTileRows>(a + top * down, down, across, depth, b, C.at(top, strip), width);
   }
-  if constexpr (Vectors > 1) block_product<T, Vectors - 1>(a, down, across, rows, depth, b, c, pitch, v);
+  for (; top < bottom; ++top) {
+    tile_product<T, 1>(a + top * down, down, across, depth, b, C.at(top, strip), width);
+  }
 }
 
 // With one column, the vectors run along the rows of A instead.
@@ -76,58 +107,62 @@ INLINE void single_column(const Tall& p, int64_t first, T* out) {
   }
 }
 
+constexpr int64_t kBlock = 8 * kTileRows;  // rows of A
+
+// Rows [begin, end). Each block is used for both products while it is in cache.
 template <typename T>
-void pad_rows(const T* from, int64_t rows, int64_t width, Vec<T>* to, int64_t pitch) {
-  for (int64_t i = 0; i < rows; ++i) {
-    for (int64_t v = 0; v < pitch; ++v) to[i * pitch + v] = load(from + i * width + v * kLanes<T>, width - v * kLanes<T>);
+void many_columns(const Tall& p, const Strips<T>& X, int64_t begin, int64_t end, T* out, void* memory) {
+  constexpr int64_t kDepth = 16384 / (kTileVectors * kBytes), kSpan = 4 * kTileRows;
+  const int64_t m = p.m, strips = X.count();
+  const Strips<T> Y{static_cast<Vec<T>*>(memory), kBlock, p.width}, sums{Y.data + Y.vectors(), m, p.width};
+  // Half of A^T A is enough, and has the same rounding as the other half would.
+  const bool symmetric = !p.forward && p.in == p.matrix && p.width == m;
+  if (p.backward) sums.clear();
+  for (int64_t i = begin; i < end; i += kBlock) {
+    const T* a = static_cast<const T*>(p.matrix) + i * m;
+    const int64_t rows = min(kBlock, end - i);
+    if (p.forward) Y.clear();
+    else Y.read(static_cast<const T*>(p.in) + i * p.width, rows);
+    for (int64_t j = 0; p.forward && j < m; j += kDepth) {
+      for (int64_t s = 0; s < strips; ++s) {
+        strip_product(a + j, m, 1, min(kDepth, m - j), X.at(j, s), Y, s, 0, rows);
+      }
+    }
+    for (int64_t j = 0; p.backward && j < m; j += kSpan) {
+      for (int64_t s = symmetric ? j / Y.kWidth : 0; s < strips; ++s) {
+        strip_product(a, 1, m, rows, Y.at(0, s), sums, s, j, min(m, j + kSpan));
+      }
+    }
+    if (!p.backward) Y.write(out + i * p.width, rows);
+  }
+  if (p.backward) sums.write(out, m);
+  for (int64_t i = 0; symmetric && i < m; ++i) {
+    for (int64_t j = 0; j < i; ++j) out[i * m + j] = out[j * m + i];
   }
 }
 
 template <typename T>
-void unpad_rows(const Vec<T>* from, int64_t pitch, int64_t rows, int64_t width, T* to) {
-  for (int64_t i = 0; i < rows; ++i) memcpy(to + i * width, from + i * pitch, width * sizeof(T));
-}
-
-// A block of rows is used for both products while it is in cache, so A is read once.
-template <typename T>
 void tall_product(const Tall& p, Pool& pool) {
-  constexpr int64_t kBlock = 8 * kTileRows, kDepth = 512;
-  const T *a = static_cast<const T*>(p.matrix), *in = static_cast<const T*>(p.in);
   T* out = static_cast<T*>(p.out);
-  const int64_t m = p.m, pitch = ceil_div(p.width, kLanes<T>), size = m * p.width;
-  const int64_t blocks = ceil_div(p.n, kBlock);
-  const int64_t most = p.backward ? max(2, min(p.width == 1 ? 32 : 8, (1 << 22) / size)) : 4 * pool.threads;
-  const int64_t parts = max(1, min(most, blocks / 8 / 2 * 2));
   const bool single = p.width == 1;
+  const int64_t size = p.m * p.width, blocks = ceil_div(p.n, kBlock);
+  const int64_t most = p.backward ? max(2, min(single ? 32 : 8, (1 << 20) / size)) / 2 * 2 : 4 * pool.threads;
+  const int64_t parts = max(1, min(most, p.n / 256 / 2 * 2));
+  Strips<T> X{nullptr, p.m, p.width};
+  const int64_t scratch = single ? 0 : X.count() * kBlock * kTileVectors + p.backward * X.vectors();
 
-  with_buffer(pool, p.forward && !single ? m * pitch * kBytes : 0, [&](void* shared) {
-    Vec<T>* x = static_cast<Vec<T>*>(shared);
-    if (p.forward && !single) pad_rows(in, m, p.width, x, pitch);
+  with_buffer(pool, p.forward && !single ? X.vectors() * kBytes : 0, [&](void* shared) {
+    X.data = static_cast<Vec<T>*>(shared);
+    if (p.forward && !single) X.read(static_cast<const T*>(p.in), p.m);
     sum_parts(pool, out, size, p.backward ? parts : 1, [&](const auto& into) {
-      const int64_t vectors = single ? 0 : (kBlock + p.backward * m) * pitch;
-      parallel(pool, parts, vectors * kBytes, [&](int64_t part, void* memory) {
+      parallel(pool, parts, scratch * kBytes, [&](int64_t part, void* memory) {
         int64_t i = blocks * part / parts * kBlock;
         const int64_t end = min(p.n, blocks * (part + 1) / parts * kBlock);
         T* to = p.backward ? into(part) : out;
-        if (single) {
-          if (p.backward) memset(to, 0, m * sizeof(T));
-          for (; i + 4 <= end; i += 4) single_column<T, 4>(p, i, to);
-          for (; i < end; ++i) single_column<T, 1>(p, i, to);
-          return;
-        }
-        Vec<T>*y = static_cast<Vec<T>*>(memory), *sums = y + kBlock * pitch;
-        memset(memory, 0, vectors * kBytes);
-        for (; i < end; i += kBlock) {
-          const int64_t rows = min(kBlock, end - i);
-          if (p.forward) memset(y, 0, kBlock * pitch * kBytes);
-          else pad_rows(in + i * p.width, rows, p.width, y, pitch);
-          for (int64_t j = 0; p.forward && j < m; j += kDepth) {
-            block_product(a + i * m + j, m, 1, rows, min(kDepth, m - j), x + j * pitch, y, pitch);
-          }
-          if (p.backward) block_product(a + i * m, 1, m, m, rows, y, sums, pitch);
-          else unpad_rows(y, pitch, rows, p.width, out + i * p.width);
-        }
-        if (p.backward) unpad_rows(sums, pitch, m, p.width, to);
+        if (!single) return many_columns(p, X, i, end, to, memory);
+        if (p.backward) memset(to, 0, p.m * sizeof(T));
+        for (; i + 4 <= end; i += 4) single_column<T, 4>(p, i, to);
+        for (; i < end; ++i) single_column<T, 1>(p, i, to);
       });
     });
   });

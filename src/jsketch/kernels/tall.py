@@ -44,7 +44,8 @@ _kernel = Kernel(
 
 def _product(A: Array, X: Array, **directions: bool) -> Array:
     real = A.dtype == X.dtype and A.dtype.kind == "f"
-    suits = real and len(A) >= 96 and A.size * X.shape[1] >= 2**18 and X.shape[1] <= 256
+    widest = 1024 if A is X else 256  # the kernel does half of a symmetric product
+    suits = real and len(A) >= 96 and A.size * X.shape[1] >= 2**18 and X.shape[1] <= widest
     return (_kernel if suits and on_one_device() else _twin)(A, X, **directions)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jsketch import inputs
-from jsketch.kernels import small
+from jsketch.kernels.small import upper_inverse
 from jsketch.linalg import (
     dot,
     epsilon,
@@ -19,8 +19,8 @@ from jsketch.linalg import (
     norm,
     project_out,
     reciprocal,
+    scaled_cholesky,
     thin_svd,
-    upper_inverse,
 )
 from jsketch.operators import DenseOperator, Operator
 from jsketch.sketches import sparse_sign
@@ -64,46 +64,51 @@ def sketch_rows(A: Operator) -> int:
 def compressed(key: Array, A: Operator) -> Callable[[Operator], Array]:
     """The map that shortens `A`, and anything else with as many rows, to a dense matrix."""
     n, t = A.shape[0], sketch_rows(A)
-    return lambda M: M.todense() if t == n else M.sketched(sparse_sign(key, t, n, nnz=NNZ), 0)
+    nnz = NNZ // 2 if t >= 16 * A.shape[1] else NNZ  # with this many rows, heavy ones seldom meet
+    return lambda M: M.todense() if t == n else M.sketched(sparse_sign(key, t, n, nnz=nnz), 0)
 
 
-def factorize(B: Array, n: int, rhs: Array | None = None, *, rough: bool = False) -> Factor:
-    """Factors B, which stands for a matrix of `n` rows.
+def factorize(B: Array, n: int, rhs: Array | None = None) -> Factor:
+    """Factors B, which stands for a matrix of `n` rows, by Householder QR."""
+    t, d = B.shape
+    scales = magnitude(norm(B, 0)[None], 0)
+    # Dependent columns leave rounding noise, which grows with the terms in each sum.
+    threshold = epsilon(B) * (8 + math.sqrt(d) + math.sqrt(NNZ * n / t))
+    top = jnp.linalg.qr(jnp.hstack([B / scales] + ([] if rhs is None else [rhs])), mode="r")[:d]
+    R, c = top[:, :d], top[:, d:]
+    inverse, unscale = upper_inverse(R), 1 / scales[:, None]
+    return cond(
+        norm(inverse) * norm(R) * threshold < 1,
+        lambda: _full_rank(unscale * inverse, scales, unscale * solve_triangular(R, c)),
+        lambda: _truncated(R, c, scales, threshold),
+    )
+
+
+def penalized(B: Array, n: int, rhs: Array, scale: Array, ridge: Array, *, rough: bool) -> Factor:
+    """Factors B/scale with √ridge I below it.
 
     `rough` allows Cholesky where it is safe. It is several times faster than QR, and
     as good for a preconditioner, but its solution is only a starting point.
     """
-    t, d = B.shape
-    rhs = jnp.zeros((t, 0), B.dtype) if rhs is None else rhs
-    scales = magnitude(norm(B, 0)[None], 0)
-    B = B / scales
-    # Dependent columns leave rounding noise, which grows with the terms in each sum.
-    threshold = epsilon(B) * (8 + math.sqrt(d) + math.sqrt(NNZ * n / t))
-
-    def full_rank(inverse: Array, solution: Array) -> Factor:
-        unscale = 1 / scales[:, None]
-        return Factor(
-            unscale * inverse, jnp.zeros_like(inverse), jnp.int32(d), scales, unscale * solution
-        )
+    identity = jnp.eye(B.shape[1], dtype=B.dtype)
 
     def by_qr() -> Factor:
-        top = jnp.linalg.qr(jnp.hstack([B, rhs]), mode="r")[:d]
-        R, c = top[:, :d], top[:, d:]
-        inverse = upper_inverse(R)
-        return cond(
-            norm(inverse) * norm(R) * threshold < 1,
-            lambda: full_rank(inverse, solve_triangular(R, c)),
-            lambda: _truncated(R, c, scales, threshold),
-        )
+        stacked = jnp.vstack([B / scale, jnp.sqrt(ridge) * identity])
+        return factorize(stacked, n, jnp.pad(rhs, ((0, len(identity)), (0, 0))))
 
     if not rough:
         return by_qr()
-    _, inverse = small.cholesky(inner(B, B))
-    return cond(
-        norm(inverse) ** 2 * epsilon(B) < 0.05,
-        lambda: full_rank(inverse, dot(inverse, inner(inverse, inner(B, rhs)))),
-        by_qr,
-    )
+    R, inverse, safe = scaled_cholesky(inner(B, B) + ridge * scale * scale * identity, 0.05)
+
+    def by_cholesky() -> Factor:
+        solution = dot(inverse * scale, inner(inverse, inner(B, rhs)))
+        return _full_rank(inverse * scale, magnitude(norm(R, 0)[None] / scale, 0), solution)
+
+    return cond(safe, by_cholesky, by_qr)
+
+
+def _full_rank(inverse: Array, scales: Array, solution: Array) -> Factor:
+    return Factor(inverse, jnp.zeros_like(inverse), jnp.int32(len(scales)), scales, solution)
 
 
 def _truncated(R: Array, c: Array, scales: Array, threshold: float) -> Factor:

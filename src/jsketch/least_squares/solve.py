@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.least_squares.preconditioner import NNZ, compressed, factorize, sketch_rows
+from jsketch.least_squares.preconditioner import NNZ, compressed, penalized, sketch_rows
 from jsketch.least_squares.system import corrected, differentiable, is_wide, refine
-from jsketch.linalg import magnitude, norm
+from jsketch.linalg import dot, magnitude, norm
 from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.derived import Scaled, frozen
-from jsketch.sketches import sparse_sign
+from jsketch.sketches import normal, sparse_sign, subkey
 from jsketch.tracing import compiled
 
 
@@ -89,19 +89,19 @@ def _lstsq(key: Array, A: Operator, b: Array, ridge: Any, *, t: int | None) -> S
 
 def _solve(key: Array, A: Operator, b: Array, ridge: Array, *, direct: bool) -> tuple[Array, ...]:
     tall = frozen(A.H if is_wide(A) else A)
-    n, d = tall.shape
+    n = tall.shape[0]
     shorten = (lambda M: M.todense()) if direct else compressed(key, tall)
     B = shorten(tall).astype(b.dtype)
     direct, penalty = len(B) == n, jnp.sqrt(lax.stop_gradient(ridge))
 
     # At unit scale, the normal matrix and the derivatives cannot overflow.
-    scale, size = magnitude(jnp.maximum(abs(B).max(), penalty)), magnitude(b, 0)
+    probe = dot(B, normal(subkey(key, 0), (B.shape[1], 1), B.dtype))
+    scale, size = magnitude(jnp.maximum(abs(probe).max(), penalty)), magnitude(b, 0)
     A, b, ridge = Scaled(A, scale), b / size, ridge / scale / scale
     fixed = frozen(A), lax.stop_gradient(b), lax.stop_gradient(ridge)
 
-    B = jnp.vstack([B / scale, penalty / scale * jnp.eye(d, dtype=B.dtype)])
-    rhs = None if is_wide(A) else jnp.pad(shorten(DenseOperator(fixed[1])), ((0, d), (0, 0)))
-    factor = factorize(B, n, rhs, rough=not direct)
+    rhs = B[:, :0] if is_wide(A) else shorten(DenseOperator(fixed[1]))
+    factor = penalized(B, n, rhs, scale, fixed[2], rough=not direct)
     if direct and not is_wide(A):
         x, converged = corrected(*fixed, factor), jnp.bool(True)
     else:

@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jsketch.kernels import blocks
 from jsketch.linalg import dot, magnitude, norm, reciprocal
-from jsketch.operators import Operator
+from jsketch.operators import DenseOperator, Operator
 from jsketch.sketches import Sketch, sparse_sign, subkey
 from jsketch.sketches.base import apply
+from jsketch.sketches.dense import Independent
 from jsketch.spectral.svd import exact_svd
 
 
@@ -25,9 +27,20 @@ def _dominant_subspace(key: Array, X: Operator, Y: Operator, k: int) -> Array:
     return exact_svd(jnp.pad(both, ((0, 0), (0, max(0, k - both.shape[1])))), k).U
 
 
+def _sketched(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Array]:
+    """Narrow factors share one pass of a dense sketch, whose entries cost more than they do."""
+    (n, d), m = X.shape, Y.shape[1]
+    dense = isinstance(X, DenseOperator) and isinstance(Y, DenseOperator)
+    narrow = n + m <= S.shape[0] and (n + m) * d <= blocks.WORK
+    if isinstance(S, Independent) and dense and narrow and X.dtype == Y.dtype:
+        both = apply(S, jnp.hstack([X.todense().T, Y.todense()]), axis=0)
+        return both[:, :n].T, both[:, n:]
+    return X.sketched(S, 1), Y.sketched(S, 0)
+
+
 def factors(key: Array, S: Sketch, X: Operator, Y: Operator, deflate: int) -> tuple[Array, Array]:
     """X Sᵀ and S Y. With deflation, [XQ, X(I − QQᴴ)Sᵀ] and [QᴴY; S(I − QQᴴ)Y]."""
-    left, right = X.sketched(S, 1), Y.sketched(S, 0)
+    left, right = _sketched(S, X, Y)
     if not deflate:
         return left, right
     Q = _dominant_subspace(subkey(key, 0), X, Y, deflate)

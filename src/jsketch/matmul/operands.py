@@ -15,18 +15,20 @@ from jsketch.tracing import compiled
 
 def operands(X: Any, Y: Any) -> tuple[Operator, Operator, tuple[int, ...]]:
     """Both factors, checked, and the result's shape. As in `matmul`, either may be a vector."""
-    X, Y = (
-        A if inputs.is_operator(A) else inputs.data(name, A) for name, A in (("X", X), ("Y", Y))
-    )
-    row, column = (getattr(A, "ndim", 2) == 1 for A in (X, Y))
-    X = as_operator("X", _as_column(X).T if row else X)
-    Y = as_operator("Y", _as_column(Y) if column else Y)
-    inputs.inner_length(X.shape[row:], Y.shape[: 2 - column])
-    return X, Y, (*X.shape[row:1], *Y.shape[1 : 2 - column])
+    (X, x), (Y, y) = _operand("X", X), _operand("Y", Y)
+    inputs.inner_length(x, y)
+    return X, Y, x[:-1] + y[1:]
 
 
-def _as_column(x: Any) -> Any:
-    return x.as_column() if isinstance(x, inputs.Sparse) else x[:, None]
+def _operand(name: str, A: Any) -> tuple[Operator, tuple[int, ...]]:
+    if not hasattr(A, "ndim") and not inputs.is_operator(A):
+        A = inputs.data(name, A)
+    if getattr(A, "ndim", 2) != 1:
+        A = as_operator(name, A)
+        return A, A.shape
+    A = inputs.data(name, A)
+    column = A.as_column() if isinstance(A, inputs.Sparse) else A[:, None]
+    return as_operator(name, column.T if name == "X" else column), A.shape
 
 
 @compiled

@@ -164,7 +164,7 @@ def build(sketch: SketchMaker, key: Array, t: Any, d: int) -> Sketch:
             f"sketch must be a function (key, t, d) -> Sketch, such as js.srht; got {sketch!r}."
         )
     shape = inputs.sketch_rows(t)[0], d
-    S = sketch(inputs.key(key), t, d)
+    S = sketch(key, t, d)
     if not isinstance(S, Sketch):
         raise TypeError(f"sketch must return a Sketch, got {type(S).__name__}.")
     if S.shape != shape:

@@ -15,6 +15,7 @@ from jsketch.kernels.threefry import to_words
 
 BLOCK_BYTES = 2**25
 _ENTRIES = 2**16  # in a buffer of sparse entries
+_add_to = jax.jit(jnp.add, donate_argnums=0)  # fresh memory would cost more than the sum
 
 
 def is_large(A: Any) -> bool:
@@ -65,8 +66,10 @@ class Accumulator:
 
     def _accumulate(self, S: Any, data: Any) -> None:
         piece = self._apply(S, data, axis=0)
+        if self._total is not None:
+            piece = _add_to(self._total.astype(jnp.result_type(self._total, piece)), piece)
         # Waiting bounds the memory in flight, and frees the buffer to be written again.
-        self._total = jax.block_until_ready(piece if self._total is None else self._total + piece)
+        self._total = jax.block_until_ready(piece)
 
     def _add_dense(self, block: np.ndarray, start: int, dtype: np.dtype) -> None:
         t, d = self._S.shape

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch.kernels.small import orthonormal_columns
+from jsketch.kernels import small
 from jsketch.linalg import descending_eigh, dot, extend_basis, inner, norm, root, square
 from jsketch.operators import Operator
 from jsketch.sketches import subkey
@@ -42,7 +42,7 @@ def lobpcg(
         values, Y = descending_eigh(H - jnp.diag(unused))
         kept, rest = Y[:, :width], Y[:, width:]
         # Of the other Ritz vectors, keep the combinations that the old ones had a part in.
-        Y = jnp.hstack([kept, dot(rest, orthonormal_columns(rest[:width].conj().T))])
+        Y = jnp.hstack([kept, dot(rest, small.qr(rest[:width].conj().T)[0])])
         basis, image, values = dot(basis, Y), dot(image, Y), values[:width]
         residual = image[:, :width] - basis[:, :width] * values
         return count + 1, unfinished(root(values), norm(residual, 0)), basis, image, residual

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.linalg import dot, epsilon, inner, magnitude, norm, qr, upper_inverse
+from jsketch.kernels.small import upper_inverse
+from jsketch.linalg import dot, epsilon, inner, magnitude, norm, qr
 from jsketch.operators import Operator, as_operator
 from jsketch.sketches import normal
 from jsketch.spectral.results import Eigenpairs

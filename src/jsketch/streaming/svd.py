@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.linalg import dot, inner, magnitude, norm, reciprocal, upper_inverse
+from jsketch.kernels.small import upper_inverse
+from jsketch.linalg import dot, inner, magnitude, norm, reciprocal
 from jsketch.operators import Operator, as_operator
 from jsketch.sketches import Sketch, gaussian, subkey
 from jsketch.sketches.base import apply
