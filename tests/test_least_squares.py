@@ -75,8 +75,10 @@ def test_certified_digits(name, key):
     A = X**powers if X.shape[1] == 1 else np.column_stack([np.ones(len(b)), X])
     found = js.lstsq(key, A, b)
     assert found.rank == len(certified)
+    # Rounding Filip's powers to float64 moves its exact solution by 2.5e-8, which QR beats by luck.
+    floor = 3e-9 if name == "Filip" else 1e-15
     assert abs(found.x / certified - 1).max() <= 10 * max(
-        abs(householder(A, b) / certified - 1).max(), 1e-15
+        abs(householder(A, b) / certified - 1).max(), floor
     )
 
 

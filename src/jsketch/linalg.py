@@ -56,9 +56,11 @@ def magnitude(x: Array, axis: int | None = None) -> Array:
     zeros, and NaN if an entry is not finite.
     """
     largest = abs(lax.stop_gradient(x)).max(axis)
-    power = jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1] - 1)
-    tiny = jnp.finfo(largest.dtype).tiny
-    return jnp.where(largest < tiny, 1, jnp.where(largest < np.inf, power, np.nan))
+    # The mantissa is cleared by hand: inside `shard_map`, `frexp` loses track of what varies.
+    info = jnp.finfo(largest.dtype)
+    bits = lax.bitcast_convert_type(largest, np.dtype(f"uint{info.bits}"))
+    power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, largest.dtype)
+    return jnp.where(largest < info.tiny, 1, jnp.where(largest < np.inf, power, np.nan))
 
 
 def norm(x: Array, axis: int | None = None) -> Array:

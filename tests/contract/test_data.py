@@ -117,7 +117,7 @@ def test_complex_input_is_right(case, shape, key):
 
 @each(large=True)
 def test_extreme_scales(case, shape, key):
-    A, far = case.matrix(shape), 2.0 ** (66 // max(1, case.degree))  # 2**66 is about 1e20
+    A, far = case.matrix(shape), 2.0 ** (70 // max(1, case.degree))  # 2**70 is about 1e21
     for scale in (far, 1 / far):
         result = np.float64(case.call(key, A * np.float32(scale)))
         assert_close(result / scale**case.degree, case.call(key, A), 1e-4)

@@ -101,7 +101,9 @@ def test_converged_is_false_when_it_should_be(rng, key):
 
 
 @needs_data
-@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(m, marks=[pytest.mark.slow] * (m != "illc1033")) for m in MATRICES]
+)
 def test_public_matrices(name, key):
     A = public_matrix(name)
     true = np.linalg.svd(A.toarray(), compute_uv=False)

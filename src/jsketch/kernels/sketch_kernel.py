@@ -124,6 +124,11 @@ def _partition(
     size = piece if adjoint else result.shape[names[2].index("target")]
 
     def on_shard(x: Array, seed: Array) -> Array:
+        # Under the caller's explicit mesh, JAX would add sharding constraints to this local code.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return on_block(x, seed)
+
+    def on_block(x: Array, seed: Array) -> Array:
         if pieces == 1:
             return local(size)(x, seed)
         index = lax.axis_index(axes)

@@ -97,13 +97,14 @@ def _solve(key: Array, A: Operator, b: Array, ridge: Array, *, direct: bool) -> 
     # At unit scale, the normal matrix and the derivatives cannot overflow.
     probe = dot(B, normal(subkey(key, 0), (B.shape[1], 1), B.dtype))
     scale, size = magnitude(jnp.maximum(abs(probe).max(), penalty)), magnitude(b, 0)
-    A, b, ridge = Scaled(A, scale), b / size, ridge / scale / scale
+    # XLA would merge two divisions into one by the square, which may underflow.
+    A, b, ridge = Scaled(A, scale), b / size, ridge * (1 / scale) * (1 / scale)
     fixed = frozen(A), lax.stop_gradient(b), lax.stop_gradient(ridge)
 
     rhs = B[:, :0] if is_wide(A) else shorten(DenseOperator(fixed[1]))
     factor = penalized(B, n, rhs, scale, fixed[2], rough=not direct)
     if direct and not is_wide(A):
-        x, converged = corrected(*fixed, factor), jnp.bool(True)
+        x, converged = corrected(B / scale, *fixed[1:], factor), jnp.bool(True)
     else:
         x, converged = refine(*fixed, factor)
     x = differentiable(A, b, ridge, factor.inverse, factor.null, x)

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch.least_squares.preconditioner import Factor
-from jsketch.linalg import conjugate_gradient, dot, epsilon, implicit_solve, inner, norm, tangent_of
+from jsketch.linalg import (
+    conjugate_gradient,
+    dot,
+    epsilon,
+    implicit_solve,
+    inner,
+    magnitude,
+    norm,
+    tangent_of,
+)
 from jsketch.operators import Operator
 from jsketch.tracing import while_loop
 
@@ -31,10 +40,27 @@ def _solve(A: Operator, ridge: Array, P: Array, g: Array, goal: Array) -> tuple[
     return dot(P, z), met
 
 
-def corrected(A: Operator, b: Array, ridge: Array, factor: Factor) -> Array:
-    """A direct solution after one step of refinement, which gains digits on a small residual."""
-    P, x = factor.inverse, factor.solution
-    return x + dot(P, inner(P, A.rmatmat(b - A.matmat(x)) - ridge * x))
+def _residual(M: Array, X: Array, B: Array | float) -> Array:
+    """B − M X, with extra digits where the terms cancel (Ozaki et al., 2012).
+
+    The leading bits of each factor are so few that their product has no rounding error.
+    """
+    unit = 2.0 ** -max(0, (jnp.finfo(M.dtype).nmant - 2 - len(X).bit_length()) // 2)
+
+    def leading(Z: Array, axis: int) -> Array:
+        step = jnp.expand_dims(magnitude(Z, axis), axis)
+        return jnp.round(Z / step * (1 / unit)) * unit * step
+
+    M1, X1 = leading(M, 1), leading(X, 0)
+    return (B - dot(M1, X1)) - (dot(M1, X - X1) + dot(M - M1, X))
+
+
+def corrected(M: Array, b: Array, ridge: Array, factor: Factor) -> Array:
+    """A direct solution after a step of refinement, which gains digits on Householder QR."""
+    P, x, scales = factor.inverse, factor.solution, factor.scales[:, None]
+    M = M / scales.T
+    slope = scales * _residual(M.conj().T, _residual(M, scales * x, b), 0.0)
+    return x - dot(P, inner(P, slope + ridge * x))
 
 
 def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, Array]:
