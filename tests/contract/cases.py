@@ -35,7 +35,8 @@ class Case:
 
     def matrix(self, shape=SMALL, dtype=np.float32, seed=0):
         A = with_spectrum(np.random.default_rng(seed), shape, 0.7 ** np.arange(min(shape)), dtype)
-        return self.adapt(A)
+        # Definite, so that a finite difference stays among the semidefinite matrices.
+        return self.adapt(A) + np.eye(len(A), dtype=dtype) / 50 if self.psd else A
 
     def adapt(self, A):
         return A @ A.conj().T if self.psd else A

@@ -59,7 +59,8 @@ def test_sparse_formats_agree(case, shape, key):
 @each(slow=True)
 def test_duplicates_stored_zeros_and_padding_change_nothing(case, shape, key):
     A = case.matrix(shape)
-    A[0, 0] = 0
+    A[0, 1] = A[1, 0] = 0
+    A = A + np.eye(*A.shape, dtype=A.dtype) if case.psd else A
     i, j = np.tile(np.indices(A.shape).reshape(2, -1), 2)
     parts = np.concatenate([A.ravel() * 3, A.ravel() * -2])
     duplicated = scipy.sparse.coo_array((parts, (i, j)), A.shape)

@@ -1,7 +1,7 @@
 // Products of a sparse matrix with a dense one and with a sparse sign sketch. See coo.py.
 #pragma once
 
-#include "sparse_sign.h"
+#include "sparse_sign_entries.h"
 
 namespace jsketch {
 namespace {
@@ -54,20 +54,24 @@ void add_products(const Coo& p, T* out, const int64_t* entries, int64_t count, i
   const int32_t *kept = p.kept, *summed = p.summed;
   const int64_t width = p.width;
   auto ask = [&](const T* row) {
-    UNROLL for (int v = 0; v < Vectors; v += kLineVectors) __builtin_prefetch(row + c + v * L);
+    UNROLL for (int v = 0; v < Vectors; v += kLineVectors)
+      __builtin_prefetch(row + c + v * L);
   };
   for (; c + Vectors * L <= width; c += Vectors * L) {
     for (int64_t i = 0; i < count;) {
       const int32_t row = kept[entries[i]];
       Vec<T> sum[Vectors];
-      UNROLL for (int v = 0; v < Vectors; ++v) sum[v] = load(out + row * width + c + v * L);
+      UNROLL for (int v = 0; v < Vectors; ++v)
+        sum[v] = load(out + row * width + c + v * L);
       ask(out + kept[entries[min(i + 8, count - 1)]] * width);
       do {
         const T *from = dense + summed[entries[i]] * width + c, value = values[entries[i]];
         ask(dense + summed[entries[min(i + 8, count - 1)]] * width);
-        UNROLL for (int v = 0; v < Vectors; ++v) sum[v] += value * load(from + v * L);
+        UNROLL for (int v = 0; v < Vectors; ++v)
+          sum[v] += value * load(from + v * L);
       } while (++i < count && kept[entries[i]] == row);
-      UNROLL for (int v = 0; v < Vectors; ++v) store(out + row * width + c + v * L, sum[v]);
+      UNROLL for (int v = 0; v < Vectors; ++v)
+        store(out + row * width + c + v * L, sum[v]);
     }
   }
   if constexpr (Vectors > 1) return add_products<T, Vectors / 2>(p, out, entries, count, c);
@@ -84,12 +88,15 @@ void coo_product(const Coo& p, Pool& pool) {
   T* out = static_cast<T*>(p.out);
   const int64_t width = p.width, size = p.kept_size * width;
   // A small result is cheap to keep several of, and that shares out frequent indices evenly.
-  const int64_t parts = min(min(8, (1 << 22) / size), p.count / max(8192, 16 * p.kept_size)) / 2 * 2;
+  const int64_t parts =
+      min(min(8, (1 << 22) / size), p.count / max(8192, 16 * p.kept_size)) / 2 * 2;
   if (parts) {
     return sum_parts(pool, out, size, parts, [&](const auto& into) {
       parallel(pool, parts, 0, [&](int64_t part, void*) {
         memset(into(part), 0, size * sizeof(T));
-        auto add = [&](const int64_t* at, int64_t count) { add_products(p, into(part), at, count); };
+        auto add = [&](const int64_t* at, int64_t count) {
+          add_products(p, into(part), at, count);
+        };
         each_batch(p, p.count * part / parts, p.count * (part + 1) / parts, 0, 0, add);
       });
     });
@@ -111,23 +118,26 @@ void coo_sparse_sign(const Coo& p, Pool& pool) {
     if (p.kept_first) return (void)memset(out + first * p.width, 0, count * p.width * sizeof(T));
     for (int64_t i = 0; i < p.width; ++i) memset(out + i * row_step + first, 0, count * sizeof(T));
   };
-  by_owner(p, pool, p.kept_first ? run_bits(p, p.width * sizeof(T)) : 8, clear, [&](const int64_t* entries, int64_t count) {
-    uint32_t columns[kChunk] = {};
-    for (int64_t i = 0; i < count; ++i) columns[i] = p.summed[entries[i]];
-    for (int64_t group = 0; group < S.groups; ++group) {
-      Codes codes;
-      S.fill(codes, group, 0, count, [&](int64_t j) { return load(columns + j); });
-      const int slots = S.slots(group);
-      for (int64_t i = 0; i < count; ++i) {
-        const int64_t next = min(i + 16, count - 1);
-        T *to = out + p.kept[entries[i]] * kept_step, *ahead = out + p.kept[entries[next]] * kept_step;
-        for (int s = 0; s < slots; ++s) {
-          __builtin_prefetch(ahead + (codes.slot[s][next] >> 1) * row_step);
-          to[(codes.slot[s][i] >> 1) * row_step] += S.value[codes.slot[s][i] & 1] * values[entries[i]];
-        }
-      }
-    }
-  });
+  by_owner(p, pool, p.kept_first ? run_bits(p, p.width * sizeof(T)) : 8, clear,
+           [&](const int64_t* entries, int64_t count) {
+             uint32_t columns[kChunk] = {};
+             for (int64_t i = 0; i < count; ++i) columns[i] = p.summed[entries[i]];
+             for (int64_t group = 0; group < S.groups; ++group) {
+               Codes codes;
+               S.fill(codes, group, 0, count, [&](int64_t j) { return load(columns + j); });
+               const int slots = S.slots(group);
+               for (int64_t i = 0; i < count; ++i) {
+                 const int64_t next = min(i + 16, count - 1);
+                 T *to = out + p.kept[entries[i]] * kept_step,
+                   *ahead = out + p.kept[entries[next]] * kept_step;
+                 for (int s = 0; s < slots; ++s) {
+                   __builtin_prefetch(ahead + (codes.slot[s][next] >> 1) * row_step);
+                   to[(codes.slot[s][i] >> 1) * row_step] +=
+                       S.value[codes.slot[s][i] & 1] * values[entries[i]];
+                 }
+               }
+             }
+           });
 }
 
 }  // namespace

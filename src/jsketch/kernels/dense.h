@@ -19,7 +19,8 @@ INLINE void box_muller(Words first, Words second, T scale, Vec<T, kWords>* pair)
   Ints exponent = (bits - 0x3F3504F3) >> 23;
   Reals m = __builtin_convertvector((Vec<float>)(bits - (exponent << 23)), Reals);
   Reals z = (m - T(1)) / (m + T(1)), series = {};
-  UNROLL for (int i = kTerms - 1; i >= 0; --i) series = series * (z * z) + T(1) / (2 * i + 1);
+  UNROLL for (int i = kTerms - 1; i >= 0; --i)
+    series = series * (z * z) + T(1) / (2 * i + 1);
   Reals radius = __builtin_convertvector(24 - exponent, Reals) * T(2 * 0.693147180559945309) -
                  T(4) * z * series;
   UNROLL for (int i = 0; i < kWords; ++i) {
@@ -28,8 +29,8 @@ INLINE void box_muller(Words first, Words second, T scale, Vec<T, kWords>* pair)
 
   // The angle is a whole number of quarter turns plus a rest within an eighth of a turn.
   Ints turn = (Ints)(second >> 8), quarter = (turn + (1 << 21)) >> 22;
-  Reals x = __builtin_convertvector(turn - (quarter << 22), Reals) *
-            T(6.283185307179586477 / (1 << 24));
+  Reals x =
+      __builtin_convertvector(turn - (quarter << 22), Reals) * T(6.283185307179586477 / (1 << 24));
   Reals sine = Reals{} + T(1), cosine = sine;
   UNROLL for (int i = kTerms - 1; i > 0; --i) {
     sine = T(1) - sine * (x * x * (T(1) / (2 * i * (2 * i + 1))));

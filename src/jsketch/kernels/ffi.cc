@@ -19,7 +19,9 @@ const Isa* chosen = &portable;
 #define REQUIRE(condition) \
   if (!(condition)) return ffi::Error::InvalidArgument("jsketch kernel needs " #condition)
 
-bool is_real(const Array& a) { return a.element_type() == ffi::F32 || a.element_type() == ffi::F64; }
+bool is_real(const Array& a) {
+  return a.element_type() == ffi::F32 || a.element_type() == ffi::F64;
+}
 
 template <typename Problem>
 ffi::Error launch(void (*Kernels::*kernel)(const Problem&, Pool&), const Problem& problem,
@@ -88,7 +90,8 @@ ffi::Error hadamard(ffi::ThreadPool threads, Array x, int64_t axis, Output out) 
   return launch(&Kernels::hadamard, p, threads, *out, x.element_count());
 }
 
-ffi::Error dense_block(ffi::ThreadPool threads, Words columns, Words seed, bool gaussian, Output out) {
+ffi::Error dense_block(ffi::ThreadPool threads, Words columns, Words seed, bool gaussian,
+                       Output out) {
   auto shape = out->dimensions();
   REQUIRE(is_real(*out) && shape.size() == 2 && shape[1] == int64_t(columns.element_count()));
   Block p = {columns.typed_data(), out->untyped_data(), shape[0], shape[1], gaussian, {}};
@@ -117,15 +120,21 @@ ffi::Error coo_sparse_sign(ffi::ThreadPool threads, Array values, Words seed, In
   return launch(&Kernels::coo_sparse_sign, p, threads, *out, p.count * terms);
 }
 
-ffi::Error tall_product(ffi::ThreadPool threads, Array matrix, Array in, bool forward, bool backward,
-                        Output out) {
+ffi::Error tall_product(ffi::ThreadPool threads, Array matrix, Array in, bool forward,
+                        bool backward, Output out) {
   auto a = matrix.dimensions(), from = in.dimensions(), to = out->dimensions();
   REQUIRE(is_real(matrix) && in.element_type() == matrix.element_type());
   REQUIRE(out->element_type() == matrix.element_type() && (forward || backward));
   REQUIRE(a.size() == 2 && from.size() == 2 && to.size() == 2 && matrix.element_count() > 0);
   REQUIRE(from[0] == a[forward] && to[0] == a[backward] && from[1] == to[1]);
-  Tall p = {matrix.untyped_data(), in.untyped_data(), out->untyped_data(), a[0], a[1], to[1],
-            forward, backward};
+  Tall p = {matrix.untyped_data(),
+            in.untyped_data(),
+            out->untyped_data(),
+            a[0],
+            a[1],
+            to[1],
+            forward,
+            backward};
   return launch(&Kernels::tall_product, p, threads, *out, matrix.element_count());
 }
 
@@ -137,7 +146,8 @@ ffi::Error factorize(ffi::ThreadPool threads, Array in, Output out) {
   REQUIRE(from.size() == 2 && to.size() == 2);
   REQUIRE(to[0] == from[0] + Squares * from[1] + Rows && to[1] == from[1]);
   REQUIRE(Kernel == &Kernels::qr ? from[0] >= from[1] : from[0] == from[1]);
-  return launch(Kernel, Small{in.untyped_data(), out->untyped_data(), from[0], from[1]}, threads, *out, 0);
+  return launch(Kernel, Small{in.untyped_data(), out->untyped_data(), from[0], from[1]}, threads,
+                *out, 0);
 }
 
 auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
@@ -145,8 +155,14 @@ auto bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 auto bind_small() { return bind().Arg<Array>().Ret<Array>(); }
 
 auto bind_sketch() {
-  return bind().Arg<Array>().Arg<Words>().Attr<int64_t>("axis").Attr<bool>("adjoint")
-      .Attr<int64_t>("terms").Attr<int64_t>("bits").Ret<Array>();
+  return bind()
+      .Arg<Array>()
+      .Arg<Words>()
+      .Attr<int64_t>("axis")
+      .Attr<bool>("adjoint")
+      .Attr<int64_t>("terms")
+      .Attr<int64_t>("bits")
+      .Ret<Array>();
 }
 
 }  // namespace
@@ -163,16 +179,24 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_hadamard, hadamard,
                               bind().Arg<Array>().Attr<int64_t>("axis").Ret<Array>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_dense_block, dense_block,
                               bind().Arg<Words>().Arg<Words>().Attr<bool>("gaussian").Ret<Array>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_product, coo_product,
-                              bind().Arg<Array>().Arg<Array>().Arg<Index>().Arg<Index>().Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jsketch_coo_product, coo_product,
+    bind().Arg<Array>().Arg<Array>().Arg<Index>().Arg<Index>().Ret<Array>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_sparse_sign, coo_sparse_sign,
-                              bind().Arg<Array>().Arg<Words>().Arg<Index>().Arg<Index>()
-                                  .Attr<int64_t>("terms").Attr<int64_t>("d")
-                                  .Attr<bool>("kept_first").Ret<Array>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_tall_product, tall_product,
-                              bind().Arg<Array>().Arg<Array>().Attr<bool>("forward")
-                                  .Attr<bool>("backward").Ret<Array>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_cholesky, (factorize<&Kernels::cholesky, 1, 0>), bind_small());
+                              bind()
+                                  .Arg<Array>()
+                                  .Arg<Words>()
+                                  .Arg<Index>()
+                                  .Arg<Index>()
+                                  .Attr<int64_t>("terms")
+                                  .Attr<int64_t>("d")
+                                  .Attr<bool>("kept_first")
+                                  .Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jsketch_tall_product, tall_product,
+    bind().Arg<Array>().Arg<Array>().Attr<bool>("forward").Attr<bool>("backward").Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_cholesky, (factorize<&Kernels::cholesky, 1, 0>),
+                              bind_small());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_qr, (factorize<&Kernels::qr, 2, 0>), bind_small());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_eigh, (factorize<&Kernels::eigh, 0, 1>), bind_small());
 
@@ -187,7 +211,8 @@ extern "C" const char* jsketch_choose_isa([[maybe_unused]] const char* limit) {
   if (most != "portable" && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     chosen = &avx2;
     if (most != "avx2" && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw")) chosen = &avx512;
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
+      chosen = &avx512;
   }
 #endif
   return chosen->name;

@@ -40,9 +40,11 @@ void radix_pass(Vec<T>* data, int64_t count, int64_t distance) {
   for (Vec<T>* block = data; block < data + count; block += Radix * distance) {
     for (int64_t j = 0; j < distance; ++j) {
       Vec<T> v[Radix];
-      UNROLL for (int i = 0; i < Radix; ++i) v[i] = block[j + i * distance];
+      UNROLL for (int i = 0; i < Radix; ++i)
+        v[i] = block[j + i * distance];
       mix_vectors<T, Radix>(v);
-      UNROLL for (int i = 0; i < Radix; ++i) block[j + i * distance] = v[i];
+      UNROLL for (int i = 0; i < Radix; ++i)
+        block[j + i * distance] = v[i];
     }
   }
 }
@@ -79,9 +81,11 @@ INLINE void transform_run(Vec<T>* data, int64_t count, const Read& read) {
   }
   butterflies<T>(data, count, kLeaf, [&](int64_t first) __attribute__((always_inline)) {
     Vec<T> v[kLeaf];
-    UNROLL for (int i = 0; i < kLeaf; ++i) v[i] = mix_lanes<T>(read(first + i));
+    UNROLL for (int i = 0; i < kLeaf; ++i)
+      v[i] = mix_lanes<T>(read(first + i));
     mix_vectors<T, kLeaf>(v);
-    UNROLL for (int i = 0; i < kLeaf; ++i) data[first + i] = v[i];
+    UNROLL for (int i = 0; i < kLeaf; ++i)
+      data[first + i] = v[i];
   });
 }
 
@@ -90,7 +94,8 @@ template <typename T>
 int64_t panel_vectors(int64_t rows, int64_t inner) {
   int64_t vectors = 1;
   while (vectors * kLanes<T> < inner && vectors * kBytes < 512 &&
-         (vectors * kBytes < 64 || 2 * vectors * rows * kBytes <= (512 << 10))) vectors *= 2;
+         (vectors * kBytes < 64 || 2 * vectors * rows * kBytes <= (512 << 10)))
+    vectors *= 2;
   return vectors;
 }
 
@@ -107,7 +112,8 @@ INLINE void read_row(Vec<T>* to, int64_t vectors, const T* from, int64_t width, 
 
 template <typename T>
 INLINE void write_row(T* to, int64_t width, const Vec<T>* from, T scale) {
-  for (int64_t c = 0; c < width; c += kLanes<T>) store(to + c, scale * from[c / kLanes<T>], width - c);
+  for (int64_t c = 0; c < width; c += kLanes<T>)
+    store(to + c, scale * from[c / kLanes<T>], width - c);
 }
 
 // A long transform is a Kronecker product of short ones, each done in cache.

@@ -41,14 +41,16 @@ struct HadamardSketch {
   void fill_signs(uint64_t c, uint32_t* signs) const {
     for (int64_t block = 0; block * 128 < chunk; block += kWords) {
       Random r = words_at(p.seed, (c << chunk_bits >> 7) + block, iota<uint32_t>(), 0, kSigns);
-      UNROLL for (int i = 0; i < 4 * kWords; ++i) signs[4 * block + i] = r.word[i % 4][i / 4];
+      UNROLL for (int i = 0; i < 4 * kWords; ++i)
+        signs[4 * block + i] = r.word[i % 4][i / 4];
     }
   }
 
   // The scale of each term of rows i, i + 1, ... in chunk c, with its sign.
   INLINE void weights(uint64_t c, int64_t at, T* to) const {
     Words parity = load(across + at) & (uint32_t(c) | 1u << 31);
-    UNROLL for (int by = 16; by > 0; by /= 2) parity ^= parity >> by;
+    UNROLL for (int by = 16; by > 0; by /= 2)
+      parity ^= parity >> by;
     auto w = __builtin_convertvector(1 - 2 * (Vec<int32_t>)(parity & 1), Vec<T, kWords>) * scale;
     *reinterpret_cast<Vec<T, kWords>*>(to) = w;
   }
@@ -125,7 +127,9 @@ struct Chunk {
     butterflies<T>(work, S.chunk * vectors, vectors, [&](int64_t at) {
       int64_t j = at >> shift;
       if (j < first || j >= last) memset(work + at, 0, vectors * kBytes);
-      else read_row(work + at, vectors, x + (offset + j) * inner, width, sign_at<T>(signs, j), 16 * inner);
+      else
+        read_row(work + at, vectors, x + (offset + j) * inner, width, sign_at<T>(signs, j),
+                 16 * inner);
     });
     S.each_term(c, [&](int64_t i, int64_t j, T w) {
       for (int64_t v = 0; v < vectors; ++v) small[i * vectors + v] += w * work[j * vectors + v];
@@ -162,14 +166,20 @@ void hadamard_sketch(const AxisMap& p, Pool& pool) {
 
   const int64_t vectors = panel_vectors<T>(chunk, p.inner), panels = ceil_div(p.inner, vectors * L);
   const int64_t size = p.outer * p.t * p.inner, tasks = p.outer * panels;
-  const int64_t parts = min(chunks, p.adjoint ? ceil_div(4 * pool.threads, tasks)
-                                              : count_parts(tasks, p.d, p.t, size));
+  const int64_t parts = min(
+      chunks, p.adjoint ? ceil_div(4 * pool.threads, tasks) : count_parts(tasks, p.d, p.t, size));
   const int64_t sign_bytes = round_up(chunk / 8, 256);
-  const int64_t work_vectors = run ? chunk / L : chunk * vectors, small_vectors = run ? 0 : p.t * vectors;
+  const int64_t work_vectors = run ? chunk / L : chunk * vectors,
+                small_vectors = run ? 0 : p.t * vectors;
 
   with_buffer(pool, 2 * p.terms * pitch * sizeof(uint32_t), [&](void* shared) {
     uint32_t* table = static_cast<uint32_t*>(shared);
-    const HadamardSketch<T> S{p, bits, chunk, pitch, table, table + p.terms * pitch,
+    const HadamardSketch<T> S{p,
+                              bits,
+                              chunk,
+                              pitch,
+                              table,
+                              table + p.terms * pitch,
                               T(1 / __builtin_sqrt(double(p.seed.rows) * p.terms))};
     parallel(pool, ceil_div(pitch, 1024), 0, [&](int64_t task, void*) {
       for (int64_t i = task * 1024; i < min(pitch, (task + 1) * 1024); i += kWords) {
@@ -180,14 +190,16 @@ void hadamard_sketch(const AxisMap& p, Pool& pool) {
       const size_t scratch = sign_bytes + (work_vectors + small_vectors) * kBytes;
       parallel(pool, tasks * parts, scratch, [&](int64_t task, void* memory) {
         const int64_t part = task % parts, o = task / parts / panels;
-        const int64_t left = task / parts % panels * vectors * L, width = min(vectors * L, p.inner - left);
+        const int64_t left = task / parts % panels * vectors * L,
+                      width = min(vectors * L, p.inner - left);
         const int64_t long_at = o * p.d * p.inner + left, short_at = o * p.t * p.inner + left;
         uint32_t* signs = static_cast<uint32_t*>(memory);
         Vec<T>* work = reinterpret_cast<Vec<T>*>(signs + sign_bytes / 4);
         Vec<T>* small = work + work_vectors;
         T* y = p.adjoint ? nullptr : into(part) + short_at;
 
-        if (!p.adjoint) memset(run ? (void*)y : small, 0, run ? p.t * sizeof(T) : small_vectors * kBytes);
+        if (!p.adjoint)
+          memset(run ? (void*)y : small, 0, run ? p.t * sizeof(T) : small_vectors * kBytes);
         for (int64_t i = 0; p.adjoint && !run && i < p.t; ++i) {
           read_row(small + i * vectors, vectors, in + short_at + i * p.inner, width, T(1), 0);
         }

@@ -32,8 +32,9 @@ class XlaPool : public Pool {
  public:
   // Waking a thread costs more than a small problem does.
   XlaPool(xla::ffi::ThreadPool& xla, int64_t work)
-      : Pool{run_tasks, work < (1 << 16) ? 1 : std::max<int64_t>(1, xla.num_threads())}, 
-        xla_(xla), work_(work) {}
+      : Pool{run_tasks, work < (1 << 16) ? 1 : std::max<int64_t>(1, xla.num_threads())},
+        xla_(xla),
+        work_(work) {}
 
   xla::ffi::Error status() const {
     if (!out_of_memory_) return xla::ffi::Error::Success();

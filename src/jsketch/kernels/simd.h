@@ -24,16 +24,26 @@ template <typename T, int N>
 struct VectorOf {
   typedef T type __attribute__((vector_size(N * sizeof(T)), aligned(sizeof(T)), may_alias));
 };
-template <typename T> constexpr int kLanes = kBytes / sizeof(T);
-template <typename T, int N = kLanes<T>> using Vec = typename VectorOf<T, N>::type;
+template <typename T>
+constexpr int kLanes = kBytes / sizeof(T);
+template <typename T, int N = kLanes<T>>
+using Vec = typename VectorOf<T, N>::type;
 
-template <int Bytes> struct UnsignedOf { using type = uint32_t; };
-template <> struct UnsignedOf<8> { using type = uint64_t; };
-template <typename T> using Bits = typename UnsignedOf<sizeof(T)>::type;
+template <int Bytes>
+struct UnsignedOf {
+  using type = uint32_t;
+};
+template <>
+struct UnsignedOf<8> {
+  using type = uint64_t;
+};
+template <typename T>
+using Bits = typename UnsignedOf<sizeof(T)>::type;
 
 // A cache line, in vectors and in entries.
 constexpr int kLineVectors = 64 / kBytes;
-template <typename T> constexpr int kLine = 64 / sizeof(T);
+template <typename T>
+constexpr int kLine = 64 / sizeof(T);
 
 using Words = Vec<uint32_t>;
 constexpr int kWords = kLanes<uint32_t>;
@@ -45,10 +55,14 @@ INLINE int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }
 
 // Not memcpy, which GCC turns into two halves through the stack for AVX2.
 template <typename T>
-INLINE Vec<T> load(const T* from) { return *reinterpret_cast<const Vec<T>*>(from); }
+INLINE Vec<T> load(const T* from) {
+  return *reinterpret_cast<const Vec<T>*>(from);
+}
 
 template <typename T>
-INLINE void store(T* to, Vec<T> v) { *reinterpret_cast<Vec<T>*>(to) = v; }
+INLINE void store(T* to, Vec<T> v) {
+  *reinterpret_cast<Vec<T>*>(to) = v;
+}
 
 // The first `count` lanes; the others read as zero.
 template <typename T>
@@ -68,7 +82,8 @@ INLINE void store(T* to, Vec<T> v, int64_t count) {
 template <typename T>
 INLINE Vec<T> iota() {
   Vec<T> v = {};
-  UNROLL for (int i = 0; i < kLanes<T>; ++i) v[i] = i;
+  UNROLL for (int i = 0; i < kLanes<T>; ++i)
+    v[i] = i;
   return v;
 }
 
@@ -78,9 +93,12 @@ INLINE Vec<T> flip(Vec<T> v, Vec<Bits<T>> bits) {
   return (Vec<T>)((Vec<Bits<T>>)v ^ (bits << (8 * sizeof(T) - 1)));
 }
 
-template <int... I> struct Indices {};
-template <int N, int... I> struct MakeIndices : MakeIndices<N - 1, N - 1, I...> {};
-template <int... I> struct MakeIndices<0, I...> : Indices<I...> {};
+template <int... I>
+struct Indices {};
+template <int N, int... I>
+struct MakeIndices : MakeIndices<N - 1, N - 1, I...> {};
+template <int... I>
+struct MakeIndices<0, I...> : Indices<I...> {};
 
 // Lane i of the result is lane Rule::at(i) of the concatenation of a and b.
 template <typename T, typename Rule, int... I>
@@ -132,7 +150,8 @@ INLINE void transpose(Vec<T>* tile) {
       next[i] = shuffle<T, Zip<L, B, 0>>(tile[from], tile[from + B / 2], MakeIndices<L>{});
       next[i + 1] = shuffle<T, Zip<L, B, 1>>(tile[from], tile[from + B / 2], MakeIndices<L>{});
     }
-    UNROLL for (int i = 0; i < L; ++i) tile[i] = next[i];
+    UNROLL for (int i = 0; i < L; ++i)
+      tile[i] = next[i];
   }
   swap_runs<T, B>(tile);
 }

@@ -14,12 +14,14 @@ INLINE T dot(const T* x, const T* y, int64_t count) {
   int64_t i = 0;
   for (; i + 4 * L <= count; i += 4 * L) {
     sum += load(x + i) * load(y + i);
-    UNROLL for (int k = 1; k < 4; ++k) more[k - 1] += load(x + i + k * L) * load(y + i + k * L);
+    UNROLL for (int k = 1; k < 4; ++k)
+      more[k - 1] += load(x + i + k * L) * load(y + i + k * L);
   }
   for (; i + L <= count; i += L) sum += load(x + i) * load(y + i);
   sum += more[0] + (more[1] + more[2]);
   for (; i < count; ++i) total += x[i] * y[i];
-  UNROLL for (int lane = 0; lane < kLanes<T>; ++lane) total += sum[lane];
+  UNROLL for (int lane = 0; lane < kLanes<T>; ++lane)
+    total += sum[lane];
   return total;
 }
 
@@ -111,7 +113,8 @@ void qr(const Small& p, Pool& pool) {
 template <typename T>
 bool diagonalize(double* d, double* e, T* q, int64_t n) {
   double size = 0;
-  for (int64_t i = 0; i < n; ++i) size = __builtin_fmax(size, __builtin_fabs(d[i]) + __builtin_fabs(e[i]));
+  for (int64_t i = 0; i < n; ++i)
+    size = __builtin_fmax(size, __builtin_fabs(d[i]) + __builtin_fabs(e[i]));
   const double negligible = size * (sizeof(T) == 4 ? 1e-8 : 2.3e-16);
   for (int64_t last = n - 1, budget = 40 * n; last > 0;) {
     int64_t first = last;
@@ -122,7 +125,8 @@ bool diagonalize(double* d, double* e, T* q, int64_t n) {
     }
     if (--budget < 0) return false;
     const double half = (d[last - 1] - d[last]) / 2, off = e[last - 1] * e[last - 1];
-    const double shift = d[last] - off / (half + __builtin_copysign(__builtin_sqrt(half * half + off), half));
+    const double shift =
+        d[last] - off / (half + __builtin_copysign(__builtin_sqrt(half * half + off), half));
     double x = d[first] - shift, bulge = e[first];
     for (int64_t k = first; k < last; ++k) {
       const double r = __builtin_sqrt(x * x + bulge * bulge);

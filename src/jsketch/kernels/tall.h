@@ -17,7 +17,9 @@ struct Strips {
 
   int64_t count() const { return ceil_div(width, kWidth); }
   int64_t vectors() const { return count() * height * kTileVectors; }
-  Vec<T>* at(int64_t row, int64_t strip) const { return data + (strip * height + row) * kTileVectors; }
+  Vec<T>* at(int64_t row, int64_t strip) const {
+    return data + (strip * height + row) * kTileVectors;
+  }
   void clear() const { memset(data, 0, vectors() * kBytes); }
 
   void read(const T* from, int64_t rows) const {
@@ -49,14 +51,17 @@ void tile_product(const T* a, int64_t down, int64_t across, int64_t depth, const
   Vec<T> sum[Rows][Vectors] = {};
   _Pragma("GCC unroll 4") for (int64_t k = 0; k < depth; ++k, a += across, b += kTileVectors) {
     Vec<T> row[Vectors];
-    UNROLL for (int v = 0; v < Vectors; ++v) row[v] = b[v];
+    UNROLL for (int v = 0; v < Vectors; ++v)
+      row[v] = b[v];
     UNROLL for (int i = 0; i < Rows; ++i) {
       const T entry = a[i * down];
-      UNROLL for (int v = 0; v < Vectors; ++v) sum[i][v] += entry * row[v];
+      UNROLL for (int v = 0; v < Vectors; ++v)
+        sum[i][v] += entry * row[v];
     }
   }
   UNROLL for (int i = 0; i < Rows; ++i) {
-    UNROLL for (int v = 0; v < Vectors; ++v) c[i * kTileVectors + v] += sum[i][v];
+    UNROLL for (int v = 0; v < Vectors; ++v)
+      c[i * kTileVectors + v] += sum[i][v];
   }
 }
 
@@ -90,7 +95,8 @@ INLINE void single_column(const Tall& p, int64_t first, T* out) {
       }
     }
     UNROLL for (int i = 0; i < Rows; ++i) {
-      UNROLL for (int lane = 0; lane < L; ++lane) y[i] += sum[i][lane];
+      UNROLL for (int lane = 0; lane < L; ++lane)
+        y[i] += sum[i][lane];
       for (int64_t j = whole; j < m; ++j) y[i] += a[i * m + j] * x[j];
     }
   } else {
@@ -99,11 +105,13 @@ INLINE void single_column(const Tall& p, int64_t first, T* out) {
   if (!p.backward) return (void)memcpy(out + first, y, sizeof y);
   for (int64_t j = 0; j < whole; j += L) {
     Vec<T> sum = {};
-    UNROLL for (int i = 0; i < Rows; ++i) sum += y[i] * load(a + i * m + j);
+    UNROLL for (int i = 0; i < Rows; ++i)
+      sum += y[i] * load(a + i * m + j);
     store(out + j, load(out + j) + sum);
   }
   for (int64_t j = whole; j < m; ++j) {
-    UNROLL for (int i = 0; i < Rows; ++i) out[j] += y[i] * a[i * m + j];
+    UNROLL for (int i = 0; i < Rows; ++i)
+      out[j] += y[i] * a[i * m + j];
   }
 }
 
@@ -111,10 +119,12 @@ constexpr int64_t kBlock = 8 * kTileRows;  // rows of A
 
 // Rows [begin, end). Each block is used for both products while it is in cache.
 template <typename T>
-void many_columns(const Tall& p, const Strips<T>& X, int64_t begin, int64_t end, T* out, void* memory) {
+void many_columns(const Tall& p, const Strips<T>& X, int64_t begin, int64_t end, T* out,
+                  void* memory) {
   constexpr int64_t kDepth = 16384 / (kTileVectors * kBytes), kSpan = 4 * kTileRows;
   const int64_t m = p.m, strips = X.count();
-  const Strips<T> Y{static_cast<Vec<T>*>(memory), kBlock, p.width}, sums{Y.data + Y.vectors(), m, p.width};
+  const Strips<T> Y{static_cast<Vec<T>*>(memory), kBlock, p.width},
+      sums{Y.data + Y.vectors(), m, p.width};
   // Half of A^T A is enough, and has the same rounding as the other half would.
   const bool symmetric = !p.forward && p.in == p.matrix && p.width == m;
   if (p.backward) sums.clear();
@@ -146,7 +156,8 @@ void tall_product(const Tall& p, Pool& pool) {
   T* out = static_cast<T*>(p.out);
   const bool single = p.width == 1;
   const int64_t size = p.m * p.width, blocks = ceil_div(p.n, kBlock);
-  const int64_t most = p.backward ? max(2, min(single ? 32 : 8, (1 << 20) / size)) / 2 * 2 : 4 * pool.threads;
+  const int64_t most =
+      p.backward ? max(2, min(single ? 32 : 8, (1 << 20) / size)) / 2 * 2 : 4 * pool.threads;
   const int64_t parts = max(1, min(most, p.n / 256 / 2 * 2));
   Strips<T> X{nullptr, p.m, p.width};
   const int64_t scratch = single ? 0 : X.count() * kBlock * kTileVectors + p.backward * X.vectors();

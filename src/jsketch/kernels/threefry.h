@@ -7,10 +7,17 @@ namespace jsketch {
 namespace {
 
 enum Stream : uint32_t {
-  kGaussian = 1, kRademacher, kSparseSign, kSigns, kPermutation, kCoordinates
+  kGaussian = 1,
+  kRademacher,
+  kSparseSign,
+  kSigns,
+  kPermutation,
+  kCoordinates
 };
 
-struct Random { Words word[4]; };
+struct Random {
+  Words word[4];
+};
 
 INLINE Random threefry(const Seed& seed, Words c0, Words c1, uint32_t c2, Stream stream) {
   constexpr int kRotations[8][2] = {{10, 26}, {11, 21}, {13, 27}, {23, 5},
@@ -28,7 +35,8 @@ INLINE Random threefry(const Seed& seed, Words c0, Words c1, uint32_t c2, Stream
     }
     if (round % 4 == 3) {
       uint32_t injection = round / 4 + 1;
-      UNROLL for (int i = 0; i < 4; ++i) x[i] += key[(injection + i) % 5] + (i == 3 ? injection : 0);
+      UNROLL for (int i = 0; i < 4; ++i)
+        x[i] += key[(injection + i) % 5] + (i == 3 ? injection : 0);
     }
   }
   return {{x[0], x[1], x[2], x[3]}};

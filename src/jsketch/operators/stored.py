@@ -1,5 +1,7 @@
 """Operators whose entries are stored."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,17 +16,24 @@ from jsketch.sketches.base import apply, by_parts
 from jsketch.tracing import pytree
 
 
-@pytree
-class DenseOperator(Operator):
-    data: Array
+class _Stored(Operator):
+    data: Any
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.data.shape  # type: ignore[return-value]
+        return self.data.shape
 
     @property
     def dtype(self) -> np.dtype:
         return self.data.dtype
+
+    def sketched(self, S: Sketch, axis: int) -> Array:
+        return apply(S, self.data, axis=axis)
+
+
+@pytree
+class DenseOperator(_Stored):
+    data: Array
 
     def matmat(self, X: Array) -> Array:
         return tall.product(self.data, X)
@@ -41,9 +50,6 @@ class DenseOperator(Operator):
     def rows(self, index: Array) -> Array:
         return jnp.take(self.data, index, 0, mode="clip")
 
-    def sketched(self, S: Sketch, axis: int) -> Array:
-        return apply(S, self.data, axis=axis)
-
 
 def _times(A: Sparse, X: Array) -> Array:
     real = jnp.finfo(jnp.result_type(A.values, X)).dtype
@@ -59,16 +65,8 @@ def _times(A: Sparse, X: Array) -> Array:
 
 
 @pytree
-class SparseOperator(Operator):
+class SparseOperator(_Stored):
     data: Sparse
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.data.shape  # type: ignore[return-value]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.data.dtype
 
     def matmat(self, X: Array) -> Array:
         return _times(self.data, X)
@@ -82,6 +80,3 @@ class SparseOperator(Operator):
 
     def rows(self, index: Array) -> Array:
         return self.data.take(index)
-
-    def sketched(self, S: Sketch, axis: int) -> Array:
-        return apply(S, self.data, axis=axis)

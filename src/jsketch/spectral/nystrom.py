@@ -18,7 +18,8 @@ from jsketch.tracing import compiled
 def nystrom(key: Array, A: Any, k: int, *, t: int | None = None) -> Eigenpairs:
     """Approximate leading eigenpairs of a positive semidefinite matrix, from one pass.
 
-    The values never exceed the true ones, and are exact when the rank is at most `t`.
+    The values never exceed the true ones, and are exact when the rank is below `t`.
+    There, derivatives hold along the changes that keep the rank, such as those of G in G Gᴴ.
     Use `eigh` if more passes are affordable, or if `A` is indefinite: that gives NaN here
     when the sketch sees it. The method is that of Tropp et al. (2017).
 
