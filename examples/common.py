@@ -7,7 +7,7 @@ import time
 
 import jax
 import numpy as np
-from matplotlib import pyplot
+from matplotlib import pyplot, ticker
 from sklearn.datasets import load_digits, load_sample_images
 from sklearn.feature_extraction.image import extract_patches_2d
 
@@ -54,6 +54,10 @@ def panels(columns, rows=1, **shared):
 
 def finish(ax, title, x, y):
     ax.set(title=title, xlabel=x, ylabel=y)
+    if ax.get_xscale() == "log":  # the default labels overlap on a short range
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.grid(True, alpha=0.25)
     ax.legend(frameon=False, fontsize=8)
 

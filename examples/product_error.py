@@ -11,7 +11,7 @@ import jsketch as js
 from jsketch.experiments import error_vs_t, plot, synthetic_matrix
 
 args, key = options(__doc__), jax.random.key(0)
-d, trials, ts = (512, 3, [16, 64]) if args.small else (8192, 30, 2 ** np.arange(5, 12))
+d, trials, ts = (512, 3, [16, 64]) if args.small else (4096, 40, 2 ** np.arange(5, 12))
 families = [
     js.gaussian,
     js.rademacher,
@@ -23,7 +23,7 @@ families = [
 ]
 data = {
     "Photo patches": photo_patches(d, 4).T,
-    "Coherent: 32 coordinate axes": synthetic_matrix(key, (48, d), np.ones(32), coherence=1),
+    "Coherent: 128 coordinate axes": synthetic_matrix(key, (128, d), np.ones(128), coherence=1),
 }
 top, bottom = panels(2, 2)
 for ax, (title, X) in zip(top, data.items(), strict=True):
@@ -33,17 +33,20 @@ for ax, (title, X) in zip(top, data.items(), strict=True):
     ax.plot(ts, results[0].median[-1] * np.sqrt(ts[-1] / np.array(ts)), "k--", label="1/√t")
     finish(ax, title, "sketch size t", "relative spectral error")
 
-for ax, side in zip(bottom, (3, 6 if args.small else 18), strict=True):
-    Y = jnp.array(photo_patches(8 * d, side))
-    X = Y.T
+
+def error(C, exact):
+    return js.spectral_norm(key, C - exact) / js.spectral_norm(key, exact)
+
+
+keys = jax.random.split(key, trials // 3)
+for ax, side in zip(bottom, (2, 6 if args.small else 18), strict=True):
+    Y = jnp.array(photo_patches(16 * d, side))
+    X, exact = Y.T, Y.T @ Y
     for family in (js.sparse_sign,) if args.small else (js.countsketch, js.sparse_sign, js.srht):
         product = functools.partial(js.approx_matmul, X=X, Y=Y, sketch=family)
-        sizes = [64] if args.small else [64, 256, 1024, 4096, 16384]
-        times = [1e3 * seconds(functools.partial(product, key, t=t)) for t in sizes]
-        errors = [
-            np.mean([js.matmul_error(key, X, Y, product(k, t=t)) for k in jax.random.split(key, 4)])
-            for t in sizes
-        ]
+        sizes = [64] if args.small else [32, 128, 512, 2048, 8192]
+        times = [1e3 * seconds(functools.partial(product, key, t=t), 9) for t in sizes]
+        errors = [np.mean([error(product(k, t=t), exact) for k in keys]) for t in sizes]
         ax.loglog(times, errors, "o-", color=f"C{families.index(family)}", label=family.__name__)
     ax.axvline(
         1e3 * seconds(functools.partial(jnp.matmul, X, Y)),
