@@ -1,3 +1,4 @@
+import collections
 import os
 
 # The tests compile many small programs and run each once, and workers share the cores.
@@ -17,6 +18,16 @@ hypothesis.settings.load_profile("quick")
 
 # The device count is fixed when JAX starts, so those tests get a run of their own.
 collect_ignore = [] if os.environ.get("JAX_NUM_CPU_DEVICES") else ["devices"]
+_cases = collections.Counter()
+
+
+def pytest_itemcollected(item):
+    """Of a test marked `sampled`, all but every third case is slow. The third differs by test."""
+    if item.get_closest_marker("sampled") and hasattr(item, "callspec"):
+        name = item.nodeid.partition("[")[0]
+        _cases[name] += 1
+        if _cases[name] > 1 and (_cases[name] + len(name)) % 3:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

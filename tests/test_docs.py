@@ -14,6 +14,8 @@ import jsketch as js
 from tests.helpers import ROOT
 from tools.api_reference import render
 
+pytestmark = pytest.mark.sampled
+
 MODULES = [
     importlib.import_module(m.name)
     for m in pkgutil.walk_packages(js.__path__, "jsketch.")

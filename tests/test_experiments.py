@@ -12,6 +12,8 @@ from jsketch.experiments import error_vs_t, plot, sweep, synthetic_matrix
 from jsketch.sketches import subkey
 from tests.helpers import FAMILIES, assert_close, assert_unbiased, keys, with_spectrum
 
+pytestmark = pytest.mark.sampled
+
 RNG = np.random.default_rng(0)
 X, Y = (
     with_spectrum(RNG, (5, 100), [3, 2, 1, 0.5, 0.2]),

@@ -19,6 +19,8 @@ from tests.helpers import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.sampled
+
 pytestmark = pytest.mark.usefixtures("x64")
 N, D = 6000, 60  # large enough to be sketched
 

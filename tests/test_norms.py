@@ -6,6 +6,8 @@ import scipy.sparse
 import jsketch as js
 from tests.helpers import assert_close, with_spectrum
 
+pytestmark = pytest.mark.sampled
+
 INDEX = np.arange(1.0, 3001)
 
 

@@ -8,6 +8,8 @@ from jax.flatten_util import ravel_pytree
 import jsketch as js
 from tests.helpers import assert_close, random
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_the_derived_adjoint_is_the_conjugate_transpose(dtype, rng, key):

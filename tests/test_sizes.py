@@ -19,6 +19,8 @@ from tests.helpers import (
 )
 from tools.calibrate import gaussian_errors
 
+pytestmark = pytest.mark.sampled
+
 INDEX = np.arange(1.0, 41)
 SPECTRA = {
     "rank one": np.ones(1),

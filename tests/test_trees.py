@@ -8,6 +8,8 @@ import jsketch as js
 from jsketch.kernels import blocks
 from tests.helpers import FAMILIES, assert_close, keys, random
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.fixture
 def tree(rng):
@@ -51,6 +53,7 @@ def test_under_every_transformation(rng):
 
 
 def test_makes_no_flattened_copy(key):
-    tree = [jax.ShapeDtypeStruct((5000, 10000), dtype) for dtype in (np.float32, jnp.bfloat16)]
+    narrow = jnp.bfloat16 if jax.__version_info__ >= (0, 12) else np.int16  # see docs/scale.md
+    tree = [jax.ShapeDtypeStruct((5000, 10000), dtype) for dtype in (np.float32, narrow)]
     compiled = jax.jit(js.sketch_tree).lower(js.sparse_sign(key, 4096, 10**8), tree).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 10**8

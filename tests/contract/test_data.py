@@ -13,6 +13,8 @@ import jsketch as js
 from tests.contract.cases import each
 from tests.helpers import assert_close
 
+pytestmark = pytest.mark.sampled
+
 
 @each()
 def test_dense_containers_agree_and_nothing_is_touched(case, shape, key, tmp_path, capfd):

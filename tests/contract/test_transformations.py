@@ -11,6 +11,8 @@ import jsketch as js
 from tests.contract.cases import CASES, ELSEWHERE, each
 from tests.helpers import assert_close, keys
 
+pytestmark = pytest.mark.sampled
+
 
 def scalar(case, key):
     def loss(A):

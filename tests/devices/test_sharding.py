@@ -13,6 +13,8 @@ from jax.sharding import PartitionSpec as P
 import jsketch as js
 from tests.helpers import FAMILIES, assert_close, keys, with_spectrum
 
+pytestmark = pytest.mark.sampled
+
 KEY = jax.random.key(0)
 N, D = 8192, 96
 A = with_spectrum(np.random.default_rng(0), (N, D), 1 / np.arange(1, D + 1) ** 0.5)

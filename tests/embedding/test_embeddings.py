@@ -11,6 +11,8 @@ from scipy.spatial.distance import pdist
 import jsketch as js
 from tests.helpers import assert_close, assert_rate_at_most, keys, random, with_spectrum
 
+pytestmark = pytest.mark.sampled
+
 
 def exact_distortion(A, Z):
     before, after = (pdist(np.float64(P), "sqeuclidean") for P in (A, Z))

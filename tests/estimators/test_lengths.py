@@ -17,6 +17,8 @@ from tests.helpers import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.sampled
+
 methods = pytest.mark.parametrize("method", ["adaptive", "split", "jl"])
 
 

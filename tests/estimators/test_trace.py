@@ -13,6 +13,8 @@ from tests.helpers import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.sampled
+
 INDEX = np.arange(1.0, 201)
 SPECTRA = [
     np.linspace(1, 3, 200),

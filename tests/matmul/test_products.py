@@ -16,6 +16,8 @@ from tests.helpers import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.sampled
+
 
 def true_error(X, Y, C):
     return np.linalg.norm(C - X @ Y, 2, (-2, -1)) / (np.linalg.norm(X, 2) * np.linalg.norm(Y, 2))

@@ -16,6 +16,8 @@ import jsketch as js
 from jsketch.sketches import host
 from tests.helpers import FAMILIES, OBLIVIOUS, assert_close, keys, random
 
+pytestmark = pytest.mark.sampled
+
 families = pytest.mark.parametrize("family", FAMILIES)
 
 

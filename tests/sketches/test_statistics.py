@@ -10,6 +10,8 @@ import scipy.stats
 import jsketch as js
 from tests.helpers import FAMILIES, OBLIVIOUS, assert_close, assert_unbiased, keys
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.mark.parametrize("shape", [(6, 11), (9, 3)])
 @pytest.mark.parametrize("family", FAMILIES)

@@ -20,6 +20,8 @@ from tests.helpers import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.sampled
+
 N, K = 400, 6
 INDEX = np.arange(N)
 SPECTRA = {

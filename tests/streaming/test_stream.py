@@ -9,6 +9,8 @@ import jsketch as js
 from jsketch.sketches import host
 from tests.helpers import FAMILIES, assert_close, random
 
+pytestmark = pytest.mark.sampled
+
 A = random(np.random.default_rng(0), (300, 5))
 
 

@@ -90,7 +90,8 @@ class SketchKernel(Kernel):
 
         def run(x: Array, seed: Array) -> Array:
             names = _axis_names(x.ndim, levels, static["axis"])
-            whole = custom_partitioning(lambda x, seed: local(static["size"])(x, seed))
+            # The inner jit holds the twin's constants, which custom partitioning refuses.
+            whole = custom_partitioning(lambda x, seed: jax.jit(local(static["size"]))(x, seed))
             whole.def_partition(
                 functools.partial(_partition, local, names, static["adjoint"]),
                 sharding_rule="{}, {} -> {}".format(*map(" ".join, names)),

@@ -2,7 +2,8 @@
 
 LAPACK is as fast at them, but it wakes its own BLAS threads, which then spin against
 XLA's through the large products that follow and can halve their speed. Complex or larger
-matrices go to the twins, which are JAX's own routines.
+matrices go to the twins, which are JAX's own routines. On CPU a batch of those runs as a loop,
+since two batched LAPACK calls can deadlock the thread pool of jaxlib 0.10.
 """
 
 from collections.abc import Callable
@@ -24,14 +25,10 @@ def _factorization(
         return M[0] + extra_rows(M[1]), M[1]
 
     def native(M: Array) -> Array:
-        return library.call(name, shape(M.shape), M.dtype, M)
-
-    def factorize(M: Array) -> Array:
         suits = M.dtype.kind == "f" and M.shape[1] <= _WIDEST and M.size <= _MOST_ENTRIES
-        return kernel(M) if suits else twin(M)
+        return library.call(name, shape(M.shape), M.dtype, M) if suits else twin(M)
 
-    kernel = Kernel(name, shape=shape, twin=twin, native=native, linear=False)
-    return factorize
+    return Kernel(name, shape=shape, twin=twin, native=native, linear=False)
 
 
 def upper_inverse(R: Array) -> Array:

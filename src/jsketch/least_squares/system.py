@@ -63,6 +63,13 @@ def corrected(M: Array, b: Array, ridge: Array, factor: Factor) -> Array:
     return x - dot(P, inner(P, slope + ridge * x))
 
 
+def _slope(A: Operator, r: Array) -> Array:
+    """Aᴴ r, whose rounding is the final error. Interleaved sums round less than one long one."""
+    (n, p), lanes = r.shape, max(1, 8 // r.shape[1])
+    spread = r[:, None] * (jnp.arange(n)[:, None] % lanes == jnp.arange(lanes))[..., None]
+    return A.rmatmat(spread.reshape(n, -1)).reshape(-1, lanes, p).sum(1)
+
+
 def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, Array]:
     """The solution, by sketch-and-precondition with iterative refinement, and whether it settled.
 
@@ -79,7 +86,7 @@ def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, 
             g = inner(P, r - ridge * y)
             size, unexplained = norm(x, 0) + norm(g, 0), norm(x, 0) + norm(b / scales, 0)
         else:
-            g = inner(P, A.rmatmat(r) - ridge * x)
+            g = inner(P, _slope(A, r) - ridge * x)
             size, unexplained = norm(scales * x, 0), norm(r, 0)
         noise = eps * (size + condition * unexplained)  # the rounding error in g itself
         last = norm(g, 0) <= 30 * noise
