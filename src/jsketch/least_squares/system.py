@@ -18,7 +18,7 @@ from jsketch.linalg import (
     tangent_of,
 )
 from jsketch.operators import Operator
-from jsketch.tracing import while_loop
+from jsketch.tracing import cond, while_loop
 
 _ROUNDS, _STEPS = 8, 100
 
@@ -70,6 +70,15 @@ def _slope(A: Operator, r: Array) -> Array:
     return A.rmatmat(spread.reshape(n, -1)).reshape(-1, lanes, p).sum(1)
 
 
+def _smoothed(A: Operator, b: Array, ridge: Array, x: Array) -> Array:
+    """Removes the rounding of a large last step, from the directions that A magnifies most.
+
+    A few unpreconditioned steps reach those, and leave the ill-determined ones alone.
+    """
+    slope = _slope(A, b - A.matmat(x)) - ridge * x
+    return x + conjugate_gradient(lambda X: _normal_matrix(A, ridge, X), slope, 0.0, 8)[0]
+
+
 def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, Array]:
     """The solution, by sketch-and-precondition with iterative refinement, and whether it settled.
 
@@ -80,7 +89,7 @@ def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, 
     condition = norm(scales * P)
 
     def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        rounds, _, x, y = state
+        rounds, _, x, y, _ = state
         r = b - A.matmat(x)
         if is_wide(A):  # x = Aᴴ y has the minimum norm
             g = inner(P, r - ridge * y)
@@ -93,13 +102,16 @@ def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, 
         goal = jnp.where(last, eps * (size + unexplained), noise + eps * condition * norm(g, 0))
         step, met = _solve(A, ridge, P, g, jnp.minimum(goal, 0.1 * norm(g, 0) + eps * size))
         x, y = (x + A.rmatmat(step), y + step) if is_wide(A) else (x + step, y)
-        return rounds + 1, (last & met).all(), x, y
+        return rounds + 1, (last & met).all(), x, y, (norm(step, 0) > 0.01 * norm(x, 0)).any()
 
     x = jnp.zeros((A.shape[1], b.shape[1]), b.dtype) if is_wide(A) else factor.solution
-    state = jnp.int32(0), jnp.bool(False), x, jnp.zeros((len(P), b.shape[1]), b.dtype)
-    _, converged, x, _ = while_loop(
+    y = jnp.zeros((len(P), b.shape[1]), b.dtype)
+    state = jnp.int32(0), jnp.bool(False), x, y, jnp.bool(False)
+    _, converged, x, _, jumped = while_loop(
         lambda s: ~s[1] & (s[0] < _ROUNDS) & jnp.isfinite(s[2]).all(), one_round, state
     )
+    if not is_wide(A):
+        x = cond(jumped, lambda: _smoothed(A, b, ridge, x), lambda: x)
     return x, converged
 
 
