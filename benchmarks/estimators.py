@@ -1,4 +1,4 @@
-"""Traces, diagonals and row norms, at 200 queries. Each call is 100 runs, for a stable error."""
+"""Traces, diagonals and row norms, at 200 queries. Each call is 50 runs, for a stable error."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import jsketch as js
 from benchmarks.harness import KEY, Case, normal
 
 D, QUERIES = 1500, 200
-KEYS = jax.random.split(KEY, 100)
+KEYS = jax.random.split(KEY, 50)
 
 
 def runs(estimate, A):

@@ -72,7 +72,7 @@ def _extra_bytes(call):
     return max(0, _status("VmHWM") - _status("RssFile") - before)
 
 
-def measure(case, rounds=7, budget=3.0):
+def measure(case, rounds=7, budget=2.0):
     """Takes turns, so that all see the same noise. A slow call gets fewer, but at least two."""
     calls = {"jsketch": case.ours} | case.peers
     firsts, errors, samples = {}, {}, {name: [] for name in calls}

@@ -96,7 +96,7 @@ def sparse_least_squares():
     hard = easy @ scipy.sparse.diags_array([1.0, -0.99], offsets=[0, 1], shape=(d, d))
     b = rng.standard_normal(n)
     with jax.enable_x64(True):
-        for name, A in (("200", hard), ("1.2", easy)):
+        for name, A in (("185", hard), ("1.2", easy)):
             yield Case(
                 f"`lstsq`, sparse {n} × {d}, condition {name}",
                 lambda A=A: js.lstsq(KEY, A, b).x,
