@@ -94,7 +94,8 @@ def test_every_family_on_a_two_by_two_mesh(family):
         sharded = jax.device_put(A, NamedSharding(grid, spec))
         assert_close(jax.jit(both)(sharded), both(A), 1e-4)
         text = assert_moves_little(lambda A: family(KEY, 8, N) @ A, sharded)
-        assert ("jsketch_" in text) == js.kernel_status().native or family is FAMILIES[-1]
+        on_kernel = 'custom_call_target="jsketch_' in text
+        assert on_kernel == js.kernel_status().native or family is FAMILIES[-1]
 
 
 def test_a_length_that_the_devices_do_not_divide():
