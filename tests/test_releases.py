@@ -1,0 +1,51 @@
+"""Programs and data from each release keep working. tools/pin_release.py records them."""
+
+import json
+import pickle
+
+import pytest
+
+import jsketch as js
+from tests.helpers import ROOT, assert_close
+from tools.pin_release import numbers, public_names
+
+RELEASES = sorted((ROOT / "tests/fixtures/releases").iterdir())
+RECORDS = {r: pickle.loads((r / "objects.pickle").read_bytes()) for r in RELEASES}
+releases = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+
+
+@releases
+def test_every_name_still_takes_its_arguments(release):
+    today = public_names()
+    for name, before in json.loads((release / "names.json").read_text()).items():
+        assert name in today
+        if before is None:
+            continue
+        positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
+        assert today[name][: len(positional)] == positional, name
+        assert all(p in today[name] for p in before), name
+        assert all(p in before or p[2] is not None for p in today[name]), name
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [pytest.param(r, name, id=f"{r.name}-{name}") for r in RELEASES for name in RECORDS[r]],
+)
+def test_pickles_load_and_give_the_same_numbers(release, name):
+    stored, expected = RECORDS[release][name]
+    item = pickle.loads(stored)
+    assert_close(numbers(item), expected)
+    assert_close(numbers(pickle.loads(pickle.dumps(item))), expected)
+
+
+@releases
+def test_every_public_class_that_holds_data_has_a_pickle(release):
+    kinds = {type(pickle.loads(stored)).__name__ for stored, _ in RECORDS[release].values()}
+    names = {n.split(".")[-1] for n in json.loads((release / "names.json").read_text())}
+    assert {n for n in names if n[0].isupper() and len(n) > 2} - kinds == {"Operator", "Sketch"}
+
+
+@releases
+def test_a_saved_stream_continues(release):
+    state = js.StreamingSVD.load(release / "streaming_svd.npz")
+    assert_close(numbers(state), RECORDS[release]["StreamingSVD"][1])
