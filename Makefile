@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml CMakeLists.txt $(shell find src -name '*.py' -o -name '*.h' -o -name '*.cc')
+SOURCES := pyproject.toml CMakeLists.txt $(wildcard jsketch/kernels/*/*.h jsketch/kernels/*/*.cc)
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 UNSLOWED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 FIGURES := $(basename $(notdir $(wildcard docs/figures/*.png)))
@@ -15,10 +15,10 @@ FIGURES := $(basename $(notdir $(wildcard docs/figures/*.png)))
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# A regular install, so that everything runs on the package as a user gets it.
+# An editable install, so only a change to the kernels rebuilds. The extras used here include `examples`.
 $(VENV)/with-%: $(SOURCES) | $(BIN)/python
-	$(BIN)/python -m pip install -q ".[$*]" $(PINS)
-	@touch $@
+	$(BIN)/python -m pip install -q -e ".[$*]" $(PINS)
+	@touch $@ $(VENV)/with-examples
 
 demo: $(VENV)/with-examples
 	$(UNSLOWED) $(BIN)/python examples/demo.py $(if $(FILE),"$(FILE)")
@@ -28,7 +28,7 @@ test test-all: $(VENV)/with-test
 	$(PYTEST) $(SELECT)
 	JAX_NUM_CPU_DEVICES=4 $(PYTEST) $(SELECT) tests/devices
 
-lint: $(VENV)/with-lint
+lint: $(VENV)/with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -50,7 +50,7 @@ calibrate: $(VENV)/with-examples
 asan: $(VENV)/with-test
 	$(BIN)/python -m pip install -q --no-deps --upgrade --target build/asan \
 		--config-settings=cmake.define.JSKETCH_ASAN=ON --config-settings=install.strip=false .
-	nm -D build/asan/jsketch/kernels/libjsketch.so | grep -q __asan_report
+	nm -D build/asan/jsketch/kernels/runtime/libjsketch.so | grep -q __asan_report
 	for isa in avx512 avx2 portable; do \
 		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/asan JSKETCH_KERNELS=$$isa \

@@ -13,7 +13,7 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 
 import jsketch as js
 from benchmarks.harness import KEY, Case, normal
-from jsketch.kernels.library import use_kernels
+from jsketch.kernels.runtime.library import use_kernels
 
 read = jax.jit(jnp.sum)
 

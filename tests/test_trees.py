@@ -5,7 +5,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jsketch as js
-from jsketch.kernels import blocks
+from jsketch.kernels.runtime import blocks
 from tests.helpers import FAMILIES, assert_close, keys, random
 
 pytestmark = pytest.mark.sampled

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jsketch as js
-from jsketch.kernels import library
+from jsketch.kernels.runtime import library
 from tests.helpers import run_python
 
 native = pytest.mark.skipif(os.environ.get("JSKETCH_KERNELS") == "0", reason="the kernels are off")
@@ -16,7 +16,7 @@ WORK = """
 import hashlib, os, sys
 if sys.argv[1:]: os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 import jax, numpy as np, scipy.sparse, jsketch as js
-from jsketch.kernels import tall
+from jsketch.kernels.products import tall
 from jsketch.operators import as_operator
 key, rng = jax.random.key(0), np.random.default_rng(0)
 A = rng.standard_normal((20000, 320), np.float32)
@@ -50,7 +50,7 @@ def test_results_depend_on_neither_threads_nor_instruction_set():
 
 FALLBACK = """
 import jax, numpy as np, warnings, jsketch as js
-from jsketch.kernels import library
+from jsketch.kernels.runtime import library
 warnings.simplefilter("always")
 library._runtime_ffi_version = lambda: (0, 0)
 for d in (8, 16):

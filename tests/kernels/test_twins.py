@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jsketch as js
-from jsketch.kernels import small, tall
-from jsketch.kernels.library import use_kernels
+from jsketch.kernels.products import small, tall
+from jsketch.kernels.runtime.library import use_kernels
 from jsketch.operators import as_operator
 from tests.helpers import (
     OBLIVIOUS,

@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 
 import jsketch as js
-from jsketch.kernels.threefry import threefry
+from jsketch.kernels.sketching.threefry import threefry
 from jsketch.sketches import subkey
 from tests.helpers import FAMILIES, OBLIVIOUS, ROOT, assert_close
 from tests.sketches import reference

@@ -5,7 +5,7 @@ import sklearn.datasets
 import sklearn.decomposition
 
 import jsketch as js
-from jsketch.kernels import blocks
+from jsketch.kernels.runtime import blocks
 from tests.helpers import assert_close, with_spectrum
 
 

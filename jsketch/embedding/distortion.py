@@ -1,0 +1,133 @@
+"""How far an embedding moves the distances between points."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch import inputs
+from jsketch.kernels.runtime import blocks
+from jsketch.linalg import dot, epsilon, reciprocal, square
+from jsketch.operators import Operator, as_operator
+from jsketch.operators.derived import frozen, normalized
+from jsketch.spectral.svd import truncated_svd
+from jsketch.tracing import compiled, repeat, while_loop
+
+
+class Distortion(NamedTuple):
+    """The worst pair's change in squared distance, Δ = |‖zᵢ − zⱼ‖² − ‖aᵢ − aⱼ‖²|.
+
+    Attributes:
+        relative: the largest Δ / ‖aᵢ − aⱼ‖². Duplicate points count as zero if their
+            images agree to rounding, and as infinity otherwise.
+        additive: the largest Δ / (2‖A‖²).
+    """
+
+    relative: Array
+    additive: Array
+
+
+def distortion(A: Any, points: Any, *, pairs: Any = None) -> Distortion:
+    """Measures an embedding. All pairs cost O(n² d) time, in bounded memory.
+
+    Args:
+        A: the (n, d) original points, as a dense or sparse matrix or an operator.
+        points: their (n, t) images.
+        pairs: a (p, 2) array of row numbers, to measure only those.
+
+    Example:
+        >>> A = jnp.array([[0.0, 0.0], [3.0, 4.0]])
+        >>> round(float(js.distortion(A, A[:, 1:]).relative), 2)
+        0.36
+    """
+    A, Z = as_operator("A", A), as_operator("points", points)
+    if A.shape[0] != Z.shape[0]:
+        raise ValueError(
+            f"A and points must have the same rows, got shapes {A.shape} and {Z.shape}."
+        )
+    return _distortion(A, Z, None if pairs is None else inputs.pairs(pairs, A.shape[0]))
+
+
+def gram_distances(P: Array, Q: Array) -> tuple[Array, Array]:
+    """Squared distances between two sets of rows, and the size of the terms that cancelled."""
+    P, Q = P - P.mean(0), Q - P.mean(0)
+    lengths = square(P).sum(1)[:, None] + square(Q).sum(1)
+    return lengths - 2 * dot(P, Q.conj().T).real, lengths
+
+
+def _changes(a: Array, b: Array, y: Array, z: Array) -> Array:
+    """Both measures, stacked, for pairs of rows (a, b) with images (y, z), by subtraction."""
+    before, after = square(a - b).sum(-1), square(y - z).sum(-1)
+    change = abs(after - before)
+    split = (before == 0) & (after > (16 * epsilon(after)) ** 2 * square(y).sum(-1))
+    return jnp.stack([jnp.where(split, np.inf, change * reciprocal(before)), change])
+
+
+@compiled
+def _distortion(A: Operator, Z: Operator, pairs: Array | None) -> Distortion:
+    key = jax.random.key(0)  # only starts the iteration for ‖A‖
+    A = normalized(key, A)
+    Z, n = dataclasses.replace(A, source=Z), A.shape[0]
+    tile = min(512, max(16, blocks.WORK // max(A.shape[1], Z.shape[1])))
+
+    def measure(A: Operator, Z: Operator, pairs: Array) -> Array:
+        i, j = pairs.T
+        return _changes(A.rows(i), A.rows(j), Z.rows(i), Z.rows(j))
+
+    def worst_of(pairs: Array) -> Array:
+        """For each measure, its worst pair among these."""
+
+        def some(first: Any, count: int) -> Array:
+            return measure(frozen(A), frozen(Z), lax.dynamic_slice_in_dim(pairs, first, count))
+
+        like = jnp.empty((2, 0), jnp.finfo(np.promote_types(A.dtype, Z.dtype)).dtype)
+        return pairs[blocks.fill(some, like, 1, len(pairs), tile).argmax(1)]
+
+    # The search is held constant, and the winners are measured again, differentiably.
+    valid = A.scale == A.scale
+    if pairs is None:
+        rows = _worst_rows(frozen(A), frozen(Z), min(tile, n))
+        pairs = jnp.stack([jnp.repeat(rows, n), jnp.tile(jnp.arange(n, dtype=rows.dtype), 2)], 1)
+    valid &= ((pairs >= 0) & (pairs < n)).all()
+    relative, change = jnp.diagonal(measure(A, Z, worst_of(pairs)))
+    size = 2 * truncated_svd(key, A, 1e-4, k=1).s[0] ** 2
+    additive = jnp.where((size == 0) & (change > 0), np.inf, change * reciprocal(size))
+    return Distortion(*(jnp.where(valid, x, np.nan) for x in (relative, additive)))
+
+
+def _worst_rows(A: Operator, Z: Operator, tile: int) -> Array:
+    """For each measure, a row that is in its worst pair."""
+    n, tiles = A.shape[0], -(-A.shape[0] // tile)
+
+    def index(block: Array) -> Array:
+        return jnp.minimum(block * tile + jnp.arange(tile, dtype=np.int32), n - 1)
+
+    def strip(block: Array, worst: Array) -> Array:
+        i = index(block)
+        a, y = A.rows(i), Z.rows(i)
+
+        def compare(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            j = index(state[0])
+            b, z, distinct = A.rows(j), Z.rows(j), i[:, None] != j
+            (before, lengths), (after, image_lengths) = gram_distances(a, b), gram_distances(y, z)
+            change = jnp.where(distinct, abs(after - before), 0)
+            found = jnp.stack([(change / jnp.where(distinct, before, 1)).max(1), change.max(1)])
+            # Where the products lost three digits to cancellation, subtract instead.
+            margin = jnp.where(distinct, before - 1e-3 * (lengths + image_lengths), 1).min(1)
+
+            def redo(state: tuple[Array, Array]) -> tuple[Array, Array]:
+                row = state[0].argmax()
+                exact = _changes(a[row], b, y[row], z).max(1)
+                return state[0].at[row].set(False), state[1].at[:, row].set(exact)
+
+            _, found = while_loop(lambda s: s[0].any(), redo, (margin <= 0, found))
+            return state[0] + 1, jnp.maximum(state[1], found)
+
+        _, found = while_loop(lambda s: s[0] < tiles, compare, (block, worst[:, i]))
+        return worst.at[:, i].set(found)
+
+    real = jnp.finfo(np.promote_types(A.dtype, Z.dtype)).dtype
+    return repeat(tiles, strip, jnp.zeros((2, n), real)).argmax(1).astype(np.int32)

@@ -1,0 +1,151 @@
+"""Squared row norms and distances, beyond Johnson-Lindenstrauss (Sobczyk and Luisier, 2022)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch import inputs
+from jsketch.estimators.leave_one_out import krylov, probes
+from jsketch.kernels.runtime import blocks
+from jsketch.linalg import dot, magnitude, project_out, square
+from jsketch.operators import Operator, as_operator
+from jsketch.operators.centered import shifted
+from jsketch.sketches import gaussian, normal, subkey
+from jsketch.spectral.svd import exact_svd
+from jsketch.tracing import compiled
+
+METHODS = ("adaptive", "split", "jl")
+
+
+def row_norms(key: Array, A: Any, *, queries: int, method: str = "adaptive") -> Array:
+    """Unbiased estimates of the squared length of each row, from products alone.
+
+    They are exact when `queries` is at least the shorter side of `A`.
+
+    Args:
+        key: a PRNG key.
+        A: an (n, d) operator, or a dense or sparse matrix. Only products are used.
+        queries: the most products of `A` or its adjoint with a vector.
+        method: `"adaptive"` measures the dominant subspace exactly and samples the rest,
+            with every probe doing both jobs. It gains as the spectrum decays. `"split"` is
+            its published form, with separate probes for each. `"jl"` only samples, and
+            is the best on a flat spectrum.
+
+    Example:
+        >>> round(float(js.row_norms(key, jnp.ones((300, 200)), queries=12)[0]), 1)
+        200.0
+    """
+    key, A, method = inputs.key(key), as_operator("A", A), inputs.choice("method", method, METHODS)
+    return _row_norms(key, A, queries=inputs.integer("queries", queries), method=method)
+
+
+def pairwise_distances(
+    key: Array, A: Any, *, queries: int, pairs: Any = None, method: str = "adaptive"
+) -> Array:
+    """Unbiased estimates of squared distances between rows, from products alone.
+
+    It is `row_norms` of the differences, which are never formed. Estimates are never
+    negative. Stored data is centred first, so a far origin costs no accuracy.
+
+    Args:
+        key: a PRNG key.
+        A: (n, d) points, as an operator or a dense or sparse matrix.
+        queries: the most products of `A` or its adjoint with a vector.
+        pairs: a (p, 2) array of row numbers. The default is all pairs, in the order of
+            `scipy.spatial.distance.pdist`.
+        method: as in `row_norms`.
+
+    Example:
+        >>> A = jnp.array([[0.0], [1.0], [3.0]])
+        >>> js.pairwise_distances(key, A, queries=4).round(3).tolist()
+        [1.0, 9.0, 4.0]
+    """
+    key, A, method = inputs.key(key), as_operator("A", A), inputs.choice("method", method, METHODS)
+    n = A.shape[0]
+    if pairs is None:
+        inputs.dense_size(
+            "the distances of all pairs", (n * (n - 1) // 2,), "Give a list of pairs."
+        )
+    else:
+        pairs = inputs.pairs(pairs, n)
+    return _distances(key, A, pairs, queries=inputs.integer("queries", queries), method=method)
+
+
+def coordinates(
+    key: Array,
+    A: Operator,
+    queries: int,
+    method: str,
+    weigh: Callable[[Array], Array] = lambda Y: Y,
+) -> Array:
+    """A M for a narrow M with E[M Mᴴ] = I, fitted to the directions where Aᴴ weigh(A ·) is large.
+
+    The length of any combination of its rows estimates that of the same combination of A's.
+    """
+    d = A.shape[1]
+    if queries >= min(A.shape):
+        return A.todense()
+    if method == "jl" or queries < 4:
+        return A.matmat(gaussian(key, queries, d).entries(jnp.finfo(A.dtype).dtype).T)
+
+    def dominant(Y: Array) -> Array:
+        return A.rmatmat(weigh(Y / magnitude(Y)))
+
+    if method == "split":
+        k, left = queries // 4, queries - 3 * (queries // 4)
+        Q = exact_svd(dominant(A.matmat(normal(subkey(key, 0), (d, k), A.dtype))), k).U
+        G = project_out(Q, normal(subkey(key, 1), (d, left), A.dtype)) / left**0.5
+        return A.matmat(jnp.hstack([Q, G]))
+
+    k = queries // 3
+    Omega = probes(key, d, k, A.dtype)
+    image = A.matmat(Omega)
+    rest, own, fresh = krylov(key, Omega, image, dominant)
+    # Sample i is exact on the other 2k − 2 columns, and lets one direction stand for the
+    # d − 2k + 2 left. The samples' mean is a positive form, and M takes its square root.
+    mean = (d - 2 * k + 1) * dot(fresh, fresh.conj().T) - dot(own, own.conj().T)
+    form = (1 + 4 * jnp.finfo(A.dtype).eps) * jnp.eye(2 * k, dtype=A.dtype) + mean / k
+    return dot(jnp.hstack([image, A.matmat(rest)]), jnp.linalg.cholesky(form))
+
+
+@compiled
+def _row_norms(key: Array, A: Operator, *, queries: int, method: str) -> Array:
+    return square(coordinates(key, A, queries, method)).sum(1)
+
+
+@compiled
+def _distances(key: Array, A: Operator, pairs: Array | None, *, queries: int, method: str) -> Array:
+    n = A.shape[0]
+
+    def laplacian(Y: Array) -> Array:
+        """BᵀB Y, up to a factor, for the incidence matrix B of the pairs."""
+        if pairs is None:
+            return Y - Y.mean(0)
+
+        def add(total: Array, first: Any, count: int) -> Array:
+            i, j = chosen(first, count)
+            return total.at[i].add(Y[i] - Y[j]).at[j].add(Y[j] - Y[i])
+
+        return blocks.fold(add, jnp.zeros_like(Y), len(pairs), blocks.WORK // Y.shape[1])
+
+    def chosen(first: Any, count: int) -> tuple[Array, Array]:
+        if pairs is not None:
+            return tuple(lax.dynamic_slice_in_dim(pairs, first, count).T)  # type: ignore[return-value]
+        row = np.arange(n, dtype=np.int64)
+        starts = jnp.asarray((row * (2 * n - row - 1) // 2).astype(np.int32))
+        position = first + jnp.arange(count, dtype=np.int32)
+        i = jnp.searchsorted(starts, position, side="right") - 1
+        return i, position - starts[i] + i + 1
+
+    Z = coordinates(key, shifted(A)[0], queries, method, laplacian)
+
+    def distances(first: Any, count: int) -> Array:
+        i, j = chosen(first, count)
+        found = square(Z[i] - Z[j]).sum(1)
+        return jnp.where((jnp.minimum(i, j) >= 0) & (jnp.maximum(i, j) < n), found, np.nan)
+
+    total = n * (n - 1) // 2 if pairs is None else len(pairs)
+    return blocks.fill(distances, Z.real[0], 0, total, max(1, blocks.WORK // (4 * Z.shape[1])))

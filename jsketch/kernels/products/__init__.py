@@ -1,0 +1,1 @@
+"""Tall, small and sparse products, each kernel beside its primitive and twin."""

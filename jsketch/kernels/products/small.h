@@ -1,0 +1,179 @@
+// Factorisations of the small matrices inside an iteration, on one thread. See small.py.
+#pragma once
+
+#include "runtime/simd.h"
+
+namespace jsketch {
+namespace {
+
+template <typename T>
+INLINE T dot(const T* x, const T* y, int64_t count) {
+  constexpr int L = kLanes<T>;
+  Vec<T> sum = {}, more[3] = {};  // independent sums hide the latency of an addition
+  T total = 0;
+  int64_t i = 0;
+  for (; i + 4 * L <= count; i += 4 * L) {
+    sum += load(x + i) * load(y + i);
+    UNROLL for (int k = 1; k < 4; ++k)
+      more[k - 1] += load(x + i + k * L) * load(y + i + k * L);
+  }
+  for (; i + L <= count; i += L) sum += load(x + i) * load(y + i);
+  sum += more[0] + (more[1] + more[2]);
+  for (; i < count; ++i) total += x[i] * y[i];
+  UNROLL for (int lane = 0; lane < kLanes<T>; ++lane)
+    total += sum[lane];
+  return total;
+}
+
+template <typename T>
+void identity(T* out, int64_t rows, int64_t columns) {
+  memset(out, 0, rows * columns * sizeof(T));
+  for (int64_t i = 0; i < rows; ++i) out[i * columns + i] = 1;
+}
+
+// Turns x into v with (I - v v^T) x = beta e_1, and returns beta.
+template <typename T>
+T reflector(T* x, int64_t count) {
+  T largest = 0;
+  for (int64_t i = 1; i < count; ++i) {
+    if (__builtin_fabs(x[i]) > largest) largest = __builtin_fabs(x[i]);
+  }
+  const T first = x[0];
+  if (largest < (sizeof(T) == 4 ? 1e-30 : 1e-290)) return memset(x, 0, count * sizeof(T)), first;
+  largest = __builtin_fmax(largest, __builtin_fabs(first));
+  for (int64_t i = 0; i < count; ++i) x[i] /= largest;
+  const T length = __builtin_copysign(__builtin_sqrt(dot(x, x, count)), first);
+  x[0] += length;
+  const T scale = 1 / __builtin_sqrt(length * x[0]);
+  for (int64_t i = 0; i < count; ++i) x[i] *= scale;
+  return -length * largest;
+}
+
+// Reflects entries [first, columns) of rows [top, rows).
+template <typename T>
+void reflect_rows(T* a, int64_t top, int64_t rows, int64_t first, int64_t columns, const T* v) {
+  for (T* row = a + top * columns + first; top < rows; ++top, row += columns) {
+    axpy(row, -dot(row, v, columns - first), v, columns - first);
+  }
+}
+
+// Inverts an upper triangular matrix.
+template <typename T>
+void invert(const T* r, int64_t n, T* inverse) {
+  identity(inverse, n, n);
+  for (int64_t i = n - 1; i >= 0; --i) {
+    T* row = inverse + i * n;
+    for (int64_t k = i + 1; k < n; ++k) axpy(row + k, -r[i * n + k], inverse + k * n + k, n - k);
+    for (int64_t j = i; j < n; ++j) row[j] /= r[i * n + i];
+  }
+}
+
+// (n, n) to (2n, n): the upper factor R, then its inverse. A breakdown gives NaN or infinity.
+template <typename T>
+void cholesky(const Small& p, Pool&) {
+  const int64_t n = p.rows;
+  T *r = static_cast<T*>(p.out), *inverse = r + n * n;
+  memcpy(r, p.in, n * n * sizeof(T));
+  for (int64_t i = 0; i < n; ++i) {
+    T* row = r + i * n;
+    for (int64_t k = 0; k < i; ++k) axpy(row + i, -r[k * n + i], r + k * n + i, n - i);
+    const T scale = 1 / __builtin_sqrt(row[i]);
+    for (int64_t j = 0; j < n; ++j) row[j] = j < i ? 0 : row[j] * scale;
+  }
+  invert(r, n, inverse);
+}
+
+// Householder QR of (n, k), to (n + 2k, k): Q, R and the inverse of R.
+template <typename T>
+void qr(const Small& p, Pool& pool) {
+  const int64_t n = p.rows, k = p.columns;
+  const T* in = static_cast<const T*>(p.in);
+  T *out = static_cast<T*>(p.out), *r = out + n * k;
+  with_buffer(pool, 2 * k * n * sizeof(T), [&](void* memory) {
+    T *a = static_cast<T*>(memory), *q = a + k * n;  // both transposed
+    for (int64_t j = 0; j < n; ++j) {
+      for (int64_t i = 0; i < k; ++i) a[i * n + j] = in[j * k + i];
+    }
+    for (int64_t i = 0; i < k; ++i) {
+      r[i * k + i] = reflector(a + i * n + i, n - i);
+      reflect_rows(a, i + 1, k, i, n, a + i * n + i);
+      for (int64_t j = i + 1; j < k; ++j) r[i * k + j] = a[j * n + i], r[j * k + i] = 0;
+    }
+    identity(q, k, n);
+    for (int64_t i = k - 1; i >= 0; --i) reflect_rows(q, i, k, i, n, a + i * n + i);
+    for (int64_t j = 0; j < n; ++j) {
+      for (int64_t i = 0; i < k; ++i) out[j * k + i] = q[i * n + j];
+    }
+    invert(r, k, r + k * k);
+  });
+}
+
+// Implicit QR steps with Wilkinson's shift on a tridiagonal matrix, applied to the rows of q.
+// Returns false if they do not converge, which takes input that is not finite.
+template <typename T>
+bool diagonalize(double* d, double* e, T* q, int64_t n) {
+  double size = 0;
+  for (int64_t i = 0; i < n; ++i)
+    size = __builtin_fmax(size, __builtin_fabs(d[i]) + __builtin_fabs(e[i]));
+  const double negligible = size * (sizeof(T) == 4 ? 1e-8 : 2.3e-16);
+  for (int64_t last = n - 1, budget = 40 * n; last > 0;) {
+    int64_t first = last;
+    while (first > 0 && !(__builtin_fabs(e[first - 1]) <= negligible)) --first;
+    if (first == last) {
+      --last;
+      continue;
+    }
+    if (--budget < 0) return false;
+    const double half = (d[last - 1] - d[last]) / 2, off = e[last - 1] * e[last - 1];
+    const double shift =
+        d[last] - off / (half + __builtin_copysign(__builtin_sqrt(half * half + off), half));
+    double x = d[first] - shift, bulge = e[first];
+    for (int64_t k = first; k < last; ++k) {
+      const double r = __builtin_sqrt(x * x + bulge * bulge);
+      const double c = r > 0 ? x / r : 1, s = r > 0 ? bulge / r : 0;
+      if (k > first) e[k - 1] = r;
+      const double turn = s * (d[k + 1] - d[k]) + 2 * c * e[k];
+      d[k] += s * turn, d[k + 1] -= s * turn;
+      x = e[k] = c * turn - e[k];
+      if (k + 1 < last) bulge = s * e[k + 1], e[k + 1] *= c;
+      T* __restrict upper = q + k * n;
+      T* __restrict lower = upper + n;
+      const T cosine = c, sine = s;
+      for (int64_t j = 0; j < n; ++j) {
+        const T a = upper[j], b = lower[j];
+        upper[j] = cosine * a + sine * b, lower[j] = cosine * b - sine * a;
+      }
+    }
+  }
+  return true;
+}
+
+// Symmetric (n, n), with entries of order one, to (n + 1, n): the eigenvectors as rows, then
+// the eigenvalues, unsorted.
+template <typename T>
+void eigh(const Small& p, Pool& pool) {
+  const int64_t n = p.rows;
+  with_buffer(pool, 2 * n * sizeof(double) + (n + 1) * n * sizeof(T), [&](void* memory) {
+    double *d = static_cast<double*>(memory), *e = d + n;
+    T *a = reinterpret_cast<T*>(e + n), *w = a + n * n, *q = static_cast<T*>(p.out);
+    memcpy(a, p.in, n * n * sizeof(T));
+    for (int64_t i = 0; i < n; ++i) {
+      const int64_t rest = n - i - 1;
+      T* v = a + i * n + i + 1;
+      d[i] = v[-1], e[i] = rest ? reflector(v, rest) : 0;
+      for (int64_t j = 0; j < rest; ++j) w[j] = dot(v + (j + 1) * n, v, rest);
+      axpy(w, -dot(w, v, rest) / 2, v, rest);
+      for (int64_t j = 0; j < rest; ++j) {
+        axpy(v + (j + 1) * n, -v[j], w, rest);
+        axpy(v + (j + 1) * n, -w[j], v, rest);
+      }
+    }
+    identity(q, n, n);
+    for (int64_t i = n - 2; i >= 0; --i) reflect_rows(q, i + 1, n, i + 1, n, a + i * n + i + 1);
+    const bool done = diagonalize(d, e, q, n);
+    for (int64_t i = 0; i < n; ++i) q[n * n + i] = done ? d[i] : __builtin_nan("");
+  });
+}
+
+}  // namespace
+}  // namespace jsketch

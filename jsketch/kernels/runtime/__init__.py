@@ -1,0 +1,1 @@
+"""What every kernel stands on: loading, primitives, the FFI, threads and vectors."""

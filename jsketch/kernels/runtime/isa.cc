@@ -1,0 +1,26 @@
+// Compiled once for each instruction set, with JSKETCH_ISA naming it.
+#include "products/coo.h"
+#include "products/small.h"
+#include "products/tall.h"
+#include "sketching/dense.h"
+#include "sketching/hadamard_sketch.h"
+#include "sketching/sparse_sign.h"
+#include "sketching/sparse_sign_coo.h"
+
+#define QUOTE(name) #name
+#define NAME(name) QUOTE(name)
+
+namespace jsketch {
+namespace {
+
+template <typename T>
+constexpr Kernels kernels() {
+  return {sparse_sign<T>,     hadamard<T>,     hadamard_sketch<T>, dense_block<T>, coo_product<T>,
+          coo_sparse_sign<T>, tall_product<T>, cholesky<T>,        qr<T>,          eigh<T>};
+}
+
+}  // namespace
+
+const Isa JSKETCH_ISA = {NAME(JSKETCH_ISA), kernels<float>(), kernels<double>()};
+
+}  // namespace jsketch

@@ -1,0 +1,138 @@
+"""Finds the compiled kernels, registers them with XLA, and says why when it cannot."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import pathlib
+import re
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+
+_TARGETS = (
+    "sparse_sign",
+    "hadamard",
+    "hadamard_sketch",
+    "dense_block",
+    "coo_product",
+    "coo_sparse_sign",
+    "tall_product",
+    "cholesky",
+    "qr",
+    "eigh",
+)
+_KERNELS = pathlib.Path(__file__).parent.parent
+_LIBRARY = "jsketch/kernels/runtime/libjsketch.so"
+_ISAS = ("avx512", "avx2", "portable")
+_REINSTALL = "reinstall jsketch with pip's --force-reinstall --no-deps --no-cache-dir"
+
+# Code traced inside `with use_kernels(False)` takes the plain-JAX path.
+use_kernels = jax.make_user_context(True)
+
+
+class KernelStatus(NamedTuple):
+    """Whether CPU work runs on the C++ kernels.
+
+    Attributes:
+        native: True if it does.
+        isa: `"avx512"`, `"avx2"` or `"portable"`; None without kernels.
+        reason: why there are no kernels; None with them.
+    """
+
+    native: bool
+    isa: str | None
+    reason: str | None
+
+
+def _runtime_ffi_version() -> tuple[int, ...]:
+    header = pathlib.Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text()
+    return tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)))
+
+
+def _source_digest() -> str | None:
+    """What CMakeLists.txt computes from the C++ sources. Only a checkout has them."""
+    sources = [*_KERNELS.glob("*/*.h"), *_KERNELS.glob("*/*.cc")]
+    digests = sorted(hashlib.sha256(source.read_bytes()).hexdigest() for source in sources)
+    return hashlib.sha256(";".join(digests).encode()).hexdigest() if digests else None
+
+
+def _load() -> ctypes.CDLL:
+    """The library beside this file, or for a checkout, an installed one with the same sources.
+
+    Python started in the project's folder imports the checkout, where nothing is compiled.
+    """
+    digest, own = _source_digest(), _KERNELS.parent.parent
+    paths = [pathlib.Path(root, _LIBRARY) for root in [own, *(sys.path if digest else ())]]
+    found = [path.resolve() for path in paths if path.is_file()]
+    for path in found:
+        library = ctypes.CDLL(str(path))
+        library.jsketch_sources.restype = ctypes.c_char_p
+        if digest in (None, library.jsketch_sources().decode()):
+            return library
+    if digest:
+        state = "were built from other sources" if found else "are not installed"
+        raise OSError(
+            f"this is the checkout in {own}, and its kernels {state}. With a C++17 compiler "
+            f"(GCC or Clang), run `pip install -e .` there"
+        )
+    raise OSError(
+        f"this installation was built without them. Install a C++17 compiler (GCC or "
+        f"Clang), then {_REINSTALL}"
+    )
+
+
+def _register(limit: str) -> str:
+    """Returns the instruction set in use, or raises with the reason why there is none."""
+    library = _load()
+    built, running = (
+        (library.jsketch_ffi_major(), library.jsketch_ffi_minor()),
+        _runtime_ffi_version(),
+    )
+    if built[0] != running[0] or built > running:
+        raise OSError(
+            f"they were built for FFI version {built[0]}.{built[1]}, and this jaxlib has "
+            f"{running[0]}.{running[1]}. With scikit-build-core installed, {_REINSTALL} "
+            f"--no-build-isolation"
+        )
+    library.jsketch_choose_isa.restype = ctypes.c_char_p
+    isa = library.jsketch_choose_isa(limit.encode()).decode()
+    # Before the backend exists, registration is put off, and a refusal would then break JAX.
+    jax.devices("cpu")
+    for name in _TARGETS:
+        capsule = jax.ffi.pycapsule(getattr(library, f"jsketch_{name}"))
+        jax.ffi.register_ffi_target(f"jsketch_{name}", capsule, platform="cpu")
+    return str(isa)
+
+
+@functools.cache
+def kernel_status() -> KernelStatus:
+    """Reports whether the C++ kernels are in use on CPU, and if not, why.
+
+    The environment is read once. `JSKETCH_KERNELS=0` turns the kernels off, and
+    `JSKETCH_KERNELS=avx2` or `portable` caps the instruction set.
+
+    Example:
+        >>> status = js.kernel_status()
+        >>> status.native == (status.reason is None)
+        True
+    """
+    setting = os.environ.get("JSKETCH_KERNELS") or "1"
+    if setting == "0":
+        return KernelStatus(False, None, "turned off by JSKETCH_KERNELS=0")
+    if setting not in ("1", *_ISAS):
+        raise ValueError(f"JSKETCH_KERNELS must be 0, 1 or one of {_ISAS}; got {setting!r}.")
+    try:
+        return KernelStatus(True, _register(setting), None)
+    except (OSError, AttributeError, RuntimeError) as error:
+        reason = f"the CPU kernels are unavailable: {error}"
+        warnings.warn(f"jsketch is using its slower plain-JAX path; {reason}.", RuntimeWarning, 2)
+        return KernelStatus(False, None, reason)
+
+
+def call(name: str, shape: tuple[int, ...], dtype: Any, *operands: Any, **attributes: Any) -> Any:
+    """Calls the C++ entry point `jsketch_<name>`."""
+    result = jax.ShapeDtypeStruct(shape, dtype)
+    return jax.ffi.ffi_call(f"jsketch_{name}", result)(*operands, **attributes)

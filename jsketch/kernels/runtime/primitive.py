@@ -1,0 +1,184 @@
+"""A JAX primitive that lowers to a C++ kernel on CPU and to its plain-JAX twin elsewhere."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+
+from jsketch.kernels.runtime.library import kernel_status, use_kernels
+from jsketch.tracing import vary, varying_axes
+
+Function = Callable[..., Array]
+# One entry for each enclosing vmap, outermost first: which operands have its leading axis.
+Levels = tuple[tuple[bool, ...], ...]
+
+
+def _vmap(fn: Function, mapped: Sequence[bool]) -> Function:
+    return jax.vmap(fn, tuple(0 if m else None for m in mapped))
+
+
+def _loop(fn: Function, mapped: Sequence[bool]) -> Function:
+    def looped(*operands: Array) -> Array:
+        def step(items: list[Array | None]) -> Array:
+            return fn(
+                *(x if item is None else item for x, item in zip(operands, items, strict=True))
+            )
+
+        return lax.map(step, [x if m else None for x, m in zip(operands, mapped, strict=True)])
+
+    return looped
+
+
+def over_levels(fn: Function, levels: Levels, mapper: Callable[..., Function] = _vmap) -> Function:
+    for mapped in reversed(levels):
+        fn = mapper(fn, mapped)
+    return fn
+
+
+def on_one_device() -> bool:
+    """Whether the code being traced is sure to see whole arrays, or explicit shards."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.device_count() == 1 or 0 < len(mesh.manual_axes) == len(mesh.axis_names)
+
+
+class Kernel:
+    """A function of arrays that is linear in each floating-point operand.
+
+    Args:
+        name: the primitive's name, after `jsketch_`.
+        shape: `(*operand_shapes, **static) -> result_shape`. The result has the dtype of
+            the first operand, unless `dtype` is among the static arguments.
+        twin: `(*operands, **static) -> result` in plain JAX.
+        native: the same through the C++ library.
+        transposes: for an operand's position, `(cotangent, *operands, **static) -> its
+            cotangent`. That operand arrives as a shape. The default transposes the twin.
+        widen: for a batch in the operand at `widens` alone, `(axis, *operands, **static)
+            -> (result, axis)` in a single call. Other batches loop on CPU.
+        linear: False for a function that is not linear, and then has no derivative.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        shape: Callable[..., tuple[int, ...]],
+        twin: Function,
+        native: Function,
+        transposes: Mapping[int, Function] | None = None,
+        widen: Callable[..., tuple[Array, int]] | None = None,
+        widens: int = 0,
+        linear: bool = True,
+    ) -> None:
+        self.shape, self.twin, self.native = shape, twin, native
+        self.transposes, self.widen, self.widens = transposes or {}, widen, widens
+        self.primitive = p = Primitive(f"jsketch_{name}")
+        p.def_impl(self._eager)
+        p.def_abstract_eval(self._result_type)
+        if linear:
+            ad.primitive_jvps[p] = self._jvp
+            ad.primitive_transposes[p] = self._transpose
+        batching.primitive_batchers[p] = self._batch
+        mlir.register_lowering(p, self._lowering(on_cpu=False))
+        mlir.register_lowering(p, self._lowering(on_cpu=True), platform="cpu")
+
+    def __call__(self, *operands: Array, **static: Any) -> Array:
+        return self._bind(
+            *operands, static=tuple(static.items()), levels=(), kernels=use_kernels.value
+        )
+
+    def _bind(self, *operands: Array, **params: Any) -> Array:
+        axes = frozenset().union(*map(varying_axes, operands))
+        return self.primitive.bind(*(vary(x, axes) for x in operands), **params)
+
+    def _eager(self, *operands: Array, **params: Any) -> Array:
+        with jax.disable_jit(False):
+            return jax.jit(functools.partial(self.primitive.bind, **params))(*operands)
+
+    def _result_type(self, *operands: Any, static: Any, levels: Levels, **_: Any) -> Any:
+        shapes, batch = [x.shape for x in operands], []
+        for mapped in levels:
+            batch.append(shapes[mapped.index(True)][0])
+            shapes = [shape[m:] for shape, m in zip(shapes, mapped, strict=True)]
+        first, static = operands[0], dict(static)
+        return first.update(
+            shape=(*batch, *self.shape(*shapes, **static)),
+            dtype=static.get("dtype", first.dtype),
+            weak_type=False,
+            sharding=first.sharding.update(spec=PartitionSpec()),
+        )
+
+    def _jvp(self, primals: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
+        out = self._bind(*primals, **params)
+        terms = [
+            self._bind(*primals[:i], tangent, *primals[i + 1 :], **params)
+            for i, tangent in enumerate(tangents)
+            if type(tangent) is not ad.Zero and tangent.dtype != jax.float0
+        ]
+        return out, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(out)
+
+    def _transpose(
+        self, cotangent: Any, *operands: Any, static: Any, levels: Levels, kernels: bool, **_: Any
+    ) -> list[Array | None]:
+        (at,) = (i for i, x in enumerate(operands) if ad.is_undefined_primal(x))
+        result: list[Array | None] = [None] * len(operands)
+        if type(cotangent) is ad.Zero:
+            return result
+        aval = operands[at].aval
+        like = jax.ShapeDtypeStruct(aval.shape[sum(m[at] for m in levels) :], aval.dtype)
+        rule = self.transposes.get(at, functools.partial(self._transpose_twin, at))
+
+        def single(cotangent: Array, *others: Array) -> Array:
+            return rule(cotangent, *others[:at], like, *others[at:], **dict(static))
+
+        outer = tuple((True, *m[:at], *m[at + 1 :]) for m in levels)
+        with use_kernels(kernels):
+            each = over_levels(single, outer)(cotangent, *operands[:at], *operands[at + 1 :])
+        shared = tuple(i for i, m in enumerate(levels) if not m[at])
+        result[at] = each.sum(shared) if shared else each
+        return result
+
+    def _transpose_twin(self, at: int, cotangent: Array, *operands: Any, **static: Any) -> Array:
+        zero = vary(jnp.zeros(operands[at].shape, operands[at].dtype), varying_axes(cotangent))
+        _, pull = jax.vjp(
+            lambda x: self.twin(*operands[:at], x, *operands[at + 1 :], **static), zero
+        )
+        return pull(cotangent)[0]
+
+    def _batch(
+        self, operands: Any, axes: Any, *, static: Any, levels: Levels, **params: Any
+    ) -> tuple[Array, int]:
+        mapped = tuple(axis is not None for axis in axes)
+        if self.widen and not levels and sum(mapped) == 1 and mapped[self.widens]:
+            with use_kernels(params["kernels"]):
+                return self.widen(axes[self.widens], *operands, **dict(static))
+        moved = (
+            x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
+        )
+        return self._bind(*moved, static=static, levels=(mapped, *levels), **params), 0
+
+    def on_device(self, on_cpu: bool, levels: Levels, kernels: bool, static: Any) -> Function:
+        """The computation on one device."""
+        fn = self.native if on_cpu and kernels and kernel_status().native else self.twin
+
+        def run(*operands: Array) -> Array:
+            with use_kernels(kernels):
+                single = functools.partial(fn, **dict(static))
+                return over_levels(single, levels, _loop if on_cpu else _vmap)(*operands)
+
+        return run
+
+    def _computation(self, context: Any, on_cpu: bool, **params: Any) -> Function:
+        return self.on_device(on_cpu, **params)
+
+    def _lowering(self, on_cpu: bool) -> Any:
+        def lower(context: Any, *operands: Any, **params: Any) -> Any:
+            fn = self._computation(context, on_cpu, **params)
+            return mlir.lower_fun(fn, multiple_results=False)(context, *operands)
+
+        return lower

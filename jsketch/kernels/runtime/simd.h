@@ -1,0 +1,208 @@
+// Vectors of the width that this build targets, and helpers for splitting work.
+#pragma once
+
+#include <string.h>
+
+#include "abi.h"
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 32")
+
+namespace jsketch {
+namespace {
+
+#if defined(__AVX512F__)
+constexpr int kBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kBytes = 32;
+#else
+constexpr int kBytes = 16;  // SSE2 and NEON
+#endif
+
+// Aligned to one element only, so any pointer into a buffer can be read as a vector.
+template <typename T, int N>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(N * sizeof(T)), aligned(sizeof(T)), may_alias));
+};
+template <typename T>
+constexpr int kLanes = kBytes / sizeof(T);
+template <typename T, int N = kLanes<T>>
+using Vec = typename VectorOf<T, N>::type;
+
+template <int Bytes>
+struct UnsignedOf {
+  using type = uint32_t;
+};
+template <>
+struct UnsignedOf<8> {
+  using type = uint64_t;
+};
+template <typename T>
+using Bits = typename UnsignedOf<sizeof(T)>::type;
+
+// A cache line, in vectors and in entries.
+constexpr int kLineVectors = 64 / kBytes;
+template <typename T>
+constexpr int kLine = 64 / sizeof(T);
+
+constexpr int64_t kChunk = 256;  // columns or sparse entries that are handled at a time
+
+using Words = Vec<uint32_t>;
+constexpr int kWords = kLanes<uint32_t>;
+
+INLINE int64_t min(int64_t a, int64_t b) { return a < b ? a : b; }
+INLINE int64_t max(int64_t a, int64_t b) { return a > b ? a : b; }
+INLINE int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
+INLINE int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }
+
+// Not memcpy, which GCC turns into two halves through the stack for AVX2.
+template <typename T>
+INLINE Vec<T> load(const T* from) {
+  return *reinterpret_cast<const Vec<T>*>(from);
+}
+
+template <typename T>
+INLINE void store(T* to, Vec<T> v) {
+  *reinterpret_cast<Vec<T>*>(to) = v;
+}
+
+// The first `count` lanes; the others read as zero.
+template <typename T>
+INLINE Vec<T> load(const T* from, int64_t count) {
+  if (count >= kLanes<T>) return load(from);
+  Vec<T> v = {};
+  for (int64_t i = 0; i < count; ++i) v[i] = from[i];
+  return v;
+}
+
+template <typename T>
+INLINE void store(T* to, Vec<T> v, int64_t count) {
+  if (count >= kLanes<T>) return store(to, v);
+  for (int64_t i = 0; i < count; ++i) to[i] = v[i];
+}
+
+template <typename T>
+INLINE Vec<T> iota() {
+  Vec<T> v = {};
+  UNROLL for (int i = 0; i < kLanes<T>; ++i)
+    v[i] = i;
+  return v;
+}
+
+// Negates the lanes whose lowest bit is set.
+template <typename T>
+INLINE Vec<T> flip(Vec<T> v, Vec<Bits<T>> bits) {
+  return (Vec<T>)((Vec<Bits<T>>)v ^ (bits << (8 * sizeof(T) - 1)));
+}
+
+template <int... I>
+struct Indices {};
+template <int N, int... I>
+struct MakeIndices : MakeIndices<N - 1, N - 1, I...> {};
+template <int... I>
+struct MakeIndices<0, I...> : Indices<I...> {};
+
+// Lane i of the result is lane Rule::at(i) of the concatenation of a and b.
+template <typename T, typename Rule, int... I>
+INLINE Vec<T> shuffle(Vec<T> a, Vec<T> b, Indices<I...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Rule::at(I)...);
+#else
+  return __builtin_shuffle(a, b, Vec<Bits<T>>{Bits<T>(Rule::at(I))...});
+#endif
+}
+
+// Interleaves one half of each 16-byte block of a with that of b.
+template <int Lanes, int Block, int Half>
+struct Zip {
+  static constexpr int at(int i) {
+    return (i % 2) * Lanes + i / Block * Block + Half * Block / 2 + i % Block / 2;
+  }
+};
+
+// Takes every other run of `Run` lanes from a and from b in turn.
+template <int Lanes, int Run, int Half>
+struct Swap {
+  static constexpr int at(int i) { return (i & Run ? Lanes : 0) + (i & ~Run) + Half * Run; }
+};
+
+template <typename T, int Run>
+INLINE void swap_runs(Vec<T>* tile) {
+  constexpr int L = kLanes<T>;
+  if constexpr (Run < L) {
+    UNROLL for (int i = 0; i < L; ++i) {
+      if (i & Run) continue;
+      const Vec<T> a = tile[i], b = tile[i + Run];
+      tile[i] = shuffle<T, Swap<L, Run, 0>>(a, b, MakeIndices<L>{});
+      tile[i + Run] = shuffle<T, Swap<L, Run, 1>>(a, b, MakeIndices<L>{});
+    }
+    swap_runs<T, 2 * Run>(tile);
+  }
+}
+
+// Transposes a square tile held in registers: first within 16-byte blocks, then the blocks.
+// Each of those shuffles is one instruction, where a zip of whole AVX2 vectors takes three.
+template <typename T>
+INLINE void transpose(Vec<T>* tile) {
+  constexpr int L = kLanes<T>, B = 16 / sizeof(T);
+  UNROLL for (int step = 1; step < B; step *= 2) {
+    Vec<T> next[L];
+    UNROLL for (int i = 0; i < L; i += 2) {
+      const int from = i / B * B + i % B / 2;
+      next[i] = shuffle<T, Zip<L, B, 0>>(tile[from], tile[from + B / 2], MakeIndices<L>{});
+      next[i + 1] = shuffle<T, Zip<L, B, 1>>(tile[from], tile[from + B / 2], MakeIndices<L>{});
+    }
+    UNROLL for (int i = 0; i < L; ++i)
+      tile[i] = next[i];
+  }
+  swap_runs<T, B>(tile);
+}
+
+// y += a * x
+template <typename T>
+INLINE void axpy(T* y, T a, const T* x, int64_t count) {
+  int64_t i = 0;
+  for (; i + kLanes<T> <= count; i += kLanes<T>) store(y + i, load(y + i) + a * load(x + i));
+  for (; i < count; ++i) y[i] += a * x[i];
+}
+
+template <typename Body>
+void parallel(Pool& pool, int64_t tasks, size_t scratch_bytes, const Body& body) {
+  auto call = [](const void* closure, int64_t task, void* scratch) {
+    (*static_cast<const Body*>(closure))(task, scratch);
+  };
+  pool.run(&pool, tasks, scratch_bytes, call, &body);
+}
+
+// Runs body(shared) once, with a buffer that the tasks it starts may share.
+template <typename Body>
+void with_buffer(Pool& pool, size_t bytes, const Body& body) {
+  parallel(pool, 1, bytes, [&](int64_t, void* shared) { body(shared); });
+}
+
+// How many pieces to cut a long axis into when there is little other work to share, for a
+// result of `size` entries. The count comes from the shapes and never from the
+// threads, and pieces are added in order, so the rounding is always the same.
+INLINE int64_t count_parts(int64_t other_tasks, int64_t d, int64_t t, int64_t size) {
+  int64_t worthwhile = min(d / (16 * t), d / 8192), affordable = (1 << 22) / size;
+  return max(1, min(16 / other_tasks, min(worthwhile, affordable)));
+}
+
+// Calls body(into), where into(part) is the place for that piece's result, then adds them up.
+template <typename T, typename Body>
+void sum_parts(Pool& pool, T* out, int64_t size, int64_t parts, const Body& body) {
+  with_buffer(pool, (parts - 1) * size * sizeof(T), [&](void* shared) {
+    T* rest = static_cast<T*>(shared);
+    body([=](int64_t part) { return part == 0 ? out : rest + (part - 1) * size; });
+    constexpr int64_t kPiece = 1 << 15;
+    parallel(pool, parts > 1 ? ceil_div(size, kPiece) : 0, 0, [&](int64_t piece, void*) {
+      const int64_t at = piece * kPiece, count = min(kPiece, size - at);
+      for (int64_t part = 1; part < parts; ++part) {
+        axpy(out + at, T(1), rest + (part - 1) * size + at, count);
+      }
+    });
+  });
+}
+
+}  // namespace
+}  // namespace jsketch

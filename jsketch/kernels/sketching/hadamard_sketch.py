@@ -1,0 +1,118 @@
+"""Random signs, the Hadamard transform and sampling, as one map.
+
+Row i is a signed sum of `terms` rows of the Hadamard matrix of order 2**bits. With one
+term it is the SRHT, and with more the fast JL transform.
+
+Entry (r, j) of that matrix is (-1)**popcount(r & j). Split both indices at a power of
+two: the low parts give a short transform of one chunk of the data, and the high parts
+give one sign per chunk. So chunks are independent, and nothing is ever padded to 2**bits.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch.kernels.runtime import blocks
+from jsketch.kernels.sketching.hadamard import butterflies
+from jsketch.kernels.sketching.sketch_kernel import SketchKernel, call_native
+from jsketch.kernels.sketching.threefry import START, Stream, positions, row_scales, signs, threefry
+from jsketch.tracing import repeat
+
+Words = tuple[Array, Array]
+
+
+def _permuted(seed: Array, rows: Array, bits: int) -> Words:
+    """A Feistel permutation of range(2**bits), which samples without replacement lazily."""
+    right_bits = bits - bits // 2
+    masks = np.array([2**right_bits - 1, 2 ** (bits // 2) - 1], np.uint32)
+
+    def round(i: Array, halves: Words) -> Words:
+        word = threefry(seed, halves[1], 0, i, Stream.PERMUTATION)[0]
+        return halves[1], halves[0] ^ (word & jnp.asarray(masks)[i % 2])
+
+    right, left = repeat(10, round, (rows & masks[0], (rows >> right_bits) & masks[1]))
+    return right | (left << right_bits), left >> 1 >> (31 - right_bits)
+
+
+def _terms(seed: Array, rows: Array, terms: int, bits: int, dtype: Any) -> tuple[Words, Array]:
+    """The Hadamard rows that make up these rows, and their weights, of shape (terms, n)."""
+    scales = row_scales(seed, rows, terms, dtype)
+    if terms == 1:
+        return _permuted(seed, rows[None], bits), scales[None]
+    low, high, sign, _ = threefry(seed, rows, 0, blocks.span(0, terms)[:, None], Stream.COORDINATES)
+    mask = 2**bits - 1
+    return (low & np.uint32(mask & 0xFFFFFFFF), high & (mask >> 32)), signs(sign, dtype) * scales
+
+
+def _column_signs(seed: Array, position: Words, dtype: Any) -> Array:
+    low, high = position
+    words = threefry(seed, (low >> 7) | (high << 25), high >> 7, 0, Stream.SIGNS)
+    return signs(lax.select_n((low >> 5 & 3).astype(np.int32), *words) >> (low & 31), dtype)
+
+
+def _entry(row: Words, column: Words, dtype: Any) -> Array:
+    return signs(lax.population_count((row[0] & column[0]) ^ (row[1] & column[1])), dtype)
+
+
+def hadamard_block(
+    columns: Array, seed: Array, rows: Array, *, terms: int, bits: int, dtype: Any
+) -> Array:
+    """The entries of the sketch at these rows and columns."""
+    (low, high), weights = _terms(seed, rows, terms, bits, dtype)
+    position = positions(seed, columns)
+
+    def add(i: Array, total: Array) -> Array:
+        row = low[i][:, None], high[i][:, None]
+        return total + weights[i][:, None] * _entry(row, position, dtype)
+
+    zeros = jnp.zeros((len(rows), columns.shape[-1]), dtype)
+    return repeat(terms, add, zeros) * _column_signs(seed, position, dtype)
+
+
+def _twin(
+    x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, terms: int, bits: int
+) -> Array:
+    t, d = (x.shape[axis], size) if adjoint else (size, x.shape[axis])
+    others = (*x.shape[:axis], *x.shape[axis + 1 :])
+    wanted = min(d, max(t * terms, 128, min(d // 8, blocks.WORK * x.shape[axis] // x.size)))
+    chunk = 2 ** min(bits, (wanted - 1).bit_length())
+    chunks = min((d - 2) // chunk + 2, 2**bits // chunk)  # the first column may be anywhere
+    (low, high), weights = _terms(seed, blocks.span(0, t), terms, bits, x.dtype)
+    within = (low % chunk).astype(np.int32)
+    lead = seed[START][0] % chunk
+    aligned = seed.at[START.start].add(-lead)
+    spread = (..., *(None,) * len(others))
+
+    def pieces(c: Array) -> tuple[Array, Array, Array]:
+        """Chunk c's places in the data (past the end if outside), its signs and its weights."""
+        index = blocks.span(c * chunk, chunk)
+        position = positions(aligned, index)
+        across = _entry((low, high), (position[0][0], position[1][0]), x.dtype)
+        return (
+            index - lead,
+            _column_signs(seed, position, x.dtype)[spread],
+            (weights * across)[spread],
+        )
+
+    def sketch(c: Array, total: Array) -> Array:
+        index, sign, weight = pieces(c)
+        piece = jnp.moveaxis(jnp.take(x, jnp.minimum(index, d - 1), axis, mode="clip"), axis, 0)
+        mixed = butterflies(jnp.where((index < d)[spread], sign * piece, 0), 0)
+        return repeat(terms, lambda i, total: total + weight[i] * mixed[within[i]], total)
+
+    def unsketch(c: Array, out: Array) -> Array:
+        index, sign, weight = pieces(c)
+        y, zeros = jnp.moveaxis(x, axis, 0), jnp.zeros((chunk, *others), x.dtype)
+        mixed = repeat(terms, lambda i, total: total.at[within[i]].add(weight[i] * y), zeros)
+        return out.at[jnp.minimum(index, d)].set(sign * butterflies(mixed, 0), mode="drop")
+
+    zeros = jnp.zeros((size, *others), x.dtype)
+    return jnp.moveaxis(repeat(chunks, unsketch if adjoint else sketch, zeros), 0, axis)
+
+
+hadamard_sketch = SketchKernel(
+    "hadamard_sketch", twin=_twin, native=functools.partial(call_native, "hadamard_sketch")
+)

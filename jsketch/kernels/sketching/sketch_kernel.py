@@ -1,0 +1,148 @@
+"""The primitive that applies a keyed sketch along one axis, on one device or across many."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.custom_partitioning import custom_partitioning
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jsketch.kernels.runtime import library
+from jsketch.kernels.runtime.primitive import Function, Kernel, Levels, on_one_device
+from jsketch.kernels.sketching import threefry
+
+
+def resized(shape: tuple[int, ...], axis: int, size: int) -> tuple[int, ...]:
+    return (*shape[:axis], size, *shape[axis + 1 :])
+
+
+def call_native(
+    name: str,
+    x: Array,
+    seed: Array,
+    *,
+    axis: int,
+    size: int,
+    adjoint: bool,
+    terms: int,
+    bits: int = 0,
+) -> Array:
+    shape = resized(x.shape, axis, size)
+    return library.call(
+        name, shape, x.dtype, x, seed, axis=axis, adjoint=adjoint, terms=terms, bits=bits
+    )
+
+
+@functools.cache
+def _wants_devices() -> Any:
+    """A jaxpr to carry as a parameter.
+
+    Lowering gets the device list, which custom partitioning needs, only if it finds
+    such a call in the program, and it does look inside parameters.
+    """
+    marker = custom_partitioning(lambda x: x)
+    marker.def_partition(None, sharding_rule="i -> i")
+    return jax.make_jaxpr(marker)(np.zeros(1, np.float32)).jaxpr
+
+
+class SketchKernel(Kernel):
+    """`(x, seed, *, axis, size, adjoint, ...)`: `x` with `axis` mapped to length `size`.
+
+    Any block of a sketch's columns follows from the seed. So each device applies its own
+    block to its own shard, and only the small results are summed.
+    """
+
+    def __init__(self, name: str, *, twin: Function, native: Function) -> None:
+        super().__init__(
+            name,
+            shape=lambda x, _, *, axis, size, **__: resized(x, axis, size),
+            twin=twin,
+            native=native,
+            transposes={0: self._adjoint},
+            widen=self._widen,
+        )
+
+    def _adjoint(self, y: Array, x: Any, seed: Array, **static: Any) -> Array:
+        flipped = {"size": x.shape[static["axis"]], "adjoint": not static["adjoint"]}
+        return self(y, seed, **static | flipped)
+
+    def _widen(
+        self, at: int, x: Array, seed: Array, *, axis: int, **static: Any
+    ) -> tuple[Array, int]:
+        return self(x, seed, axis=axis + (at <= axis), **static), at
+
+    def _bind(self, *operands: Array, **params: Any) -> Array:
+        devices = None if on_one_device() else _wants_devices()
+        return super()._bind(*operands, **params | {"devices": devices})
+
+    def _computation(self, context: Any, on_cpu: bool, **params: Any) -> Function:
+        # An exported program has no devices yet, and could not carry a Python callback.
+        exporting = context.module_context.lowering_parameters.for_export
+        if params.pop("devices") is None or exporting:
+            return self.on_device(on_cpu, **params)
+        levels, static = params["levels"], dict(params["static"])
+
+        def local(size: int) -> Function:
+            return self.on_device(on_cpu, levels, params["kernels"], static | {"size": size})
+
+        def run(x: Array, seed: Array) -> Array:
+            names = _axis_names(x.ndim, levels, static["axis"])
+            # The inner jit holds the twin's constants, which custom partitioning refuses.
+            whole = custom_partitioning(lambda x, seed: jax.jit(local(static["size"]))(x, seed))
+            whole.def_partition(
+                functools.partial(_partition, local, names, static["adjoint"]),
+                sharding_rule="{}, {} -> {}".format(*map(" ".join, names)),
+            )
+            return whole(x, seed)
+
+        return run
+
+
+def _axis_names(ndim: int, levels: Levels, axis: int) -> tuple[list[str], ...]:
+    """Einsum-like names for the axes of `x`, the seed and the result."""
+    x, seed = ([f"b{i}" for i, m in enumerate(levels) if m[at]] for at in (0, 1))
+    batch, core = [f"b{i}" for i in range(len(levels))], [f"a{i}" for i in range(ndim - len(x))]
+    before, after = core[:axis], core[axis + 1 :]
+    return [*x, *before, "source", *after], [*seed, "words"], [*batch, *before, "target", *after]
+
+
+def _partition(
+    local: Any, names: tuple[list[str], ...], adjoint: bool, mesh: Any, operands: Any, result: Any
+) -> tuple[Any, ...]:
+    """Shards everything to match the side that has the long axis, which is never moved."""
+    large, labels, long = (
+        (result, names[2], "target") if adjoint else (operands[0], names[0], "source")
+    )
+    mesh = large.sharding.mesh
+    lengths = dict(zip(labels, large.shape, strict=True))
+    placed = dict(zip(labels, large.sharding.spec, strict=False))
+    axes = placed.get(long) or ()
+    pieces = math.prod(mesh.shape[a] for a in ((axes,) if isinstance(axes, str) else axes))
+    piece = -(-lengths[long] // pieces)
+    size = piece if adjoint else result.shape[names[2].index("target")]
+
+    def on_shard(x: Array, seed: Array) -> Array:
+        # Under the caller's explicit mesh, JAX would add sharding constraints to this local code.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return on_block(x, seed)
+
+    def on_block(x: Array, seed: Array) -> Array:
+        if pieces == 1:
+            return local(size)(x, seed)
+        index = lax.axis_index(axes)
+        starts = np.array([threefry.to_words(i * piece) for i in range(pieces)])
+        seed = threefry.shifted(seed, jnp.asarray(starts)[index])
+        if adjoint:
+            return local(size)(x, seed)
+        if lengths[long] % pieces:  # XLA pads uneven shards with arbitrary values
+            position = lax.broadcasted_iota(np.int32, x.shape, labels.index(long))
+            held = np.clip(lengths[long] - piece * np.arange(pieces), 0, piece).astype(np.int32)
+            x = jnp.where(position < jnp.asarray(held)[index], x, 0)
+        return lax.psum(local(size)(x, seed), axes)
+
+    x, seed, out = (NamedSharding(mesh, PartitionSpec(*map(placed.get, n))) for n in names)
+    return mesh, on_shard, out, (x, seed)

@@ -1,0 +1,48 @@
+"""Both factors of a product, sketched, with or without a dominant subspace kept exactly."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch.kernels.runtime import blocks
+from jsketch.linalg import dot, magnitude, norm, reciprocal
+from jsketch.operators import DenseOperator, Operator
+from jsketch.sketches import Sketch, sparse_sign, subkey
+from jsketch.sketches.base import apply
+from jsketch.sketches.dense import Independent
+from jsketch.spectral.svd import exact_svd
+
+
+def _dominant_subspace(key: Array, X: Operator, Y: Operator, k: int) -> Array:
+    """A (d, k) basis that captures X and Yᴴ: a pilot sketch, then one product with the data."""
+    d = X.shape[1]
+    pilot = sparse_sign(key, 2 * k + 16, d)
+
+    def reach(A: Operator) -> Array:
+        seen = A.sketched(pilot, 1)
+        image = A.rmatmat(exact_svd(seen, min(k + 8, *seen.shape)).U)
+        image = image / magnitude(image)
+        return image * reciprocal(norm(image))  # the error is relative to each factor's norm
+
+    both = jnp.hstack([reach(X), reach(Y.H)])
+    return exact_svd(jnp.pad(both, ((0, 0), (0, max(0, k - both.shape[1])))), k).U
+
+
+def _sketched(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Array]:
+    """Narrow factors share one pass of a dense sketch, whose entries cost more than they do."""
+    (n, d), m = X.shape, Y.shape[1]
+    dense = isinstance(X, DenseOperator) and isinstance(Y, DenseOperator)
+    narrow = n + m <= S.shape[0] and (n + m) * d <= blocks.WORK
+    if isinstance(S, Independent) and dense and narrow and X.dtype == Y.dtype:
+        both = apply(S, jnp.hstack([X.todense().T, Y.todense()]), axis=0)
+        return both[:, :n].T, both[:, n:]
+    return X.sketched(S, 1), Y.sketched(S, 0)
+
+
+def factors(key: Array, S: Sketch, X: Operator, Y: Operator, deflate: int) -> tuple[Array, Array]:
+    """X Sᵀ and S Y. With deflation, [XQ, X(I − QQᴴ)Sᵀ] and [QᴴY; S(I − QQᴴ)Y]."""
+    left, right = _sketched(S, X, Y)
+    if not deflate:
+        return left, right
+    Q = _dominant_subspace(subkey(key, 0), X, Y, deflate)
+    XQ, QY, SQ = X.matmat(Q), Y.rmatmat(Q).conj().T, apply(S, Q, axis=0)
+    return jnp.hstack([XQ, left - dot(XQ, SQ.conj().T)]), jnp.vstack([QY, right - dot(SQ, QY)])

@@ -1,0 +1,45 @@
+"""The two factors of a product, and their exact product."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs
+from jsketch.kernels.runtime import blocks
+from jsketch.operators import DenseOperator, Operator, as_operator
+from jsketch.tracing import compiled
+
+
+def operands(X: Any, Y: Any) -> tuple[Operator, Operator, tuple[int, ...]]:
+    """Both factors, checked, and the result's shape. As in `matmul`, either may be a vector."""
+    (X, x), (Y, y) = _operand("X", X), _operand("Y", Y)
+    inputs.inner_length(x, y)
+    return X, Y, x[:-1] + y[1:]
+
+
+def _operand(name: str, A: Any) -> tuple[Operator, tuple[int, ...]]:
+    if not hasattr(A, "ndim") and not inputs.is_operator(A):
+        A = inputs.data(name, A)
+    if getattr(A, "ndim", 2) != 1:
+        A = as_operator(name, A)
+        return A, A.shape
+    A = inputs.data(name, A)
+    column = A.as_column() if isinstance(A, inputs.Sparse) else A[:, None]
+    return as_operator(name, column.T if name == "X" else column), A.shape
+
+
+@compiled
+def exact_product(X: Operator, Y: Operator) -> Array:
+    if isinstance(Y, DenseOperator):
+        return X.matmat(Y.data)
+    if isinstance(X, DenseOperator):
+        return Y.rmatmat(X.data.conj().T).conj().T
+    (n, d), m, dtype = X.shape, Y.shape[1], np.promote_types(X.dtype, Y.dtype)
+
+    def columns(first: Any, count: int) -> Array:
+        return X.matmat(Y.matmat(jax.nn.one_hot(first + jnp.arange(count), m, dtype=dtype).T))
+
+    return blocks.fill(columns, jnp.empty((n, 0), dtype), 1, m, max(8, blocks.WORK // d))

@@ -1,0 +1,134 @@
+"""What every algorithm may ask of a matrix."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs
+from jsketch.kernels.runtime import blocks
+from jsketch.sketches import Sketch
+from jsketch.sketches.base import apply
+from jsketch.tracing import compiled, pytree
+
+
+class Operator:
+    """A matrix known through its products. It is a pytree whose leaves are its data.
+
+    `A @ X`, `Y @ A`, `S @ A` and `A @ S.T` work as for an array, and `A.H` is the adjoint.
+    """
+
+    __array_ufunc__ = None  # makes NumPy defer to __rmatmul__
+    ndim = 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        raise NotImplementedError
+
+    def matmat(self, X: Array) -> Array:
+        """A X, for a matrix X."""
+        raise NotImplementedError
+
+    def rmatmat(self, Y: Array) -> Array:
+        """Aᴴ Y, for a matrix Y."""
+        raise NotImplementedError
+
+    @property
+    def H(self) -> "Operator":
+        """The conjugate transpose."""
+        return Adjoint(self)
+
+    def gram(self, X: Array) -> Array:
+        """Aᴴ A X."""
+        return self.rmatmat(self.matmat(X))
+
+    def todense(self) -> Array:
+        """The matrix, from one product for each entry of its shorter side."""
+        inputs.dense_size("the dense operator", self.shape, "Use its products instead.")
+        n, m = self.shape
+        identity = jnp.eye(min(n, m), dtype=self.dtype)
+        return self.matmat(identity) if m <= n else self.rmatmat(identity).conj().T
+
+    def rows(self, index: Array) -> Array:
+        """The rows at these positions, dense."""
+        return self.rmatmat(jax.nn.one_hot(index, self.shape[0], dtype=self.dtype).T).conj().T
+
+    def sketched(self, S: Sketch, axis: int) -> Array:
+        """S A for axis 0 and A Sᵀ for axis 1, in as few products as either order allows."""
+        if axis:
+            return self.H.sketched(S, 0).conj().T
+        (d, m), t = self.shape, S.shape[0]
+        width, like = max(8, blocks.WORK // max(d, m)), jnp.empty((t, m), self.dtype)
+
+        def units(length: int, first: Any, count: int) -> Array:
+            return jax.nn.one_hot(first + jnp.arange(count), length, dtype=self.dtype).T
+
+        if m <= t:
+            return blocks.fill(
+                lambda *at: apply(S, self.matmat(units(m, *at)), axis=0), like, 1, m, width
+            )
+        return blocks.fill(
+            lambda *at: self.rmatmat(apply(S.T, units(t, *at), axis=0)).conj().T, like, 0, t, width
+        )
+
+    def __matmul__(self, other: Any) -> Array:
+        return self._product(other, 1)
+
+    def __rmatmul__(self, other: Any) -> Array:
+        return self._product(other, 0)
+
+    def _product(self, other: Any, axis: int) -> Array:
+        other = other if isinstance(other, Sketch) else inputs.array("the other factor", other)
+        if other.ndim > 2 or other.shape[axis - 1] != self.shape[axis]:
+            first, second = (self.shape, other.shape) if axis else (other.shape, self.shape)
+            raise ValueError(f"cannot multiply shapes {first} and {second}.")
+        return _product(self, other, axis=axis)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={self.shape}, dtype={self.dtype})"
+
+
+@compiled
+def _product(A: Operator, other: Array | Sketch, *, axis: int) -> Array:
+    if isinstance(other, Sketch):
+        return A.sketched(other.T if axis else other, axis)
+    if other.ndim == 1:
+        return _product(A, jnp.expand_dims(other, axis), axis=axis).squeeze(axis)
+    return A.matmat(other) if axis else A.rmatmat(other.conj().T).conj().T
+
+
+@pytree
+class Adjoint(Operator):
+    source: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape[::-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.source.dtype
+
+    @property
+    def H(self) -> Operator:
+        return self.source
+
+    def matmat(self, X: Array) -> Array:
+        return self.source.rmatmat(X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.source.matmat(Y)
+
+    def todense(self) -> Array:
+        return self.source.todense().conj().T
+
+    def sketched(self, S: Sketch, axis: int) -> Array:
+        if type(self.source).sketched is Operator.sketched and axis == 0:
+            return super().sketched(S, axis)
+        return self.source.sketched(S, 1 - axis).conj().T

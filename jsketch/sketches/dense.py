@@ -1,0 +1,79 @@
+"""Sketches with independent entries."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsketch.kernels.sketching.dense import dense_block, dense_sketch
+from jsketch.sketches.base import Sketch
+from jsketch.sketches.stream import Full
+from jsketch.tracing import pytree
+
+
+@pytree
+class Independent(Full):
+    is_gaussian: ClassVar[bool]
+
+    def map(self, x: Array, axis: int, adjoint: bool) -> Array:
+        size, seed = self.shape[adjoint], self.seed()
+        return self.checked(
+            dense_sketch(x, seed, axis=axis, size=size, adjoint=adjoint, gaussian=self.is_gaussian)
+        )
+
+    def block(self, first_row: Any, rows: int, columns: Array, dtype: Any) -> Array:
+        seed = self.seed(first_row)
+        return dense_block(columns, seed, rows=rows, gaussian=self.is_gaussian, dtype=dtype)
+
+
+@pytree
+class Gaussian(Independent):
+    is_gaussian = True
+
+
+@pytree
+class Rademacher(Independent):
+    is_gaussian = False
+
+
+def gaussian(key: Array, t: int, d: int) -> Sketch:
+    """A sketch with independent N(0, 1/t) entries.
+
+    The theory is sharpest for it, and it is the slowest: applying it costs a dense
+    product with a t × d matrix, which is generated in blocks.
+
+    Args:
+        key: a PRNG key.
+        t: the number of rows, below 2³¹.
+        d: the number of columns, up to 2⁴⁰.
+
+    Example:
+        >>> js.gaussian(key, 100, 10**9)
+        Gaussian(shape=(100, 1000000000))
+    """
+    return Gaussian(*Gaussian.fields(key, t, d))
+
+
+def rademacher(key: Array, t: int, d: int) -> Sketch:
+    """A sketch with independent ±1/√t entries.
+
+    It costs the same product as `gaussian`, with cheaper entries and no more variance
+    (Achlioptas, 2003). The arguments are those of `gaussian`.
+
+    Example:
+        >>> float(abs(js.rademacher(key, 4, 10).todense()).max())
+        0.5
+    """
+    return Rademacher(*Rademacher.fields(key, t, d))
+
+
+def normal(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+    """A matrix of standard normal entries, real or complex, for starts and probes."""
+    (rows, columns), real = shape, jnp.finfo(dtype).dtype
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        both = normal(key, (rows, 2 * columns), real) * math.sqrt(0.5)
+        return lax.complex(both[:, :columns], both[:, columns:])
+    # The kernel's vectors run along a sketch's columns, so those take the longer axis.
+    G = gaussian(key, min(shape), max(shape)).entries(real) * math.sqrt(min(shape))
+    return G.T if rows > columns else G

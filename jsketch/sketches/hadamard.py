@@ -1,0 +1,93 @@
+"""The Hadamard transform, and the sketches built on it."""
+
+from typing import Any
+
+from jax import Array
+
+from jsketch import inputs
+from jsketch.kernels.runtime import blocks
+from jsketch.kernels.sketching import hadamard as kernel
+from jsketch.kernels.sketching.hadamard_sketch import hadamard_block, hadamard_sketch
+from jsketch.sketches.base import Sketch, by_parts
+from jsketch.sketches.stream import Full, Keyed
+from jsketch.tracing import compiled, pytree, static
+
+
+@pytree
+class HadamardSketch(Full):
+    """Each row sums `terms` rows of the Hadamard matrix of order `2**bits`."""
+
+    bits: int = static()
+    terms: int = static()
+
+    def map(self, x: Array, axis: int, adjoint: bool) -> Array:
+        form = {"size": self.shape[adjoint], "terms": self.terms, "bits": self.bits}
+        return self.checked(hadamard_sketch(x, self.seed(), axis=axis, adjoint=adjoint, **form))
+
+    def block(self, first_row: Any, rows: int, columns: Array, dtype: Any) -> Array:
+        index, seed = blocks.span(first_row, rows), self.seed()
+        return hadamard_block(columns, seed, index, terms=self.terms, bits=self.bits, dtype=dtype)
+
+    def cache(self, dtype: Any) -> Sketch:
+        # Past this size, the transform beats a product with the stored matrix.
+        return super().cache(dtype) if self.t * self.d <= 2**18 else self
+
+
+def srht(key: Array, t: int, d: int) -> Sketch:
+    """The subsampled randomized Hadamard transform (Tropp, 2011).
+
+    It flips signs, transforms, and keeps `t` coordinates without replacement, at a
+    cost of about log t for each entry of dense data. `d` is padded to a power of two, D,
+    implicitly. When `t` is a multiple of D the sketch keeps lengths exactly. The
+    arguments are those of `gaussian`.
+
+    Example:
+        >>> S = js.srht(key, 8, 5).todense()
+        >>> bool(jnp.allclose(S.T @ S, jnp.eye(5), atol=1e-6))
+        True
+    """
+    fields = Keyed.fields(key, t, d)
+    return HadamardSketch(*fields, (fields[4] - 1).bit_length(), 1)
+
+
+def fast_jl(key: Array, t: int, d: int) -> Sketch:
+    """The fast Johnson-Lindenstrauss transform (Ailon and Chazelle, 2009).
+
+    Like `srht`, but each row is a signed sum of max(8, log₂ D) random coordinates. That
+    costs more, and makes it behave like `gaussian` even on coherent data. The
+    arguments are those of `gaussian`.
+
+    Example:
+        >>> (js.fast_jl(key, 32, 1000) @ jnp.ones(1000)).shape
+        (32,)
+    """
+    fields = Keyed.fields(key, t, d)
+    bits = (fields[4] - 1).bit_length()
+    return HadamardSketch(*fields, bits, max(8, bits))
+
+
+def hadamard(x: Any, axis: int = -1) -> Array:
+    """The orthonormal Walsh-Hadamard transform, in Sylvester order. It is its own inverse.
+
+    Args:
+        x: an array whose length along `axis` is a power of two.
+        axis: the axis to transform.
+
+    Example:
+        >>> js.hadamard(jnp.array([1.0, 1.0, 1.0, 1.0])).tolist()
+        [2.0, 0.0, 0.0, 0.0]
+    """
+    x = inputs.array("x", x)
+    axis = inputs.axis(axis, x.shape)
+    n = x.shape[axis]
+    if n & (n - 1):
+        raise ValueError(
+            f"x must have a power-of-two length along axis {axis}, got shape {x.shape}. "
+            f"Pad it with zeros to {1 << n.bit_length()}."
+        )
+    return _hadamard(x, axis=axis)
+
+
+@compiled
+def _hadamard(x: Array, *, axis: int) -> Array:
+    return by_parts(lambda part: kernel.hadamard(part, axis=axis), x)

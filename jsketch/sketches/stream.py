@@ -1,0 +1,109 @@
+"""Sketches whose entries are a function of a key and a position, and keys made from keys."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.random import threefry_2x32
+
+from jsketch import inputs
+from jsketch.inputs import Sparse
+from jsketch.kernels.products.coo import coo_product
+from jsketch.kernels.runtime import blocks
+from jsketch.kernels.sketching.threefry import Stream, add_words
+from jsketch.sketches.base import Cached, Sketch
+from jsketch.tracing import compiled, pytree, static
+
+
+@compiled
+def _subkey(key: Array, index: Any) -> Array:
+    words = inputs.key_words(key)
+    counter = jnp.stack([index.astype(np.uint32), np.uint32(Stream.SUBKEYS)]) ^ words[2:]
+    return jax.random.wrap_key_data(threefry_2x32(words[:2], counter), impl="threefry2x32")
+
+
+def subkey(key: Array, index: Any) -> Array:
+    """An independent key for each 32-bit `index`.
+
+    Unlike `jax.random.fold_in`, it depends on no JAX setting or version.
+    """
+    return _subkey(key, np.uint32(index) if isinstance(index, int) else index)
+
+
+@pytree
+class Keyed(Sketch):
+    """A window of `d` columns on the stream of `key`.
+
+    Attributes:
+        start: the position of the first column as a pair of words, or None for zero.
+        active: a traced size, if only that many of the `t` rows are in use.
+    """
+
+    key: Array
+    start: Array | None
+    active: Array | None
+    t: int = static()
+    d: int = static()
+
+    @staticmethod
+    def fields(key: Any, t: Any, d: Any) -> tuple[Array, None, Array | None, int, int]:
+        """The fields of a new sketch, from unchecked arguments."""
+        key, (rows, active) = inputs.key(key), inputs.sketch_rows(t)
+        return key, None, active, rows, inputs.length("d", d)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.t, self.d
+
+    def seed(self, first_row: Any = 0) -> Array:
+        start = np.zeros(2, np.uint32) if self.start is None else self.start
+        rows = self.t if self.active is None else jnp.clip(self.active, 1, self.t)
+        sizes = jnp.stack([jnp.asarray(n, np.uint32) for n in (rows, first_row)])
+        return jnp.concatenate([inputs.key_words(self.key), start, sizes])
+
+    def checked(self, result: Array) -> Array:
+        return poisoned(result, self.active, self.t)
+
+    def window(self, offset: Array, size: int) -> Sketch:
+        start = offset if self.start is None else jnp.stack(add_words(self.start, offset))
+        return dataclasses.replace(self, start=start, d=size)
+
+
+def poisoned(result: Array, active: Array | None, t: int) -> Array:
+    """NaN if a traced size is out of range, since it cannot raise."""
+    if active is None:
+        return result
+    return result * jnp.where((active >= 1) & (active <= t), 1, np.nan).astype(result.dtype)
+
+
+@pytree
+class Full(Keyed):
+    """A keyed sketch with no zeros to exploit, any block of which can be made directly."""
+
+    def block(self, first_row: Any, rows: int, columns: Array, dtype: Any) -> Array:
+        raise NotImplementedError
+
+    def entries(self, dtype: Any) -> Array:
+        return self.checked(self.block(0, self.t, blocks.span(0, self.d), dtype))
+
+    def cache(self, dtype: Any) -> Sketch:
+        return Cached(self, self.todense(dtype))
+
+    def map_sparse(self, A: Sparse, axis: int) -> Array:
+        A = A.T if axis else A
+        count, size = len(A.values), A.shape[1]
+        columns, summed = blocks.span(0, min(self.d, count)), A.rows
+        if count < self.d or summed.ndim == 2:  # make only the columns that meet an entry
+            columns, summed = A.rows, jnp.arange(count, dtype=np.int32)
+            summed = jnp.where(A.rows < self.d, summed, count) if A.rows.ndim == 1 else summed
+
+        def band(first_row: Any, rows: int) -> Array:
+            block = self.block(first_row, rows, columns, A.dtype).T
+            return coo_product(A.values, block, A.cols, summed, size=size)
+
+        height = 4 * max(2, blocks.WORK // (4 * columns.shape[-1]))
+        out = self.checked(blocks.fill(band, jnp.empty((size, 0), A.dtype), 1, self.t, height))
+        return out if axis else out.T

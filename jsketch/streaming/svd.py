@@ -1,0 +1,188 @@
+"""A low-rank approximation from one pass (Tropp, Yurtsever, Udell and Cevher, 2019)."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch import inputs
+from jsketch.kernels.products.small import upper_inverse
+from jsketch.linalg import dot, inner, magnitude, norm, reciprocal
+from jsketch.operators import Operator, as_operator
+from jsketch.sketches import Sketch, gaussian, subkey
+from jsketch.sketches.base import apply
+from jsketch.spectral.results import LowRank
+from jsketch.spectral.svd import exact_svd
+from jsketch.streaming import storage
+from jsketch.tracing import compiled, pytree, static
+
+
+@pytree
+class StreamingResult(LowRank):
+    """A `LowRank` with an estimate of its own error, from a sketch that it did not use.
+
+    Attributes:
+        error: about ‖A − U diag(s) Vh‖ in the Frobenius norm.
+        relative_error: that over the Frobenius norm of A.
+    """
+
+    error: Array
+    relative_error: Array
+
+
+@pytree
+class StreamingSVD:
+    """Linear sketches of the rows seen so far. Rows not yet seen count as zero.
+
+    The random maps, and their sizes for each `k`, are part of the saved format.
+
+    Attributes:
+        key: the key's data, as four words.
+        range: A Ωᵀ, of shape (n, 4k + 8).
+        corange: Υ A, of shape (4k + 8, d).
+        core: Φ A Ψᵀ, square of order 8k + 17.
+        check: Θ A, of shape (16, d).
+    """
+
+    key: Array
+    range: Array
+    corange: Array
+    core: Array
+    check: Array
+    shape: tuple[int, int] = static()
+    k: int = static()
+
+    def update(self, rows: Any, start: Any) -> "StreamingSVD":
+        """Adds a dense or sparse block of rows, the first of which is row `start`.
+
+        Blocks may come in any order, and rows given twice add up. `start` may be traced;
+        the state then becomes NaN if the block does not fit.
+        """
+        rows, (n, d) = as_operator("rows", rows), self.shape
+        if rows.shape[1] != d or rows.shape[0] > n:
+            raise ValueError(
+                f"rows has shape {rows.shape}, which is no block of shape {self.shape}."
+            )
+        if inputs.is_concrete(start):
+            start = inputs.integer("start", start, least=0)
+            if start + rows.shape[0] > n:
+                raise ValueError(
+                    f"start is {start}, so {rows.shape[0]} rows pass the end of {self.shape}."
+                )
+        return _update(self, rows, start)
+
+    def merge(self, other: "StreamingSVD") -> "StreamingSVD":
+        """The state that has seen the rows of both. They must share key, shape and `k`.
+
+        Under `jit`, keys cannot be refused, and different ones give a NaN state.
+        """
+        if not isinstance(other, StreamingSVD):
+            raise TypeError(f"other must be a StreamingSVD, got {type(other).__name__}.")
+        if (self.shape, self.k) != (other.shape, other.k):
+            raise ValueError(
+                f"cannot merge states of shape {self.shape} with k={self.k} and of shape "
+                f"{other.shape} with k={other.k}. Start every worker with the same arguments."
+            )
+        if inputs.is_concrete((self.key, other.key)) and not np.array_equal(self.key, other.key):
+            raise ValueError(
+                "cannot merge states made from different keys. Give every worker the same key."
+            )
+        return _merge(self, other)
+
+    def result(self) -> StreamingResult:
+        """The rank-k approximation of what has been seen."""
+        return _result(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the state to one file, replacing it atomically."""
+        storage.write(path, vars(self))
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "StreamingSVD":
+        """Reads a state that `save` wrote, in this or any earlier release."""
+        return StreamingSVD(**storage.read(path))
+
+
+def streaming_svd(key: Array, shape: tuple[int, int], k: int) -> StreamingSVD:
+    """An empty state for a rank-`k` approximation of a matrix whose rows are seen once.
+
+    The state holds O(k (n + d)) numbers, and takes the dtype of the rows. Use `svd`
+    when the matrix can be read again: it is more accurate.
+
+    Args:
+        key: a PRNG key.
+        shape: `(n, d)`, of the whole matrix.
+        k: the rank.
+
+    Example:
+        >>> state = js.streaming_svd(key, (100, 64), 1)
+        >>> state = state.update(jnp.ones((60, 64)), 40).update(jnp.ones((40, 64)), 0)
+        >>> round(float(state.result().s[0]), 2)
+        80.0
+    """
+    key, shape = inputs.key(key), inputs.shape(shape)
+    k = inputs.rank(k, shape)
+    # A Python zero is weakly typed, so the first update sets the dtype, also inside scan.
+    zeros = {name: jnp.full(size, 0.0) for name, size in storage.array_shapes(shape, k).items()}
+    return StreamingSVD(key=inputs.key_words(key), shape=shape, k=k, **zeros)
+
+
+def _maps(state: StreamingSVD) -> list[Sketch]:
+    """Ω, Υ, Φ, Ψ and Θ."""
+    (n, d), narrow, wide = state.shape, len(state.corange), len(state.core)
+    shapes = [(narrow, d), (narrow, n), (wide, n), (wide, d), (len(state.check), n)]
+    return [gaussian(subkey(state.key, i), *shape) for i, shape in enumerate(shapes)]
+
+
+@compiled
+def _update(state: StreamingSVD, rows: Operator, start: Any) -> StreamingSVD:
+    Omega, Upsilon, Phi, Psi, Theta = _maps(state)
+    count, offset = rows.shape[0], inputs.position("start", jnp.asarray(start))
+    corange, core, check = (
+        rows.sketched(S.window(offset, count), 0) for S in (Upsilon, Phi, Theta)
+    )
+    valid = (start >= 0) & (start <= state.shape[0] - count)
+    old, dtype = (
+        lax.dynamic_slice_in_dim(state.range, start, count),
+        jnp.result_type(state.range, core),
+    )
+    block = jnp.where(valid, old + rows.sketched(Omega, 1), np.nan)
+    return dataclasses.replace(
+        state,
+        range=lax.dynamic_update_slice_in_dim(state.range.astype(dtype), block, start, 0),
+        corange=state.corange + corange,
+        core=state.core + apply(Psi, core, axis=1),
+        check=state.check + check,
+    )
+
+
+@compiled
+def _merge(a: StreamingSVD, b: StreamingSVD) -> StreamingSVD:
+    same = (a.key == b.key).all()
+    names = storage.array_shapes(a.shape, a.k)
+    sums: Any = {n: jnp.where(same, getattr(a, n) + getattr(b, n), np.nan) for n in names}
+    return dataclasses.replace(a, **sums)
+
+
+def _left_inverse(M: Array, B: Array) -> Array:
+    """M⁺ B, for a Gaussian M twice as tall as wide, whose condition is about 6."""
+    inverse = upper_inverse(jnp.linalg.cholesky(inner(M, M), upper=True))
+    return dot(inverse, inner(inverse, inner(M, B)))
+
+
+@compiled
+def _result(state: StreamingSVD) -> StreamingResult:
+    _, _, Phi, Psi, Theta = _maps(state)
+    Q, P = (exact_svd(M, min(M.shape)).U for M in (state.range, state.corange.conj().T))
+    half = _left_inverse(apply(Phi, Q, axis=0), state.core)
+    core = _left_inverse(apply(Psi, P, axis=0), half.conj().T).conj().T
+    # Decomposing C Pᴴ instead of C puts the sign rule on the final right vectors.
+    best = exact_svd(dot(core, P.conj().T), state.k)
+    U = dot(Q, best.U)
+    scale = magnitude(state.check)
+    error = norm((state.check - dot(apply(Theta, U, axis=0) * best.s, best.Vh)) / scale)
+    relative = error * reciprocal(norm(state.check / scale))
+    return StreamingResult(U, best.s, best.Vh, best.coupling, error * scale, relative)
