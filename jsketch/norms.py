@@ -1,7 +1,7 @@
 """Norms and effective ranks, from products with vectors."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -122,6 +122,12 @@ def _nuclear(key: Array, A: Operator, *, as_rank: bool) -> Array:
     return ratio(total, _largest(key, A)) if as_rank else total
 
 
+class _Step(NamedTuple):
+    u: Array
+    v: Array
+    beta: Array
+
+
 @jax.custom_jvp
 def _estimate(A: Operator, head: Array, V: Array, probes: Array) -> Array:
     """Golub-Kahan steps from each probe give a Gauss rule for the rest of the spectrum."""
@@ -132,15 +138,14 @@ def _estimate(A: Operator, head: Array, V: Array, probes: Array) -> Array:
         length = jnp.sqrt(square(x).sum(0))
         return x * reciprocal(length, 8 * epsilon(x)), length
 
-    def step(state: Any, _: Any) -> tuple[Any, Any]:
-        u, v, beta = state
-        u, alpha = direction(rest.matmat(v) - beta * u)
-        v, beta = direction(rest.rmatmat(u) - alpha * v)
-        return (u, v, beta), (alpha, beta)
+    def step(last: _Step, _: Any) -> tuple[_Step, Any]:
+        u, alpha = direction(rest.matmat(last.v) - last.beta * last.u)
+        v, beta = direction(rest.rmatmat(u) - alpha * last.v)
+        return _Step(u, v, beta), (alpha, beta)
 
     v, lengths = direction(probes)
     u = jnp.zeros((A.shape[0], _PROBES), A.dtype)
-    _, (alphas, betas) = scan(step, (u, v, 0 * lengths), jnp.arange(_STEPS))
+    _, (alphas, betas) = scan(step, _Step(u, v, 0 * lengths), jnp.arange(_STEPS))
 
     def quadrature(alpha: Array, beta: Array) -> Array:
         # The square matrix overestimates and the one with a further column underestimates.

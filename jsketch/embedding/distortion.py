@@ -98,6 +98,16 @@ def _distortion(A: Operator, Z: Operator, pairs: Array | None) -> Distortion:
     return Distortion(*(jnp.where(valid, x, np.nan) for x in (relative, additive)))
 
 
+class _Strip(NamedTuple):
+    block: Array  # the next tile to compare with
+    worst: Array
+
+
+class _Tile(NamedTuple):
+    doubtful: Array  # rows that are still to be measured by subtraction
+    worst: Array
+
+
 def _worst_rows(A: Operator, Z: Operator, tile: int) -> Array:
     """For each measure, a row that is in its worst pair."""
     n, tiles = A.shape[0], -(-A.shape[0] // tile)
@@ -109,8 +119,8 @@ def _worst_rows(A: Operator, Z: Operator, tile: int) -> Array:
         i = index(block)
         a, y = A.rows(i), Z.rows(i)
 
-        def compare(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            j = index(state[0])
+        def compare(state: _Strip) -> _Strip:
+            j = index(state.block)
             b, z, distinct = A.rows(j), Z.rows(j), i[:, None] != j
             (before, lengths), (after, image_lengths) = gram_distances(a, b), gram_distances(y, z)
             change = jnp.where(distinct, abs(after - before), 0)
@@ -118,16 +128,16 @@ def _worst_rows(A: Operator, Z: Operator, tile: int) -> Array:
             # Where the products lost three digits to cancellation, subtract instead.
             margin = jnp.where(distinct, before - 1e-3 * (lengths + image_lengths), 1).min(1)
 
-            def redo(state: tuple[Array, Array]) -> tuple[Array, Array]:
-                row = state[0].argmax()
+            def redo(tile: _Tile) -> _Tile:
+                row = tile.doubtful.argmax()
                 exact = _changes(a[row], b, y[row], z).max(1)
-                return state[0].at[row].set(False), state[1].at[:, row].set(exact)
+                return _Tile(tile.doubtful.at[row].set(False), tile.worst.at[:, row].set(exact))
 
-            _, found = while_loop(lambda s: s[0].any(), redo, (margin <= 0, found))
-            return state[0] + 1, jnp.maximum(state[1], found)
+            found = while_loop(lambda s: s.doubtful.any(), redo, _Tile(margin <= 0, found)).worst
+            return _Strip(state.block + 1, jnp.maximum(state.worst, found))
 
-        _, found = while_loop(lambda s: s[0] < tiles, compare, (block, worst[:, i]))
-        return worst.at[:, i].set(found)
+        end = while_loop(lambda s: s.block < tiles, compare, _Strip(block, worst[:, i]))
+        return worst.at[:, i].set(end.worst)
 
     real = jnp.finfo(np.promote_types(A.dtype, Z.dtype)).dtype
     return repeat(tiles, strip, jnp.zeros((2, n), real)).argmax(1).astype(np.int32)

@@ -1,7 +1,7 @@
 """An embedding fitted to the points."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +70,14 @@ def _soft_maximum(W: Array, points: Array, inverse: Array, sharpness: Array) -> 
     return width * jax.nn.logsumexp(errors / width), worst
 
 
+class _Training(NamedTuple):
+    W: Array
+    memory: Any  # the optimizer's
+    batch: Array
+    best: Array
+    lowest: Array  # the distortion of `best`
+
+
 @compiled
 def _train(key: Array, A: Operator, *, t: int, steps: int, optimizer: Any) -> Array:
     import optax
@@ -91,15 +99,15 @@ def _train(key: Array, A: Operator, *, t: int, steps: int, optimizer: Any) -> Ar
     batch = jnp.arange(min(n, _BATCH), dtype=np.int32)
     everything = prepare(batch) if n <= _BATCH else None
 
-    def step(state: tuple[Any, ...], i: Array) -> tuple[tuple[Any, ...], None]:
-        W, memory, batch, best, lowest = state
+    def step(state: _Training, i: Array) -> tuple[_Training, None]:
+        W, batch = state.W, state.batch
         points, inverse = everything or prepare(batch)
         sharpness = (15 + 85 * i / steps).astype(inverse.dtype)
         loss = functools.partial(_soft_maximum, points=points, inverse=inverse, sharpness=sharpness)
         (value, worst), gradient = jax.value_and_grad(loss, has_aux=True)(W)
         updates, memory = optimizer.update(
             gradient.conj(),
-            memory,
+            state.memory,
             W,
             value=value,
             grad=gradient.conj(),
@@ -109,9 +117,13 @@ def _train(key: Array, A: Operator, *, t: int, steps: int, optimizer: Any) -> Ar
             fresh = jax.random.randint(subkey(key, i + 1), (_BATCH // 2,), 0, n, np.int32)
             batch = jnp.concatenate([batch[lax.top_k(worst, _BATCH // 2)[1]], fresh])
         # Only a step that saw every pair can tell whether its map is the best so far.
-        better = (worst.max() < lowest) | (everything is None)
-        best, lowest = jnp.where(better, W, best), jnp.where(better, worst.max(), lowest)
-        return (optax.apply_updates(W, updates), memory, batch, best, lowest), None
+        better = (worst.max() < state.lowest) | (everything is None)
+        best, lowest = (
+            jnp.where(better, W, state.best),
+            jnp.where(better, worst.max(), state.lowest),
+        )
+        return _Training(optax.apply_updates(W, updates), memory, batch, best, lowest), None
 
-    state = W, optimizer.init(W), batch, W, jnp.array(np.inf, jnp.finfo(W.dtype).dtype)
-    return scan(step, state, jnp.arange(steps + 1, dtype=np.int32))[0][3].T
+    state = _Training(W, optimizer.init(W), batch, W, jnp.array(np.inf, jnp.finfo(W.dtype).dtype))
+    state, _ = scan(step, state, jnp.arange(steps + 1, dtype=np.int32))
+    return state.best.T

@@ -1,6 +1,6 @@
 """A preconditioned least-squares problem, its refinement and its derivative."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +79,14 @@ def _smoothed(A: Operator, b: Array, ridge: Array, x: Array) -> Array:
     return x + conjugate_gradient(lambda X: _normal_matrix(A, ridge, X), slope, 0.0, 8)[0]
 
 
+class _Round(NamedTuple):
+    rounds: Array
+    converged: Array
+    x: Array
+    y: Array  # for wide A, x = Aᴴ y
+    jumped: Array  # whether the last step was large
+
+
 def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, Array]:
     """The solution, by sketch-and-precondition with iterative refinement, and whether it settled.
 
@@ -88,8 +96,8 @@ def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, 
     P, eps, scales = factor.inverse, epsilon(b), factor.scales[:, None]
     condition = norm(scales * P)
 
-    def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        rounds, _, x, y, _ = state
+    def one_round(state: _Round) -> _Round:
+        x, y = state.x, state.y
         r = b - A.matmat(x)
         if is_wide(A):  # x = Aᴴ y has the minimum norm
             g = inner(P, r - ridge * y)
@@ -102,17 +110,19 @@ def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, 
         goal = jnp.where(last, eps * (size + unexplained), noise + eps * condition * norm(g, 0))
         step, met = _solve(A, ridge, P, g, jnp.minimum(goal, 0.1 * norm(g, 0) + eps * size))
         x, y = (x + A.rmatmat(step), y + step) if is_wide(A) else (x + step, y)
-        return rounds + 1, (last & met).all(), x, y, (norm(step, 0) > 0.01 * norm(x, 0)).any()
+        jumped = (norm(step, 0) > 0.01 * norm(x, 0)).any()
+        return _Round(state.rounds + 1, (last & met).all(), x, y, jumped)
 
     x = jnp.zeros((A.shape[1], b.shape[1]), b.dtype) if is_wide(A) else factor.solution
     y = jnp.zeros((len(P), b.shape[1]), b.dtype)
-    state = jnp.int32(0), jnp.bool(False), x, y, jnp.bool(False)
-    _, converged, x, _, jumped = while_loop(
-        lambda s: ~s[1] & (s[0] < _ROUNDS) & jnp.isfinite(s[2]).all(), one_round, state
+    end = while_loop(
+        lambda s: ~s.converged & (s.rounds < _ROUNDS) & jnp.isfinite(s.x).all(),
+        one_round,
+        _Round(jnp.int32(0), jnp.bool(False), x, y, jnp.bool(False)),
     )
-    if not is_wide(A):
-        x = cond(jumped, lambda: _smoothed(A, b, ridge, x), lambda: x)
-    return x, converged
+    if is_wide(A):
+        return end.x, end.converged
+    return cond(end.jumped, lambda: _smoothed(A, b, ridge, end.x), lambda: end.x), end.converged
 
 
 @jax.custom_jvp

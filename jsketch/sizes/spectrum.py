@@ -1,7 +1,7 @@
 """A cheap look at a matrix's spectrum, from a pilot sketch."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -84,6 +84,13 @@ def _all_values(key: Array, A: Operator) -> tuple[Array, float, float]:
     return descending_eigh(normalized(key, A.H).gram(identity))[0], 0.0, 0.0
 
 
+class _Head(NamedTuple):
+    steps: Array
+    moving: Array
+    Q: Array
+    values: Array
+
+
 @compiled
 def _from_pilot(key: Array, A: Operator) -> tuple[Array, Array, Array]:
     """The head is Ritz values, which can only be too low. That errs towards a larger size."""
@@ -98,17 +105,16 @@ def _from_pilot(key: Array, A: Operator) -> tuple[Array, Array, Array]:
         image = B.rmatmat(Q)
         return descending_eigh(inner(image, image))[0]
 
-    def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, _, Q, before = state
-        image = B.H.gram(Q)
-        values = descending_eigh(inner(Q, image))[0]
-        moving = (count < 3) | (values[0] > 1.02 * before[0])
-        return count + 1, moving & (count < 12), qr(image)[0], values
+    def refine(last: _Head) -> _Head:
+        image = B.H.gram(last.Q)
+        values = descending_eigh(inner(last.Q, image))[0]
+        moving = (last.steps < 3) | (values[0] > 1.02 * last.values[0])
+        return _Head(last.steps + 1, moving & (last.steps < 12), qr(image)[0], values)
 
     # A pilot finds the top of the spectrum unless the rest drowns it.
     values = ritz_values(Q)
     drowned = square(held_out).sum() > _PILOT / 16 * values[0]
-    _, _, Q, values = while_loop(lambda s: s[1], refine, (jnp.int32(0), drowned, Q, values))
-    rest = project_out(Q, held_out)
+    head = while_loop(lambda s: s.moving, refine, _Head(jnp.int32(0), drowned, Q, values))
+    rest = project_out(head.Q, held_out)
     gram = inner(rest, rest)
-    return values, jnp.trace(gram).real, square(gram).sum() - square(jnp.diagonal(gram)).sum()
+    return head.values, jnp.trace(gram).real, square(gram).sum() - square(jnp.diagonal(gram)).sum()

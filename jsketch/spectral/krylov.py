@@ -1,7 +1,7 @@
 """Subspace iteration and block Krylov: near-best subspaces with no spectral gap."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -114,15 +114,19 @@ def _subspace(key: Array, A: Operator, *, k: int, iters: int) -> Array:
     return _best_within(A, Q, k)
 
 
+class _Space(NamedTuple):
+    basis: Array
+    newest: Array
+
+
 @compiled
 def _krylov(key: Array, A: Operator, *, k: int, iters: int) -> Array:
     B, width = frozen(A), k + _SPARE
 
-    def step(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        basis, Q = state
-        Q = extend_basis(subkey(key, i + 1), basis, _advance(B, Q))
-        return lax.dynamic_update_slice_in_dim(basis, Q, (i + 1) * width, 1), Q
+    def step(i: Array, space: _Space) -> _Space:
+        Q = extend_basis(subkey(key, i + 1), space.basis, _advance(B, space.newest))
+        return _Space(lax.dynamic_update_slice_in_dim(space.basis, Q, (i + 1) * width, 1), Q)
 
     Q = _first_block(subkey(key, 0), B, k)
-    basis, _ = repeat(iters, step, (jnp.pad(Q, ((0, 0), (0, iters * width))), Q))
-    return _best_within(A, basis, k)
+    space = repeat(iters, step, _Space(jnp.pad(Q, ((0, 0), (0, iters * width))), Q))
+    return _best_within(A, space.basis, k)

@@ -5,7 +5,7 @@ stays orthonormal as in Duersch et al. (2018), so converged and zero directions 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,14 @@ from jsketch.linalg import descending_eigh, dot, extend_basis, inner, norm, root
 from jsketch.operators import Operator
 from jsketch.sketches import subkey
 from jsketch.tracing import while_loop
+
+
+class _State(NamedTuple):
+    steps: Array
+    unfinished: Array
+    basis: Array  # the Ritz vectors, then the last step
+    image: Array
+    residual: Array
 
 
 def lobpcg(
@@ -30,10 +38,9 @@ def lobpcg(
     """
     width = start.shape[1]
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, _, basis, image, residual = state  # basis = [Ritz vectors, last step]
-        W = extend_basis(subkey(key, count), basis, residual)
-        basis, image = jnp.hstack([basis, W]), jnp.hstack([image, A.gram(W)])
+    def step(state: _State) -> _State:
+        W = extend_basis(subkey(key, state.steps), state.basis, state.residual)
+        basis, image = jnp.hstack([state.basis, W]), jnp.hstack([state.image, A.gram(W)])
         H = inner(basis, image)
         # In the first two steps some columns are still zero, and must not be chosen.
         unused = (square(basis).sum(0) < 0.5) * jnp.maximum(
@@ -45,9 +52,10 @@ def lobpcg(
         Y = jnp.hstack([kept, dot(rest, small.qr(rest[:width].conj().T)[0])])
         basis, image, values = dot(basis, Y), dot(image, Y), values[:width]
         residual = image[:, :width] - basis[:, :width] * values
-        return count + 1, unfinished(root(values), norm(residual, 0)), basis, image, residual
+        more = unfinished(root(values), norm(residual, 0))
+        return _State(state.steps + 1, more, basis, image, residual)
 
     zeros = jnp.zeros((len(start), 2 * width), start.dtype)
-    state = jnp.int32(0), jnp.bool(True), zeros, zeros, start
-    count, _, basis, _, _ = while_loop(lambda s: s[1] & (s[0] < max_steps), step, state)
-    return basis[:, :width], count
+    state = _State(jnp.int32(0), jnp.bool(True), zeros, zeros, start)
+    state = while_loop(lambda s: s.unfinished & (s.steps < max_steps), step, state)
+    return state.basis[:, :width], state.steps

@@ -1,6 +1,6 @@
 """The power method with deflation."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +43,19 @@ def power_iteration(
     return _power(key, A, tolerance(tol), steps, k=inputs.rank(k, A.shape), stop_early=stop_early)
 
 
+class _Vector(NamedTuple):
+    steps: Array
+    moving: Array
+    x: Array
+    s: Array
+
+
+class _Found(NamedTuple):
+    V: Array
+    largest: Array
+    settled: Array
+
+
 @compiled
 def _power(key: Array, A: Operator, tol: Any, steps: Any, *, k: int, stop_early: bool) -> SVD:
     B, m = normalized(subkey(key, 0), frozen(A)), A.shape[1]
@@ -50,29 +63,29 @@ def _power(key: Array, A: Operator, tol: Any, steps: Any, *, k: int, stop_early:
     # that share of the tolerance, a larger value may not have surfaced.
     strict = 0.1 * tol / m**0.5
 
-    def next_vector(i: Array, found: Any) -> Any:
-        V, largest, all_settled = found
-        rest = Deflated(B, V)
+    def next_vector(i: Array, found: _Found) -> _Found:
+        rest = Deflated(B, found.V)
 
-        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, _, x, _ = state
-            y = rest.matmat(x)
+        def step(last: _Vector) -> _Vector:
+            y = rest.matmat(last.x)
             s, z = norm(y), rest.rmatmat(unit_columns(y))
-            noise = 8 * epsilon(s) * jnp.maximum(largest, s)
-            moving = norm(z - s * x) > strict * s + noise
-            return count + 1, moving, jnp.where(s > noise, unit_columns(z), x), s
+            noise = 8 * epsilon(s) * jnp.maximum(found.largest, s)
+            moving = norm(z - s * last.x) > strict * s + noise
+            return _Vector(last.steps + 1, moving, jnp.where(s > noise, unit_columns(z), last.x), s)
 
-        x = unit_columns(project_out(V, normal(subkey(key, 2 * i + 1), (m, 1), A.dtype)))
-        _, moving, x, s = while_loop(
-            lambda state: (state[0] < steps) & (state[1] | (not stop_early)),
+        x = unit_columns(project_out(found.V, normal(subkey(key, 2 * i + 1), (m, 1), A.dtype)))
+        end = while_loop(
+            lambda last: (last.steps < steps) & (last.moving | (not stop_early)),
             step,
-            (jnp.int32(0), jnp.bool(True), x, largest),
+            _Vector(jnp.int32(0), jnp.bool(True), x, found.largest),
         )
-        x = extend_basis(subkey(key, 2 * i + 2), V, x)
-        return jnp.where(np.arange(k) == i, x, V), jnp.maximum(largest, s), all_settled & ~moving
+        V = jnp.where(
+            np.arange(k) == i, extend_basis(subkey(key, 2 * i + 2), found.V, end.x), found.V
+        )
+        return _Found(V, jnp.maximum(found.largest, end.s), found.settled & ~end.moving)
 
-    state = jnp.zeros((m, k), A.dtype), jnp.zeros_like(B.scale), jnp.bool(True)
-    V, _, settled = repeat(k, next_vector, state)
-    (U, s, V, residuals), _ = rayleigh_ritz(B, V)
-    converged = settled & (residuals <= tol * s + rounding_floor(s)).all()
+    nothing = _Found(jnp.zeros((m, k), A.dtype), jnp.zeros_like(B.scale), jnp.bool(True))
+    found = repeat(k, next_vector, nothing)
+    (U, s, V, residuals), _ = rayleigh_ritz(B, found.V)
+    converged = found.settled & (residuals <= tol * s + rounding_floor(s)).all()
     return as_result(A, Triplets(U, s * B.scale, V, residuals * B.scale), converged)

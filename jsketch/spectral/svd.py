@@ -114,6 +114,15 @@ def _allowed_residuals(s: Array, k: Any, tol: Any, length: int) -> Array:
     return tol * s * jnp.clip(spread / (4 * tol), 0.1 * (len(s) / length) ** 0.5, 1)
 
 
+class _Round(NamedTuple):
+    rounds: Array
+    steps: Array
+    converged: Array
+    locks: Array  # how many leading vectors are deflated
+    X: Array
+    found: Triplets
+
+
 def iterate(key: Array, A: Operator, tol: Any, k: int, max_iters: int) -> tuple[Triplets, Array]:
     """A whole block of triplets, and whether the first `k` are within `tol`.
 
@@ -128,12 +137,12 @@ def iterate(key: Array, A: Operator, tol: Any, k: int, max_iters: int) -> tuple[
     (n, m), width = A.shape, block_width(k)
     index = jnp.arange(width)
 
-    def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        rounds, steps, _, locks, X, previous = state
+    def one_round(state: _Round) -> _Round:
+        rounds, steps, locks, X = state.rounds, state.steps, state.locks, state.X
         locked = index < locks
 
         def unfinished(s: Array, residuals: Array) -> Array:
-            noise = 8 * epsilon(s) * jnp.maximum(previous.s[0], s[0]) * s[0]
+            noise = 8 * epsilon(s) * jnp.maximum(state.found.s[0], s[0]) * s[0]
             goal = 0.9 * s * _allowed_residuals(s, k - locks, tol, m) + noise
             return ((residuals > goal) & (index < k - locks)).any()
 
@@ -147,13 +156,14 @@ def iterate(key: Array, A: Operator, tol: Any, k: int, max_iters: int) -> tuple[
         s = found.s
         good = found.residuals <= _allowed_residuals(s, k, tol, m) + rounding_floor(s)
         locks = jnp.argmin(good & (s > 4 * s[k - 1])).astype(locks.dtype)
-        return rounds + 1, steps + taken, good[:k].all(), locks, qr(back)[0], found
+        return _Round(rounds + 1, steps + taken, good[:k].all(), locks, qr(back)[0], found)
 
-    def keep_going(state: tuple[Any, ...]) -> Array:
-        rounds, steps, converged, _, _, found = state
-        return ~converged & (rounds < _ROUNDS) & (steps < max_iters) & jnp.isfinite(found.s[0])
+    def keep_going(state: _Round) -> Array:
+        within = (state.rounds < _ROUNDS) & (state.steps < max_iters)
+        return ~state.converged & within & jnp.isfinite(state.found.s[0])
 
     V, s, zero = jnp.zeros((m, width), A.dtype), jnp.zeros(width, A.scale.dtype), jnp.int32(0)
-    state = zero, zero, jnp.bool(False), zero, V, Triplets(jnp.zeros((n, width), A.dtype), s, V, s)
-    _, _, converged, _, _, (U, s, V, residuals) = while_loop(keep_going, one_round, state)
-    return Triplets(U, s * A.scale, V, residuals * A.scale), converged
+    nothing = Triplets(jnp.zeros((n, width), A.dtype), s, V, s)
+    end = while_loop(keep_going, one_round, _Round(zero, zero, jnp.bool(False), zero, V, nothing))
+    U, s, V, residuals = end.found
+    return Triplets(U, s * A.scale, V, residuals * A.scale), end.converged

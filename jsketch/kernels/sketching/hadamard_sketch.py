@@ -9,7 +9,7 @@ give one sign per chunk. So chunks are independent, and nothing is ever padded t
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,16 +24,21 @@ from jsketch.tracing import repeat
 Words = tuple[Array, Array]
 
 
+class _Halves(NamedTuple):
+    right: Array
+    left: Array
+
+
 def _permuted(seed: Array, rows: Array, bits: int) -> Words:
     """A Feistel permutation of range(2**bits), which samples without replacement lazily."""
     right_bits = bits - bits // 2
     masks = np.array([2**right_bits - 1, 2 ** (bits // 2) - 1], np.uint32)
 
-    def round(i: Array, halves: Words) -> Words:
-        word = threefry(seed, halves[1], 0, i, Stream.PERMUTATION)[0]
-        return halves[1], halves[0] ^ (word & jnp.asarray(masks)[i % 2])
+    def round(i: Array, halves: _Halves) -> _Halves:
+        word = threefry(seed, halves.left, 0, i, Stream.PERMUTATION)[0]
+        return _Halves(halves.left, halves.right ^ (word & jnp.asarray(masks)[i % 2]))
 
-    right, left = repeat(10, round, (rows & masks[0], (rows >> right_bits) & masks[1]))
+    right, left = repeat(10, round, _Halves(rows & masks[0], (rows >> right_bits) & masks[1]))
     return right | (left << right_bits), left >> 1 >> (31 - right_bits)
 
 

@@ -1,0 +1,25 @@
+"""Dense products at full precision."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsketch.kernels.products import tall
+
+Map = Callable[[Array], Array]
+
+
+def dot(A: Array, B: Array) -> Array:
+    """A B at full precision, which GPUs and TPUs must be asked for."""
+    return tall.product(A, B) if A.ndim == B.ndim == 2 else jnp.matmul(A, B, precision="highest")
+
+
+def inner(A: Array, B: Array) -> Array:
+    """Aᴴ B, for matrices."""
+    return tall.adjoint_product(A, B)
+
+
+def project_out(Q: Array, Y: Array) -> Array:
+    """(I − Q Qᴴ) Y."""
+    return Y - dot(Q, inner(Q, Y))
