@@ -80,7 +80,7 @@ def krylov(key: Array, Omega: Array, image: Array, then: Map | None = None) -> K
     MΩ is `image`, or `then(image)` for a linear `then`. That is applied to orthonormal columns,
     since the square of a condition number would hide the smaller singular values.
     """
-    identity = mixing = jnp.eye(image.shape[1], dtype=image.dtype)
+    identity = jnp.eye(image.shape[1], dtype=image.dtype)
     if then:
         Q, mixing = _qr(full_rank(subkey(key, 2), image, _NOISE))
         image = then(Q)
@@ -90,7 +90,8 @@ def krylov(key: Array, Omega: Array, image: Array, then: Map | None = None) -> K
     rest, first = _qr(project_out(Omega, Y))
     rest, second = _qr(project_out(Omega, rest))  # the first QR magnified what was left of Ω
     inverse = dot(first, second)
-    own = unit_columns(jnp.vstack([0 * identity, dot(unit_columns(mixing.T).T, inverse).conj().T]))
+    brought = dot(unit_columns(mixing.T).T, inverse) if then else inverse
+    own = unit_columns(jnp.vstack([0 * identity, brought.conj().T]))
     fresh = unit_columns(jnp.vstack([identity, -dot(inner(Omega, Y), inverse).conj().T]))
     for _ in range(2):  # the two can be nearly parallel
         fresh = unit_columns(fresh - own * (own.conj() * fresh).sum(0))

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jsketch import inputs
 from jsketch.least_squares.preconditioner import NNZ, compressed, penalized, sketch_rows
 from jsketch.least_squares.system import corrected, differentiable, is_wide, refine
-from jsketch.linalg import dot, magnitude, norm
+from jsketch.linalg import divided, magnitude, norm
 from jsketch.operators import DenseOperator, Operator, as_operator
-from jsketch.operators.derived import Scaled, frozen
-from jsketch.sketches import normal, sparse_sign, subkey
+from jsketch.operators.derived import Scaled, frozen, probed_size
+from jsketch.sketches import sparse_sign, subkey
 from jsketch.tracing import compiled
 
 
@@ -95,10 +95,9 @@ def _solve(key: Array, A: Operator, b: Array, ridge: Array, *, direct: bool) -> 
     direct, penalty = len(B) == n, jnp.sqrt(lax.stop_gradient(ridge))
 
     # At unit scale, the normal matrix and the derivatives cannot overflow.
-    probe = dot(B, normal(subkey(key, 0), (B.shape[1], 1), B.dtype))
-    scale, size = magnitude(jnp.maximum(abs(probe).max(), penalty)), magnitude(b, 0)
-    # XLA would merge two divisions into one by the square, which may underflow.
-    A, b, ridge = Scaled(A, scale), b / size, ridge * (1 / scale) * (1 / scale)
+    scale = magnitude(jnp.maximum(probed_size(subkey(key, 0), DenseOperator(B)), penalty))
+    size = magnitude(b, 0)
+    A, b, ridge = Scaled(A, scale), b / size, divided(ridge, scale, scale)
     fixed = frozen(A), lax.stop_gradient(b), lax.stop_gradient(ridge)
 
     rhs = B[:, :0] if is_wide(A) else shorten(DenseOperator(fixed[1]))

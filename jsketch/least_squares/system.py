@@ -63,19 +63,12 @@ def corrected(M: Array, b: Array, ridge: Array, factor: Factor) -> Array:
     return x - dot(P, inner(P, slope + ridge * x))
 
 
-def _slope(A: Operator, r: Array) -> Array:
-    """Aᴴ r, whose rounding is the final error. Interleaved sums round less than one long one."""
-    (n, p), lanes = r.shape, max(1, 8 // r.shape[1])
-    spread = r[:, None] * (jnp.arange(n)[:, None] % lanes == jnp.arange(lanes))[..., None]
-    return A.rmatmat(spread.reshape(n, -1)).reshape(-1, lanes, p).sum(1)
-
-
 def _smoothed(A: Operator, b: Array, ridge: Array, x: Array) -> Array:
     """Removes the rounding of a large last step, from the directions that A magnifies most.
 
     A few unpreconditioned steps reach those, and leave the ill-determined ones alone.
     """
-    slope = _slope(A, b - A.matmat(x)) - ridge * x
+    slope = A.rmatmat(b - A.matmat(x)) - ridge * x
     return x + conjugate_gradient(lambda X: _normal_matrix(A, ridge, X), slope, 0.0, 8)[0]
 
 
@@ -103,7 +96,7 @@ def refine(A: Operator, b: Array, ridge: Array, factor: Factor) -> tuple[Array, 
             g = inner(P, r - ridge * y)
             size, unexplained = norm(x, 0) + norm(g, 0), norm(x, 0) + norm(b / scales, 0)
         else:
-            g = inner(P, _slope(A, r) - ridge * x)
+            g = inner(P, A.rmatmat(r) - ridge * x)
             size, unexplained = norm(scales * x, 0), norm(r, 0)
         noise = eps * (size + condition * unexplained)  # the rounding error in g itself
         last = norm(g, 0) <= 30 * noise

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs
-from jsketch.linalg import dot, inner, reciprocal
+from jsketch.linalg import divided, dot, inner, reciprocal
 from jsketch.matmul.operands import operands
 from jsketch.operators import Operator
 from jsketch.operators.derived import normalized
@@ -66,7 +66,7 @@ def matmul_error(key: Array, X: Any, Y: Any, C: Any) -> Array:
 @compiled
 def relative_error(key: Array, X: Operator, Y: Operator, C: Array) -> Array:
     X, Y = normalized(subkey(key, 0), X), normalized(subkey(key, 1), Y)
-    E = _Difference(C.reshape(X.shape[0], -1) * (1 / X.scale) * (1 / Y.scale), X, Y)
+    E = _Difference(divided(C.reshape(X.shape[0], -1), X.scale, Y.scale), X, Y)
     # The cap matters when C is exact: then E is rounding noise, and nothing converges.
     error, x, y = (
         truncated_svd(subkey(key, 2 + i), A, 0.05, k=1, max_iters=8).s[0]

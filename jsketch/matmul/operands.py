@@ -15,12 +15,12 @@ from jsketch.tracing import compiled
 
 def operands(X: Any, Y: Any) -> tuple[Operator, Operator, tuple[int, ...]]:
     """Both factors, checked, and the result's shape. As in `matmul`, either may be a vector."""
-    (X, x), (Y, y) = _operand("X", X), _operand("Y", Y)
+    (X, x), (Y, y) = _operand("X", X, vector_is_row=True), _operand("Y", Y, vector_is_row=False)
     inputs.inner_length(x, y)
     return X, Y, x[:-1] + y[1:]
 
 
-def _operand(name: str, A: Any) -> tuple[Operator, tuple[int, ...]]:
+def _operand(name: str, A: Any, *, vector_is_row: bool) -> tuple[Operator, tuple[int, ...]]:
     if not hasattr(A, "ndim") and not inputs.is_operator(A):
         A = inputs.data(name, A)
     if getattr(A, "ndim", 2) != 1:
@@ -28,7 +28,7 @@ def _operand(name: str, A: Any) -> tuple[Operator, tuple[int, ...]]:
         return A, A.shape
     A = inputs.data(name, A)
     column = A.as_column() if isinstance(A, inputs.Sparse) else A[:, None]
-    return as_operator(name, column.T if name == "X" else column), A.shape
+    return as_operator(name, column.T if vector_is_row else column), A.shape
 
 
 @compiled

@@ -58,9 +58,7 @@ class Shifted(Derived):
 
 
 def _column_means(A: Operator) -> Array:
-    # The last factor keeps XLA from adding the terms one by one to a larger shift, and losing them.
-    n, weight = A.shape[0], 2.0 ** -A.shape[0].bit_length()
-    return A.rmatmat(jnp.full((n, 1), weight, A.dtype))[:, 0].conj() * (1 / (n * weight))
+    return A.rmatmat(jnp.full((A.shape[0], 1), 1 / A.shape[0], A.dtype))[:, 0].conj()
 
 
 def shift_full_columns(A: Sparse, means: Array) -> tuple[Sparse, Array]:

@@ -75,10 +75,14 @@ class Deflated(Derived):
         return linalg.project_out(self.V, self.source.gram(linalg.project_out(self.V, X)))
 
 
+def probed_size(key: Array, A: Operator) -> Array:
+    """About the length of the longest row of A, from one product, held constant."""
+    return abs(frozen(A).matmat(normal(key, (A.shape[1], 1), A.dtype))).max()
+
+
 def normalized(key: Array, A: Operator) -> Scaled:
-    """A with entries of order one, from one product, so that its square cannot overflow."""
-    probe = normal(key, (A.shape[1], 1), A.dtype)
-    return Scaled(A, linalg.magnitude(frozen(A).matmat(probe)))
+    """A with entries of order one, so that its square cannot overflow."""
+    return Scaled(A, linalg.magnitude(probed_size(key, A)))
 
 
 def frozen(A: Operator) -> Operator:

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.inputs import Data, Sparse
+from jsketch.kernels.products import tall
 from jsketch.kernels.products.coo import coo_product
-from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching.threefry import to_words
 from jsketch.sketches import host
 from jsketch.tracing import compiled, pytree, static
@@ -290,7 +290,7 @@ class Cached(Sketch):
             return self.source.map(x, axis, adjoint)
         M = self.matrix.astype(x.dtype)
         if not isinstance(M, Sparse):
-            return blocks.along(M, x, axis, transposed=adjoint)
+            return tall.along(M, x, axis, transposed=adjoint)
         M, x = M.T if adjoint else M, jnp.moveaxis(x, axis, 0)
         y = coo_product(M.values, x.reshape(len(x), -1), M.rows, M.cols, size=M.shape[0])
         return jnp.moveaxis(y.reshape(-1, *x.shape[1:]), 0, axis)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
+from jsketch.floats import magnitude
 from jsketch.inputs import Sparse
 from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching.threefry import Stream, threefry
@@ -83,7 +84,7 @@ def draw(key: Array, weights: Array, active: Array | None, *, t: int) -> Samplin
     """
     weights, d = lax.stop_gradient(weights), len(weights)
     valid = jnp.all((weights >= 0) & (weights < np.inf))
-    leaves = jnp.ldexp(weights, -jnp.frexp(weights.max())[1]).astype(np.float32)
+    leaves = (weights / magnitude(weights) * 0.5).astype(np.float32)
     depth = max(1, (d - 1).bit_length())
     levels = [jnp.pad(leaves, (0, 2**depth - d))]
     for _ in range(depth):

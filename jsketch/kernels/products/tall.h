@@ -115,6 +115,20 @@ INLINE void single_column(const Tall& p, int64_t first, T* out) {
   }
 }
 
+// Rows [begin, end). A^T y is summed a run of rows at a time, which rounds less than one long sum.
+template <typename T>
+void one_column(const Tall& p, int64_t begin, int64_t end, T* out, T* run) {
+  constexpr int64_t kRun = 128;
+  if (p.backward) memset(out, 0, p.m * sizeof(T));
+  for (int64_t i = begin; i < end;) {
+    const int64_t last = min(end, i + kRun);
+    if (p.backward) memset(run, 0, p.m * sizeof(T));
+    for (; i + 4 <= last; i += 4) single_column<T, 4>(p, i, p.backward ? run : out);
+    for (; i < last; ++i) single_column<T, 1>(p, i, p.backward ? run : out);
+    if (p.backward) axpy(out, T(1), run, p.m);
+  }
+}
+
 constexpr int64_t kBlock = 8 * kTileRows;  // rows of A
 
 // Rows [begin, end). Each block is used for both products while it is in cache.
@@ -160,20 +174,19 @@ void tall_product(const Tall& p, Pool& pool) {
       p.backward ? max(2, min(single ? 32 : 8, (1 << 20) / size)) / 2 * 2 : 4 * pool.threads;
   const int64_t parts = max(1, min(most, p.n / 256 / 2 * 2));
   Strips<T> X{nullptr, p.m, p.width};
-  const int64_t scratch = single ? 0 : X.count() * kBlock * kTileVectors + p.backward * X.vectors();
+  const int64_t scratch = single ? ceil_div(p.m, kLanes<T>)
+                                 : X.count() * kBlock * kTileVectors + p.backward * X.vectors();
 
   with_buffer(pool, p.forward && !single ? X.vectors() * kBytes : 0, [&](void* shared) {
     X.data = static_cast<Vec<T>*>(shared);
     if (p.forward && !single) X.read(static_cast<const T*>(p.in), p.m);
     sum_parts(pool, out, size, p.backward ? parts : 1, [&](const auto& into) {
       parallel(pool, parts, scratch * kBytes, [&](int64_t part, void* memory) {
-        int64_t i = blocks * part / parts * kBlock;
+        const int64_t i = blocks * part / parts * kBlock;
         const int64_t end = min(p.n, blocks * (part + 1) / parts * kBlock);
         T* to = p.backward ? into(part) : out;
-        if (!single) return many_columns(p, X, i, end, to, memory);
-        if (p.backward) memset(to, 0, p.m * sizeof(T));
-        for (; i + 4 <= end; i += 4) single_column<T, 4>(p, i, to);
-        for (; i < end; ++i) single_column<T, 1>(p, i, to);
+        single ? one_column(p, i, end, to, static_cast<T*>(memory))
+               : many_columns(p, X, i, end, to, memory);
       });
     });
   });

@@ -7,16 +7,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Kernel, on_one_device
 
+_LANES = 8
+
+
+def _adjoint_twin(A: Array, Y: Array) -> Array:
+    if Y.shape[1] > 1:  # with the large matrix on the right, XLA on CPU reads it in place
+        return jnp.matmul(Y.conj().T, A, precision="highest").conj().T
+    # XLA adds the terms of a vector-matrix product one by one, even onto a larger sum that
+    # follows, and loses them. Dealt out to several columns, they are added in blocks.
+    row, lane = (lax.broadcasted_iota(np.uint32, (len(Y), _LANES), axis) for axis in (0, 1))
+    return _adjoint_twin(A, jnp.where(row % _LANES == lane, Y, 0)).sum(1, keepdims=True)
+
 
 def _twin(A: Array, X: Array, *, forward: bool, backward: bool) -> Array:
     X = jnp.matmul(A, X, precision="highest") if forward else X
-    # With the large matrix on the right, XLA on CPU reads it in place.
-    return jnp.matmul(X.conj().T, A, precision="highest").conj().T if backward else X
+    return _adjoint_twin(A, X) if backward else X
 
 
 def _native(A: Array, X: Array, *, forward: bool, backward: bool) -> Array:
@@ -57,6 +68,16 @@ def product(A: Array, X: Array) -> Array:
 def adjoint_product(A: Array, Y: Array) -> Array:
     """Aᴴ Y at full precision."""
     return _product(A, Y, forward=False, backward=True)
+
+
+def along(M: Array, x: Array, axis: int, *, transposed: bool = False) -> Array:
+    """Applies a real `M`, or its transpose, along one axis of `x`, at full precision."""
+    if x.ndim == 2 and axis == 0:
+        return (adjoint_product if transposed else product)(M, x)
+    summed = 0 if transposed else 1
+    if axis == x.ndim - 1:
+        return jnp.tensordot(x, M, (axis, summed), precision="highest")
+    return jnp.moveaxis(jnp.tensordot(M, x, (summed, axis), precision="highest"), 0, axis)
 
 
 @jax.custom_jvp

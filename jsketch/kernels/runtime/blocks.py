@@ -39,11 +39,3 @@ def fill(make: Callable[[Any, int], Array], like: Array, axis: int, size: int, b
 
     shape = (*like.shape[:axis], size, *like.shape[axis + 1 :])
     return fold(place, jnp.zeros(shape, like.dtype), size, block)
-
-
-def along(M: Array, x: Array, axis: int, *, transposed: bool = False) -> Array:
-    """Applies `M`, or its transpose, along one axis of `x`, at full precision."""
-    summed = 0 if transposed else 1
-    if axis == x.ndim - 1:
-        return jnp.tensordot(x, M, (axis, summed), precision="highest")
-    return jnp.moveaxis(jnp.tensordot(M, x, (summed, axis), precision="highest"), 0, axis)

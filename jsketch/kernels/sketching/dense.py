@@ -70,14 +70,12 @@ def _apply(x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, gaussi
 
     if adjoint:
         return blocks.fill(
-            lambda *at: blocks.along(block(*at), x, axis, transposed=True), x, axis, d, width
+            lambda *at: tall.along(block(*at), x, axis, transposed=True), x, axis, d, width
         )
 
     def add(total: Array, first: Any, count: int) -> Array:
         piece = lax.dynamic_slice_in_dim(x, first, count, axis)
-        if x.ndim == 2 and axis == 0:
-            return total + tall.product(block(first, count), piece)
-        return total + blocks.along(block(first, count), piece, axis)
+        return total + tall.along(block(first, count), piece, axis)
 
     return blocks.fold(add, jnp.zeros(resized(x.shape, axis, t), x.dtype), d, width)
 

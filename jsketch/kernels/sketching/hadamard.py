@@ -5,7 +5,8 @@ import math
 import numpy as np
 from jax import Array
 
-from jsketch.kernels.runtime import blocks, library
+from jsketch.kernels.products import tall
+from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Kernel
 
 _FACTOR_BITS = 7  # 128 × 128 fills a TPU's matrix unit
@@ -22,7 +23,7 @@ def butterflies(x: Array, axis: int) -> Array:
     for i in range(passes):
         index = np.arange(2 ** ((bits + i) // passes))
         H = np.where(np.bitwise_count(index[:, None] & index) & 1, -1, 1).astype(x.dtype)
-        x = blocks.along(H, x.reshape(-1, len(H), *([inner] if inner > 1 else [])), 1)  # type: ignore[arg-type]
+        x = tall.along(H, x.reshape(-1, len(H), *([inner] if inner > 1 else [])), 1)  # type: ignore[arg-type]
         inner *= len(H)
     return x.reshape(shape)
 
