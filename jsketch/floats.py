@@ -1,4 +1,6 @@
-"""The size of floating-point data, which the sketches and `linalg` both scale by."""
+"""Steps on floating-point data that every layer needs."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,3 +20,8 @@ def magnitude(x: Array, axis: int | None = None) -> Array:
     power = lax.bitcast_convert_type(bits >> info.nmant << info.nmant, largest.dtype)
     power = jnp.minimum(power, 1 / info.tiny)  # XLA divides by way of the reciprocal
     return jnp.where(largest < info.tiny, 1, jnp.where(largest < np.inf, power, np.nan))
+
+
+def by_parts(linear: Callable[[Array], Array], x: Array) -> Array:
+    """Extends a real linear map to complex data."""
+    return lax.complex(linear(x.real), linear(x.imag)) if jnp.iscomplexobj(x) else linear(x)

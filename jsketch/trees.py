@@ -14,7 +14,8 @@ from jsketch import inputs
 from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching.threefry import to_words
 from jsketch.sketches import Sketch, host
-from jsketch.sketches.base import apply, require_sketch
+from jsketch.sketches.application import apply
+from jsketch.sketches.arguments import require_sketch
 from jsketch.tracing import compiled
 
 

@@ -40,7 +40,7 @@ def public_names():
             members += getattr(item, "__dataclass_fields__", ())
             for member in members:
                 value = getattr(item, member, None)
-                if member[0] != "_" and not hasattr(tuple, member) and member != "on_operator":
+                if member[0] != "_" and not hasattr(tuple, member):
                     called = inspect.isfunction(value)
                     found[f"{prefix}{name}.{member}"] = parameters(value) if called else None
     return found

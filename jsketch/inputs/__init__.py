@@ -16,6 +16,7 @@ from jsketch.inputs.arrays import (
 )
 from jsketch.inputs.eager import is_concrete, is_eager, require_eager, require_finite
 from jsketch.inputs.keys import is_typed_key, key, key_words
+from jsketch.inputs.matrix_free import MatrixFree, from_functions, operator
 from jsketch.inputs.scalars import (
     MAX_COLUMNS,
     MAX_ROWS,
@@ -41,6 +42,7 @@ __all__ = [
     "MAX_COLUMNS",
     "MAX_ROWS",
     "Data",
+    "MatrixFree",
     "Sparse",
     "array",
     "axis",
@@ -50,6 +52,7 @@ __all__ = [
     "dense_size",
     "float_dtype",
     "fraction",
+    "from_functions",
     "inner_length",
     "integer",
     "is_concrete",
@@ -61,6 +64,7 @@ __all__ = [
     "leaf",
     "length",
     "matrix",
+    "operator",
     "padded_to",
     "pairs",
     "penalty",

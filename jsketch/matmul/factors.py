@@ -7,7 +7,7 @@ from jsketch.kernels.runtime import blocks
 from jsketch.linalg import dot, magnitude, norm, reciprocal
 from jsketch.operators import DenseOperator, Operator
 from jsketch.sketches import Sketch, sparse_sign, subkey
-from jsketch.sketches.base import apply
+from jsketch.sketches.application import apply
 from jsketch.sketches.dense import Independent
 from jsketch.spectral.svd import exact_svd
 

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs
-from jsketch.kernels.runtime import blocks
 from jsketch.sketches import Sketch
-from jsketch.sketches.base import apply
+from jsketch.sketches.application import through_products
 from jsketch.tracing import compiled, pytree
 
 
@@ -61,21 +60,7 @@ class Operator:
 
     def sketched(self, S: Sketch, axis: int) -> Array:
         """S A for axis 0 and A Sᵀ for axis 1, in as few products as either order allows."""
-        if axis:
-            return self.H.sketched(S, 0).conj().T
-        (d, m), t = self.shape, S.shape[0]
-        width, like = max(8, blocks.WORK // max(d, m)), jnp.empty((t, m), self.dtype)
-
-        def units(length: int, first: Any, count: int) -> Array:
-            return jax.nn.one_hot(first + jnp.arange(count), length, dtype=self.dtype).T
-
-        if m <= t:
-            return blocks.fill(
-                lambda *at: apply(S, self.matmat(units(m, *at)), axis=0), like, 1, m, width
-            )
-        return blocks.fill(
-            lambda *at: self.rmatmat(apply(S.T, units(t, *at), axis=0)).conj().T, like, 0, t, width
-        )
+        return through_products(S, self, axis)
 
     def __matmul__(self, other: Any) -> Array:
         return self._product(other, 1)
@@ -129,6 +114,4 @@ class Adjoint(Operator):
         return self.source.todense().conj().T
 
     def sketched(self, S: Sketch, axis: int) -> Array:
-        if type(self.source).sketched is Operator.sketched and axis == 0:
-            return super().sketched(S, axis)
         return self.source.sketched(S, 1 - axis).conj().T

@@ -1,4 +1,4 @@
-"""Operators whose entries are stored."""
+"""The operator for each form of checked input: dense, sparse and matrix-free."""
 
 from typing import Any
 
@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.inputs import Sparse
+from jsketch.floats import by_parts
+from jsketch.inputs import MatrixFree, Sparse
 from jsketch.kernels.products import tall
 from jsketch.kernels.products.coo import coo_product
 from jsketch.operators.base import Operator
 from jsketch.sketches import Sketch
-from jsketch.sketches.base import apply, by_parts
+from jsketch.sketches.application import apply
 from jsketch.tracing import pytree
 
 
@@ -80,3 +81,14 @@ class SparseOperator(_Stored):
 
     def rows(self, index: Array) -> Array:
         return self.data.take(index)
+
+
+@pytree
+class MatrixFreeOperator(_Stored):
+    data: MatrixFree
+
+    def matmat(self, X: Array) -> Array:
+        return self.data.matmat(X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.data.rmatmat(Y)

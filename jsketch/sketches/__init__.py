@@ -1,6 +1,7 @@
 """The `Sketch` type, its families and the random stream."""
 
-from jsketch.sketches.base import Sketch, SketchMaker, build
+from jsketch.sketches.arguments import SketchMaker, build
+from jsketch.sketches.base import Sketch
 from jsketch.sketches.dense import gaussian, normal, rademacher
 from jsketch.sketches.hadamard import fast_jl, hadamard, srht
 from jsketch.sketches.sampling import sampling

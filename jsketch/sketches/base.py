@@ -1,21 +1,20 @@
-"""The `Sketch` type, and the views that any sketch has."""
+"""The `Sketch` type."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jsketch import inputs
 from jsketch.inputs import Data, Sparse
-from jsketch.kernels.products import tall
-from jsketch.kernels.products.coo import coo_product
 from jsketch.kernels.sketching.threefry import to_words
 from jsketch.sketches import host
-from jsketch.tracing import compiled, pytree, static
+from jsketch.sketches.application import apply
+from jsketch.tracing import compiled
 
 
 class Sketch:
@@ -37,8 +36,6 @@ class Sketch:
 
     __array_ufunc__ = None  # makes NumPy defer to __rmatmul__
     ndim = 2
-    # (S, A, axis) for a matrix-free A. Operators are built on sketches, so they fill this in.
-    on_operator: ClassVar[Callable[["Sketch", Any, int], Array]]
 
     # A family gives `shape` and `map`. It overrides the other hooks where it can do better.
 
@@ -60,7 +57,7 @@ class Sketch:
 
     def window(self, offset: Array, size: int) -> "Sketch":
         """Hook: `size` columns from `offset`, a pair of 32-bit words. Nothing is checked."""
-        return Window(self, offset, size)
+        return _combinators().Window(self, offset, size)
 
     def entries(self, dtype: Any) -> Array:
         """Hook: the matrix."""
@@ -74,7 +71,7 @@ class Sketch:
     @property
     def T(self) -> "Sketch":
         """The lazy transpose."""
-        return Transpose(self)
+        return _combinators().Transpose(self)
 
     def apply(self, A: Any, axis: int = 0) -> Array:
         """Applies the sketch along any axis of `A`.
@@ -83,16 +80,21 @@ class Sketch:
         a lineax operator, whose own `@` does not give way to other types.
         """
         if inputs.is_operator(A):
-            return Sketch.on_operator(self, A, axis)
+            A = inputs.operator("A", A)
+            return apply(self, A, axis=self._checked_axis(A, axis))
         return self._apply(inputs.data("A", A, convert=False), axis)
 
-    def _apply(self, A: Data, axis: int) -> Array:
+    def _checked_axis(self, A: Any, axis: int) -> int:
         axis = inputs.axis(axis, A.shape)
         if A.shape[axis] != self.shape[1]:
             raise ValueError(
                 f"A has shape {A.shape}, but a sketch of shape {self.shape} needs length "
                 f"{self.shape[1]} along axis {axis}. S @ A reduces rows, and A @ S.T columns."
             )
+        return axis
+
+    def _apply(self, A: Data, axis: int) -> Array:
+        axis = self._checked_axis(A, axis)
         if host.is_large(A):
             return host.apply_in_blocks(apply, self, A, axis)
         return apply(self, inputs.data("A", A), axis=axis)
@@ -104,7 +106,7 @@ class Sketch:
                     f"cannot compose sketches of shapes {self.shape} and {other.shape}: "
                     f"the first needs as many columns as the second has rows."
                 )
-            return Product(self, other)
+            return _combinators().Product(self, other)
         if inputs.is_operator(other):
             return self.apply(other, 0)
         A = inputs.data("A", other, convert=False)
@@ -154,152 +156,21 @@ class Sketch:
         return {name: plain(x) if isinstance(x, Array) else x for name, x in fields.items()}
 
 
-SketchMaker = Callable[[Array, int, int], Sketch]
-
-
-def build(sketch: SketchMaker, key: Array, t: Any, d: int) -> Sketch:
-    """Calls a `sketch=` argument, and checks what it returns."""
-    if not callable(sketch):
-        raise TypeError(
-            f"sketch must be a function (key, t, d) -> Sketch, such as js.srht; got {sketch!r}."
-        )
-    shape = inputs.sketch_rows(t)[0], d
-    S = sketch(key, t, d)
-    if not isinstance(S, Sketch):
-        raise TypeError(f"sketch must return a Sketch, got {type(S).__name__}.")
-    if S.shape != shape:
-        raise ValueError(f"sketch returned shape {S.shape} when asked for {shape}.")
-    return S
-
-
-def require_sketch(S: Any) -> Sketch:
-    if not isinstance(S, Sketch):
-        raise TypeError(
-            f"S must be a Sketch, such as js.sparse_sign(key, t, d); got {type(S).__name__}."
-        )
-    return S
-
-
-def by_parts(linear: Callable[[Array], Array], x: Array) -> Array:
-    """Extends a real linear map to complex data."""
-    return lax.complex(linear(x.real), linear(x.imag)) if jnp.iscomplexobj(x) else linear(x)
-
-
-@compiled
-def apply(S: Sketch, A: Data, *, axis: int) -> Array:
-    """`S` along an axis of checked data."""
-    if not isinstance(A, Sparse):
-        return by_parts(lambda x: S.map(x, axis, False), A)
-    if A.ndim == 1:
-        return apply(S, A.as_column(), axis=0)[:, 0]
-    if A.shape[1 - axis] > inputs.MAX_ROWS:
-        inputs.dense_size("the result", (S.shape[0], A.shape[1 - axis]), "Reduce the long axis.")
-    return by_parts(lambda values: S.map_sparse(A.with_values(values), axis), A.values)
-
-
 @compiled
 def _entries(S: Sketch, *, dtype: Any) -> Array:
     return S.entries(dtype)
 
 
-@pytree
-class Transpose(Sketch):
-    source: Sketch
+@functools.cache
+def _combinators() -> Any:
+    """They subclass `Sketch`, so they are imported on first use."""
+    from jsketch.sketches import combinators
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.source.shape[::-1]
-
-    @property
-    def T(self) -> Sketch:
-        return self.source
-
-    def map(self, x: Array, axis: int, adjoint: bool) -> Array:
-        return self.source.map(x, axis, not adjoint)
-
-    def entries(self, dtype: Any) -> Array:
-        return self.source.entries(dtype).T
-
-    def cache(self, dtype: Any) -> Sketch:
-        return self.source.cache(dtype).T
+    return combinators
 
 
-@pytree
-class Product(Sketch):
-    outer: Sketch
-    inner: Sketch
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.outer.shape[0], self.inner.shape[1]
-
-    @property
-    def T(self) -> Sketch:
-        return Product(self.inner.T, self.outer.T)
-
-    def map(self, x: Array, axis: int, adjoint: bool) -> Array:
-        first, second = (self.outer, self.inner) if adjoint else (self.inner, self.outer)
-        return second.map(first.map(x, axis, adjoint), axis, adjoint)
-
-    def map_sparse(self, A: Sparse, axis: int) -> Array:
-        return self.outer.map(self.inner.map_sparse(A, axis), axis, False)
-
-    def window(self, offset: Array, size: int) -> Sketch:
-        return Product(self.outer, self.inner.window(offset, size))
-
-    def cache(self, dtype: Any) -> Sketch:
-        return Product(self.outer.cache(dtype), self.inner.cache(dtype))
-
-
-@pytree
-class Window(Sketch):
-    """Columns of a sketch that has no cheaper way to give them than padding with zeros."""
-
-    source: Sketch
-    offset: Array
-    size: int = static()
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.source.shape[0], self.size
-
-    def map(self, x: Array, axis: int, adjoint: bool) -> Array:
-        index = self.offset[0] + jnp.arange(self.size, dtype=np.uint32)
-        if adjoint:
-            return jnp.take(self.source.map(x, axis, True), index, axis, fill_value=0)
-        x = jnp.moveaxis(x, axis, 0)
-        padded = (
-            jnp.zeros((self.source.shape[1], *x.shape[1:]), x.dtype).at[index].set(x, mode="drop")
-        )
-        return self.source.map(jnp.moveaxis(padded, 0, axis), axis, False)
-
-
-@pytree
-class Cached(Sketch):
-    """A sketch with its matrix stored beside it."""
-
-    source: Sketch
-    matrix: Data
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.source.shape
-
-    def map(self, x: Array, axis: int, adjoint: bool) -> Array:
-        if x.dtype.itemsize > self.matrix.dtype.itemsize:
-            return self.source.map(x, axis, adjoint)
-        M = self.matrix.astype(x.dtype)
-        if not isinstance(M, Sparse):
-            return tall.along(M, x, axis, transposed=adjoint)
-        M, x = M.T if adjoint else M, jnp.moveaxis(x, axis, 0)
-        y = coo_product(M.values, x.reshape(len(x), -1), M.rows, M.cols, size=M.shape[0])
-        return jnp.moveaxis(y.reshape(-1, *x.shape[1:]), 0, axis)
-
-    def map_sparse(self, A: Sparse, axis: int) -> Array:
-        return self.source.map_sparse(A, axis)
-
-    def window(self, offset: Array, size: int) -> Sketch:
-        return self.source.window(offset, size)
-
-    def entries(self, dtype: Any) -> Array:
-        return self.source.entries(dtype)
+def __getattr__(name: str) -> Any:
+    """Stored pickles look for the combinators in this module."""
+    if name in ("Cached", "Product", "Transpose", "Window"):
+        return getattr(_combinators(), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

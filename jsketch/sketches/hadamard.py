@@ -5,10 +5,11 @@ from typing import Any
 from jax import Array
 
 from jsketch import inputs
+from jsketch.floats import by_parts
 from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching import hadamard as kernel
 from jsketch.kernels.sketching.hadamard_sketch import hadamard_block, hadamard_sketch
-from jsketch.sketches.base import Sketch, by_parts
+from jsketch.sketches.base import Sketch
 from jsketch.sketches.stream import Full, Keyed
 from jsketch.tracing import compiled, pytree, static
 

@@ -10,7 +10,8 @@ from jsketch import inputs
 from jsketch.inputs import Sparse
 from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching import sparse_sign as kernel
-from jsketch.sketches.base import Cached, Sketch
+from jsketch.sketches.base import Sketch
+from jsketch.sketches.combinators import Cached
 from jsketch.sketches.stream import Keyed
 from jsketch.tracing import compiled, pytree, static
 

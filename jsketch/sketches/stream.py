@@ -14,7 +14,8 @@ from jsketch.inputs import Sparse
 from jsketch.kernels.products.coo import coo_product
 from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching.threefry import Stream, add_words
-from jsketch.sketches.base import Cached, Sketch
+from jsketch.sketches.base import Sketch
+from jsketch.sketches.combinators import Cached
 from jsketch.tracing import compiled, pytree, static
 
 

@@ -8,7 +8,8 @@ from jax import Array
 from jsketch import inputs
 from jsketch.progress import progress_bar
 from jsketch.sketches import Sketch
-from jsketch.sketches.base import apply, require_sketch
+from jsketch.sketches.application import apply
+from jsketch.sketches.arguments import require_sketch
 from jsketch.sketches.host import Accumulator
 
 

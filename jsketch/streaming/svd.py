@@ -13,7 +13,7 @@ from jsketch.kernels.products.small import upper_inverse
 from jsketch.linalg import dot, inner, magnitude, norm, reciprocal
 from jsketch.operators import Operator, as_operator
 from jsketch.sketches import Sketch, gaussian, subkey
-from jsketch.sketches.base import apply
+from jsketch.sketches.application import apply
 from jsketch.spectral.results import LowRank
 from jsketch.spectral.svd import exact_svd
 from jsketch.streaming import storage

@@ -79,3 +79,11 @@ def test_every_word_of_a_long_key_matters():
 def test_gaussian_entries_are_normal(key):
     entries = np.ravel(js.gaussian(key, 400, 1000).todense()) * 20
     assert scipy.stats.kstest(entries, "norm").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("power", [-100, 0, 125])
+def test_sampling_draws_the_same_at_any_scale(power):
+    weights = np.float32((1.0 + np.arange(1000) % 5) * 2.0**power)
+    assert_close(
+        js.sampling(KEY, 6, weights) @ np.cos(np.arange(1000.0)), np.array(GOLDEN["sampling"])
+    )

@@ -17,7 +17,7 @@ _LANES = 8
 
 
 def _adjoint_twin(A: Array, Y: Array) -> Array:
-    if Y.shape[1] > 1:  # with the large matrix on the right, XLA on CPU reads it in place
+    if Y.shape[1] != 1:  # with the large matrix on the right, XLA on CPU reads it in place
         return jnp.matmul(Y.conj().T, A, precision="highest").conj().T
     # XLA adds the terms of a vector-matrix product one by one, even onto a larger sum that
     # follows, and loses them. Dealt out to several columns, they are added in blocks.

@@ -1,6 +1,7 @@
 """Loading the kernels, and what they check."""
 
 import os
+import shutil
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import jsketch as js
 from jsketch.kernels.runtime import library
-from tests.helpers import run_python
+from tests.helpers import ROOT, run_python
 
 native = pytest.mark.skipif(os.environ.get("JSKETCH_KERNELS") == "0", reason="the kernels are off")
 
@@ -64,6 +65,22 @@ def test_an_ffi_mismatch_warns_once_and_falls_back():
     done = run_python(FALLBACK)
     assert "native=False" in done.stdout and "FFI version" in done.stdout
     assert done.stderr.count("RuntimeWarning") == 1
+
+
+@native
+def test_a_checkout_borrows_installed_kernels_only_if_they_match_its_sources(tmp_path):
+    shutil.copytree(ROOT / "jsketch", tmp_path / "jsketch", ignore=shutil.ignore_patterns("*.so"))
+    code = f"""
+import pathlib, sys
+from jsketch.kernels.runtime import library
+library._KERNELS = pathlib.Path({str(tmp_path)!r}, "jsketch/kernels")
+print(library.kernel_status())
+"""
+    assert "native=True" in run_python(code).stdout
+    with (tmp_path / "jsketch/kernels/products/tall.h").open("a") as source:
+        source.write("// edited")
+    done = run_python(code)
+    assert "native=False" in done.stdout and "other sources" in done.stderr
 
 
 def test_turning_the_kernels_off_is_silent():

@@ -1,17 +1,14 @@
-"""Operators given by a function on vectors."""
+"""Functions of a vector, as pytrees."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch.operators.base import Operator
-from jsketch.sketches.base import by_parts
-from jsketch.tracing import pytree, static, vary, varying_axes
+from jsketch.tracing import pytree, static
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,39 +55,3 @@ class Traced:
 
     def __call__(self, x: Array) -> Array:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.captured, x)[0]
-
-
-@pytree
-class FunctionOperator(Operator):
-    matvec: Traced
-    rmatvec: Traced | None
-    size: tuple[int, int] = static()
-    scalar: np.dtype = static()
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.scalar
-
-    def _each_column(self, fn: Callable[[Array], Array], X: Array) -> Array:
-        def mapped(X: Array) -> Array:
-            wide = jnp.result_type(X, self.dtype)
-            return jax.vmap(fn, 1, 1)(X.astype(self.dtype)).astype(wide)
-
-        return mapped(X) if self.dtype.kind == "c" else by_parts(mapped, X)
-
-    def matmat(self, X: Array) -> Array:
-        return self._each_column(self.matvec, X)
-
-    def rmatmat(self, Y: Array) -> Array:
-        return self._each_column(self.rmatvec or self._derived_adjoint, Y)
-
-    def _derived_adjoint(self, y: Array) -> Array:
-        # A vjp, unlike linear_transpose, goes through loops and custom rules. The forward
-        # pass at zero is dead code, which XLA removes.
-        zero = vary(jnp.zeros(self.shape[1], self.dtype), varying_axes(y))
-        out, pull = jax.vjp(self.matvec, zero)
-        return pull(y.conj().astype(out.dtype))[0].conj()

@@ -1,0 +1,94 @@
+"""The one form that functions and other libraries' operators are converted to."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jsketch.floats import by_parts
+from jsketch.inputs import scalars
+from jsketch.inputs.arrays import float_dtype, real_dtype
+from jsketch.inputs.functions import Traced
+from jsketch.tracing import pytree, static, vary, varying_axes
+
+Matvec = Callable[[Array], Array]
+
+
+@pytree
+class MatrixFree:
+    """A matrix given by its product with a vector, and perhaps by that of its adjoint."""
+
+    matvec: Traced
+    rmatvec: Traced | None
+    shape: tuple[int, int] = static()
+    dtype: np.dtype = static()
+
+    def _each_column(self, fn: Callable[[Array], Array], X: Array) -> Array:
+        def mapped(X: Array) -> Array:
+            wide = jnp.result_type(X, self.dtype)
+            return jax.vmap(fn, 1, 1)(X.astype(self.dtype)).astype(wide)
+
+        return mapped(X) if self.dtype.kind == "c" else by_parts(mapped, X)
+
+    def matmat(self, X: Array) -> Array:
+        return self._each_column(self.matvec, X)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self._each_column(self.rmatvec or self._derived_adjoint, Y)
+
+    def _derived_adjoint(self, y: Array) -> Array:
+        # A vjp, unlike linear_transpose, goes through loops and custom rules. The forward
+        # pass at zero is dead code, which XLA removes.
+        zero = vary(jnp.zeros(self.shape[1], self.dtype), varying_axes(y))
+        out, pull = jax.vjp(self.matvec, zero)
+        return pull(y.conj().astype(out.dtype))[0].conj()
+
+
+def _trace(
+    name: str, fn: Matvec, shape: tuple[int, int], dtype: np.dtype
+) -> tuple[Traced, np.dtype]:
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function of one vector, got {type(fn).__name__}.")
+    traced, out = Traced.of(fn, shape[1], dtype)
+    if getattr(out, "shape", None) != shape[:1]:
+        raise ValueError(
+            f"{name} must map shape {shape[1:]} to shape {shape[:1]}, but it returned "
+            f"{getattr(out, 'shape', type(out).__name__)}. Check the operator's shape."
+        )
+    return traced, float_dtype(name, jnp.result_type(out.dtype, dtype))
+
+
+def from_functions(matvec: Matvec, shape: Any, rmatvec: Matvec | None, dtype: Any) -> MatrixFree:
+    """Checks the arguments of `js.operator`."""
+    n, m = scalars.shape(shape)
+    given = float_dtype("dtype", np.dtype(np.float32 if dtype is None else dtype))
+    forward, scalar = _trace("matvec", matvec, (n, m), given)
+    if dtype is None and not any(jnp.issubdtype(x.dtype, jnp.inexact) for x in forward.captured):
+        scalar = np.promote_types(scalar, real_dtype(None))
+    if scalar != given:
+        forward, _ = _trace("matvec", matvec, (n, m), scalar)
+    backward = None if rmatvec is None else _trace("rmatvec", rmatvec, (m, n), scalar)[0]
+    return MatrixFree(forward, backward, (n, m), scalar)
+
+
+def _from_lineax(A: Any) -> MatrixFree:
+    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), A.in_structure())
+    flat, unravel = ravel_pytree(zeros)
+    shape = A.out_size(), A.in_size()
+    return from_functions(lambda x: ravel_pytree(A.mv(unravel(x)))[0], shape, None, flat.dtype)
+
+
+def operator(name: str, A: Any) -> Any:
+    """One of our operators as it is, or another library's as a `MatrixFree`."""
+    if hasattr(A, "sketched"):
+        return A
+    if hasattr(A, "in_structure"):
+        return _from_lineax(A)
+    raise TypeError(
+        f"{name} must be an array or an operator, got {type(A).__name__}. "
+        f"Wrap a JAX function with js.operator(matvec, shape)."
+    )

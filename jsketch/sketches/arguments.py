@@ -1,0 +1,34 @@
+"""Arguments that are sketches, or that make them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jsketch import inputs
+from jsketch.sketches.base import Sketch
+
+SketchMaker = Callable[[Array, int, int], Sketch]
+
+
+def build(sketch: SketchMaker, key: Array, t: Any, d: int) -> Sketch:
+    """Calls a `sketch=` argument, and checks what it returns."""
+    if not callable(sketch):
+        raise TypeError(
+            f"sketch must be a function (key, t, d) -> Sketch, such as js.srht; got {sketch!r}."
+        )
+    shape = inputs.sketch_rows(t)[0], d
+    S = sketch(key, t, d)
+    if not isinstance(S, Sketch):
+        raise TypeError(f"sketch must return a Sketch, got {type(S).__name__}.")
+    if S.shape != shape:
+        raise ValueError(f"sketch returned shape {S.shape} when asked for {shape}.")
+    return S
+
+
+def require_sketch(S: Any) -> Sketch:
+    if not isinstance(S, Sketch):
+        raise TypeError(
+            f"S must be a Sketch, such as js.sparse_sign(key, t, d); got {type(S).__name__}."
+        )
+    return S

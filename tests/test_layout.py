@@ -1,0 +1,37 @@
+"""Imports point down the layers of docs/architecture.md, never up."""
+
+import ast
+
+import pytest
+
+from tests.helpers import ROOT
+
+LAYERS = [
+    "progress tracing floats",
+    "inputs",
+    "kernels",
+    "sketches",
+    "linalg",
+    "operators",
+    "spectral",
+    "norms sizes",
+    "matmul embedding estimators least_squares",
+    "streaming trees",
+    "experiments",
+    "__init__",
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+
+
+@pytest.mark.parametrize("part", LEVEL)
+def test_imports_point_down(part):
+    for path in [*ROOT.glob(f"jsketch/{part}.py"), *ROOT.glob(f"jsketch/{part}/**/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jsketch"):
+                for alias in node.names:
+                    used = f"{node.module}.{alias.name}".split(".")[1]
+                    assert LEVEL[used] <= LEVEL[part], f"{path} imports {used}"
+
+
+def test_every_part_has_a_layer():
+    assert {path.stem for path in ROOT.glob("jsketch/*")} - {"py", "__pycache__"} == set(LEVEL)
