@@ -61,4 +61,4 @@ test-install:
 	PYTHON=$(PYTHON) bash tools/test_install.sh
 
 clean:
-	rm -rf .venv* build dist demo.png
+	rm -rf .venv* .jax_cache build dist demo.png

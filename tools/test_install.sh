@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the committed project in each supported way, and runs it from another folder.
+# Installs the committed project in each supported way, and runs it outside and inside its folder.
 set -euo pipefail
 project=$(git rev-parse --show-toplevel)
 python=$("${PYTHON:-python3}" -c 'import sys; print(sys.executable)')
@@ -14,7 +14,8 @@ builder/bin/python -m build --outdir dist "$project" >/dev/null  # the wheel is 
 
 check() {  # what was installed, whether it must have kernels, then pip's arguments
   user/bin/pip install -q --no-cache-dir "${@:3}"
-  user/bin/python - "$1" "$2" <<'PYTHON'
+  for folder in . $([ "$2" = none ] || echo "$project"); do  # there, the checkout is found first
+    (cd "$folder" && "$work/user/bin/python" - "$1" "$2") <<'PYTHON'
 import importlib.resources, sys, warnings
 import jax, numpy as np, jsketch as js
 
@@ -29,6 +30,7 @@ assert sum("jsketch" in str(warning.message) for warning in seen) == (not native
 assert (importlib.resources.files("jsketch") / "py.typed").is_file()
 print(f"{sys.argv[1]}, jax {jax.__version__}: {status}")
 PYTHON
+  done
   user/bin/pip uninstall -q -y jsketch
 }
 

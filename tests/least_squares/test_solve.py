@@ -19,9 +19,7 @@ from tests.helpers import (
     with_spectrum,
 )
 
-pytestmark = pytest.mark.sampled
-
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.sampled, pytest.mark.usefixtures("x64")]
 N, D = 6000, 60  # large enough to be sketched
 
 

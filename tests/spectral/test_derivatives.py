@@ -10,10 +10,8 @@ from jax.experimental.sparse import BCOO
 import jsketch as js
 from tests.helpers import assert_close, random, with_eigenvalues, with_spectrum
 
-pytestmark = pytest.mark.sampled
-
 K = 3
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.sampled, pytest.mark.usefixtures("x64")]
 DISTINCT = 1 / np.arange(1, 61) ** 0.5
 TIED = np.concatenate([[2, 2, 2], DISTINCT[3:]])
 
