@@ -96,13 +96,13 @@ def assert_rate_at_most(failed, rate):
     assert failed.sum() <= scipy.stats.binom.isf(1e-4, failed.size, rate)
 
 
-def run_python(code, *args, **environment):
+def run_python(code, *args, timeout=600, **environment):
     done = subprocess.run(
         [sys.executable, "-c", code, *map(str, args)],
         env=os.environ | environment,
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=timeout,
     )
     assert done.returncode == 0, done.stderr
     return done

@@ -22,6 +22,7 @@ from jsketch.linalg import (
     qr,
     qr_pass,
     unit_columns,
+    upper_part,
 )
 from jsketch.sketches import normal, subkey
 
@@ -40,9 +41,7 @@ def _qr_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Qᴴ dY R⁻¹ splits into a skew part, Qᴴ dQ, and an upper triangular one, dR R⁻¹."""
     Q, inverse = _qr(*primals)
     change = dot(tangents[0], inverse)
-    inside = inner(Q, change)
-    upper = jnp.triu(inside) + jnp.tril(inside, -1).conj().T
-    upper -= jnp.diag(jnp.diagonal(inside) - jnp.diagonal(inside).real)
+    upper = upper_part(inner(Q, change))
     return (Q, inverse), (change - dot(Q, upper), -dot(inverse, upper))
 
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jsketch import inputs
 from jsketch.estimators.leave_one_out import krylov, probes
 from jsketch.kernels.runtime import blocks
-from jsketch.linalg import dot, magnitude, project_out, square
+from jsketch.linalg import cholesky, dot, magnitude, project_out, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.centered import shifted
 from jsketch.sketches import gaussian, normal, subkey
@@ -108,7 +108,7 @@ def coordinates(
     # d − 2k + 2 left. The samples' mean is a positive form, and M takes its square root.
     mean = (d - 2 * k + 1) * dot(fresh, fresh.conj().T) - dot(own, own.conj().T)
     form = (1 + 4 * jnp.finfo(A.dtype).eps) * jnp.eye(2 * k, dtype=A.dtype) + mean / k
-    return dot(jnp.hstack([image, A.matmat(rest)]), jnp.linalg.cholesky(form))
+    return dot(jnp.hstack([image, A.matmat(rest)]), cholesky(form)[0].conj().T)
 
 
 @compiled

@@ -7,9 +7,8 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.estimators.lengths import coordinates
-from jsketch.kernels.products.small import upper_inverse
 from jsketch.least_squares.preconditioner import compressed, factorize, sketch_rows
-from jsketch.linalg import dot, inner, reciprocal, square
+from jsketch.linalg import cholesky, dot, inner, reciprocal, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.derived import Combined
 from jsketch.sketches import subkey
@@ -40,7 +39,7 @@ def leverage_scores(key: Array, A: Any, *, queries: int) -> Array:
 
 def _whitener(Z: Array, live: Array) -> Array:
     """What makes the `live` columns of Z orthonormal, if they nearly are. The others are zero."""
-    return upper_inverse(jnp.linalg.cholesky(inner(Z, Z) + jnp.diag(~live), upper=True))
+    return cholesky(inner(Z, Z) + jnp.diag(~live))[1]
 
 
 @compiled

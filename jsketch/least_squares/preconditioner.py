@@ -7,10 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jsketch import inputs
-from jsketch.kernels.products.small import upper_inverse
+from jsketch.kernels.products import small
 from jsketch.linalg import (
     dot,
     epsilon,
@@ -74,12 +73,13 @@ def factorize(B: Array, n: int, rhs: Array | None = None) -> Factor:
     scales = magnitude(norm(B, 0)[None], 0)
     # Dependent columns leave rounding noise, which grows with the terms in each sum.
     threshold = epsilon(B) * (8 + math.sqrt(d) + math.sqrt(NNZ * n / t))
-    top = jnp.linalg.qr(jnp.hstack([B / scales] + ([] if rhs is None else [rhs])), mode="r")[:d]
+    top = small.triangle(jnp.hstack([B / scales] + ([] if rhs is None else [rhs])))[:d]
     R, c = top[:, :d], top[:, d:]
-    inverse, unscale = upper_inverse(R), 1 / scales[:, None]
+    solved = small.back_substitute(jnp.hstack([R, jnp.eye(d, dtype=R.dtype), c]))
+    inverse, unscale = solved[:, :d], 1 / scales[:, None]
     return cond(
         norm(inverse) * norm(R) * threshold < 1,
-        lambda: _full_rank(unscale * inverse, scales, unscale * solve_triangular(R, c)),
+        lambda: _full_rank(unscale * inverse, scales, unscale * solved[:, d:]),
         lambda: _truncated(R, c, scales, threshold),
     )
 
@@ -117,6 +117,6 @@ def _truncated(R: Array, c: Array, scales: Array, threshold: float) -> Factor:
     live = s > threshold * s[0]
     # Noise in a null vector would be magnified on a tiny column, so it is cleared first.
     null = jnp.where(live | (abs(V) < threshold), 0, V) * (scales.min() / scales)[:, None]
-    null = jnp.where(live[::-1], 0, jnp.linalg.qr(null[:, ::-1])[0])
+    null = jnp.where(live[::-1], 0, small.qr(null[:, ::-1])[0])
     inverse = project_out(null, V * reciprocal(s, threshold * s[0]) / scales[:, None])
     return Factor(inverse, null, live.sum().astype(np.int32), scales, dot(inverse, inner(U, c)))

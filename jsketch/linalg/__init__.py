@@ -4,10 +4,12 @@ from jsketch.floats import magnitude
 from jsketch.linalg.bases import extend_basis, full_rank, qr, qr_pass
 from jsketch.linalg.cg import conjugate_gradient
 from jsketch.linalg.factorizations import (
+    cholesky,
     descending_eigh,
     largest_singular_value,
     scaled_cholesky,
     thin_svd,
+    upper_part,
 )
 from jsketch.linalg.implicit import definite_solve, implicit_solve, tangent_of
 from jsketch.linalg.products import Map, dot, inner, project_out
@@ -24,6 +26,7 @@ from jsketch.linalg.scaling import (
 
 __all__ = [
     "Map",
+    "cholesky",
     "conjugate_gradient",
     "definite_solve",
     "descending_eigh",
@@ -48,4 +51,5 @@ __all__ = [
     "tangent_of",
     "thin_svd",
     "unit_columns",
+    "upper_part",
 ]

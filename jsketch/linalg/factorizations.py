@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jsketch.floats import magnitude
 from jsketch.kernels.products import small
-from jsketch.linalg.products import inner
-from jsketch.linalg.scaling import epsilon, root, square
+from jsketch.linalg.products import dot, inner
+from jsketch.linalg.scaling import epsilon, reciprocal, root, square
 
 
 def _guarded(factorize: Callable[[Array], Any], M: Array) -> list[Array]:
@@ -21,21 +22,60 @@ def _guarded(factorize: Callable[[Array], Any], M: Array) -> list[Array]:
 
 def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     """U, s and V, not Vᴴ."""
-    U, s, Vh = _guarded(lambda M: jnp.linalg.svd(M, full_matrices=False), M)
-    return U, s, Vh.conj().T
+    U, s, V = _guarded(small.svd, M)
+    return U, s, V
+
+
+@jax.custom_jvp
+def descending_eigh(M: Array) -> tuple[Array, Array]:
+    """Eigenvalues and vectors. The vectors' derivative leaves out turns between tied ones."""
+    scale = magnitude(M)
+    w, V = _guarded(small.eigh, M / scale)
+    return w * scale, V
+
+
+@descending_eigh.defjvp
+def _eigh_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    w, V = descending_eigh(*primals)
+    change = inner(V, dot(tangents[0], V))
+    turn = change * reciprocal(w - w[:, None], 8 * epsilon(w) * abs(w).max())
+    return (w, V), (jnp.diagonal(change).real, dot(V, turn))
+
+
+@jax.custom_jvp
+def _largest_eigenvalue(G: Array) -> Array:
+    return _guarded(lambda G: [small.largest_eigenvalue(G)], G)[0]
+
+
+@_largest_eigenvalue.defjvp
+def _largest_eigenvalue_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda G: descending_eigh(G)[0][0], primals, tangents)
 
 
 def largest_singular_value(M: Array) -> Array:
     """Of a matrix with a short side. Its derivative is finite everywhere."""
     scale = magnitude(M)
     M = M / scale if len(M) >= M.shape[1] else M.T / scale
-    return root(_guarded(lambda G: [jnp.linalg.eigvalsh(G)[-1]], inner(M, M))[0]) * scale
+    return root(_largest_eigenvalue(inner(M, M))) * scale
 
 
-def descending_eigh(M: Array) -> tuple[Array, Array]:
-    scale = magnitude(M)
-    w, V = _guarded(small.eigh, M / scale)
-    return w * scale, V
+def upper_part(H: Array) -> Array:
+    """The upper triangular T with T + Tᴴ = H + Hᴴ and a real diagonal."""
+    return jnp.triu(H + H.conj().T) - jnp.diag(jnp.diagonal(H).real).astype(H.dtype)
+
+
+@jax.custom_jvp
+def cholesky(G: Array) -> tuple[Array, Array]:
+    """Upper triangular R with RᴴR equal to the Hermitian part of G, and R⁻¹."""
+    return small.cholesky((G + G.conj().T) / 2)
+
+
+@cholesky.defjvp
+def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """R⁻ᴴ dG R⁻¹ = T + Tᴴ, where T = dR R⁻¹ is upper triangular."""
+    R, inverse = cholesky(*primals)
+    T = upper_part(inner(inverse, dot(tangents[0], inverse))) / 2
+    return (R, inverse), (dot(T, R), -dot(inverse, T))
 
 
 def scaled_cholesky(G: Array, loss: float) -> tuple[Array, Array, Array]:

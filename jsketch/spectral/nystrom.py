@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.kernels.products.small import upper_inverse
-from jsketch.linalg import dot, epsilon, inner, magnitude, norm, qr
+from jsketch.linalg import cholesky, dot, epsilon, inner, magnitude, norm, qr
 from jsketch.operators import Operator, as_operator
 from jsketch.sketches import normal
 from jsketch.spectral.results import Eigenpairs
@@ -49,8 +48,7 @@ def _nystrom(key: Array, A: Operator, *, k: int, t: int) -> Eigenpairs:
     # Approximating A + shift · I keeps the Cholesky factor safe on deficient rank.
     shift = 4 * epsilon(Y) * jnp.maximum(size, 1)
     Y = Y / scale + shift * probes
-    R = jnp.linalg.cholesky(inner(probes, Y), upper=True)
-    factor = exact_svd(dot(Y, upper_inverse(R)).conj().T, k)
+    factor = exact_svd(dot(Y, cholesky(inner(probes, Y))[1]).conj().T, k)
     w = jnp.where(size == 0, 0, jnp.maximum(factor.s**2 - shift, 0))
     coupling = factor.coupling * (factor.s + factor.s[:, None])
     return Eigenpairs(w * scale, factor.Vh.conj().T, coupling * scale)

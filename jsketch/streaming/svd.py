@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.kernels.products.small import upper_inverse
-from jsketch.linalg import dot, inner, magnitude, norm, reciprocal
+from jsketch.linalg import cholesky, dot, inner, magnitude, norm, reciprocal
 from jsketch.operators import Operator, as_operator
 from jsketch.sketches import Sketch, gaussian, subkey
 from jsketch.sketches.application import apply
@@ -169,7 +168,7 @@ def _merge(a: StreamingSVD, b: StreamingSVD) -> StreamingSVD:
 
 def _left_inverse(M: Array, B: Array) -> Array:
     """M⁺ B, for a Gaussian M twice as tall as wide, whose condition is about 6."""
-    inverse = upper_inverse(jnp.linalg.cholesky(inner(M, M), upper=True))
+    _, inverse = cholesky(inner(M, M))
     return dot(inverse, inner(inverse, inner(M, B)))
 
 

@@ -1,9 +1,11 @@
-"""Factorisations of the small matrices inside an iteration. None is differentiable.
+"""Factorisations of small matrices. Every LAPACK call in the package is made here.
 
-LAPACK is as fast at them, but it wakes its own BLAS threads, which then spin against
-XLA's through the large products that follow and can halve their speed. Complex or larger
-matrices go to the twins, which are JAX's own routines. On CPU a batch of those runs as a loop,
-since two batched LAPACK calls can deadlock the thread pool of jaxlib 0.10.
+On CPU a batch runs as a loop: two batched LAPACK calls that run at once each wait for the
+other's threads, and in jaxlib 0.10 they wait for good. None of these is differentiable.
+
+Inside an iteration LAPACK is as fast as the kernels, but it wakes its own BLAS threads, which
+then spin against XLA's through the large products that follow and can halve their speed. So
+only complex or larger matrices go to the twins, which are JAX's own routines.
 """
 
 from collections.abc import Callable
@@ -19,30 +21,31 @@ _WIDEST, _MOST_ENTRIES = 384, 2**18
 
 
 def _factorization(
-    name: str, extra_rows: Callable[[int], int], twin: Callable[[Array], Array]
-) -> Callable[[Array], Array]:
-    def shape(M: tuple[int, ...]) -> tuple[int, ...]:
-        return M[0] + extra_rows(M[1]), M[1]
+    name: str, shape: Callable[[int, int], tuple[int, int]], twin: Callable[[Array], Array]
+) -> Kernel:
+    """The factors come stacked in one array, whose `shape` follows from the matrix's."""
 
     def native(M: Array) -> Array:
         suits = M.dtype.kind == "f" and M.shape[1] <= _WIDEST and M.size <= _MOST_ENTRIES
-        return library.call(name, shape(M.shape), M.dtype, M) if suits else twin(M)
+        if suits and name in library.TARGETS:
+            return library.call(name, shape(*M.shape), M.dtype, M)
+        return twin(M)
 
-    return Kernel(name, shape=shape, twin=twin, native=native, linear=False)
+    return Kernel(name, shape=lambda M: shape(*M), twin=twin, native=native, linear=False)
 
 
-def upper_inverse(R: Array) -> Array:
+def _inverse(R: Array) -> Array:
     return solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
 
 
 def _cholesky_twin(M: Array) -> Array:
     R = jnp.linalg.cholesky(M, upper=True)
-    return jnp.vstack([R, upper_inverse(R)])
+    return jnp.vstack([R, _inverse(R)])
 
 
 def _qr_twin(M: Array) -> Array:
     Q, R = jnp.linalg.qr(M)
-    return jnp.vstack([Q, R, upper_inverse(R)])
+    return jnp.vstack([Q, R, _inverse(R)])
 
 
 def _eigh_twin(M: Array) -> Array:
@@ -50,9 +53,30 @@ def _eigh_twin(M: Array) -> Array:
     return jnp.vstack([V.T, w.astype(V.dtype)])
 
 
-_cholesky = _factorization("cholesky", lambda n: n, _cholesky_twin)
-_eigh = _factorization("eigh", lambda _: 1, _eigh_twin)
-_qr = _factorization("qr", lambda n: 2 * n, _qr_twin)
+def _svd_twin(M: Array) -> Array:
+    U, s, Vh = jnp.linalg.svd(M, full_matrices=False)
+    return jnp.vstack([U, Vh.conj().T, s.astype(U.dtype)])
+
+
+_cholesky = _factorization("cholesky", lambda n, m: (2 * n, m), _cholesky_twin)
+_eigh = _factorization("eigh", lambda n, m: (n + 1, m), _eigh_twin)
+_qr = _factorization("qr", lambda n, m: (n + 2 * m, m), _qr_twin)
+_svd = _factorization("svd", lambda n, m: (n + m + 1, min(n, m)), _svd_twin)
+_eigenvalues = _factorization(
+    "eigenvalues", lambda _, m: (1, m), lambda M: jnp.linalg.eigvalsh(M).astype(M.dtype)[None]
+)
+
+# The R of a Householder QR factorisation, without the cost of Q.
+triangle = _factorization(
+    "triangle", lambda n, m: (min(n, m), m), lambda M: jnp.linalg.qr(M, mode="r")
+)
+
+# For [R B] with R square and upper triangular: R⁻¹ B.
+back_substitute = _factorization(
+    "back_substitute",
+    lambda n, m: (n, m - n),
+    lambda M: solve_triangular(M[:, : len(M)], M[:, len(M) :]),
+)
 
 
 def cholesky(M: Array) -> tuple[Array, Array]:
@@ -68,6 +92,17 @@ def eigh(M: Array) -> tuple[Array, Array]:
     return both[-1].real[order], both[order].T
 
 
+def largest_eigenvalue(M: Array) -> Array:
+    """Of a finite Hermitian M."""
+    return _eigenvalues(M)[0, -1].real
+
+
 def qr(M: Array) -> list[Array]:
     """Q, R and R⁻¹ of a tall M with entries of order one, by Householder reflections."""
     return jnp.split(_qr(M), [len(M), sum(M.shape)])
+
+
+def svd(M: Array) -> tuple[Array, Array, Array]:
+    """U, s and V of a finite M."""
+    stacked = _svd(M)
+    return stacked[: len(M)], stacked[-1].real, stacked[len(M) : -1]

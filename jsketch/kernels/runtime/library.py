@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-_TARGETS = (
+TARGETS = (
     "sparse_sign",
     "hadamard",
     "hadamard_sketch",
@@ -101,7 +101,7 @@ def _register(limit: str) -> str:
     isa = library.jsketch_choose_isa(limit.encode()).decode()
     # Before the backend exists, registration is put off, and a refusal would then break JAX.
     jax.devices("cpu")
-    for name in _TARGETS:
+    for name in TARGETS:
         capsule = jax.ffi.pycapsule(getattr(library, f"jsketch_{name}"))
         jax.ffi.register_ffi_target(f"jsketch_{name}", capsule, platform="cpu")
     return str(isa)
