@@ -1,5 +1,6 @@
 """Finds the compiled kernels, registers them with XLA, and says why when it cannot."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -26,6 +27,7 @@ TARGETS = (
 )
 _KERNELS = pathlib.Path(__file__).parent.parent
 _LIBRARY = "jsketch/kernels/runtime/libjsketch.so"
+_FAILURES = OSError, AttributeError, RuntimeError
 _ISAS = ("avx512", "avx2", "portable")
 _REINSTALL = "reinstall jsketch with pip's --force-reinstall --no-deps --no-cache-dir"
 
@@ -84,8 +86,9 @@ def _load() -> ctypes.CDLL:
     )
 
 
-def _register(limit: str) -> str:
-    """Returns the instruction set in use, or raises with the reason why there is none."""
+@functools.cache
+def _registered() -> ctypes.CDLL:
+    """The library, with its entry points known to XLA. Raises with the reason if there is none."""
     library = _load()
     built, running = (
         (library.jsketch_ffi_major(), library.jsketch_ffi_minor()),
@@ -97,14 +100,28 @@ def _register(limit: str) -> str:
             f"{running[0]}.{running[1]}. With scikit-build-core installed, {_REINSTALL} "
             f"--no-build-isolation"
         )
-    library.jsketch_choose_isa.restype = ctypes.c_char_p
-    isa = library.jsketch_choose_isa(limit.encode()).decode()
-    # Before the backend exists, registration is put off, and a refusal would then break JAX.
-    jax.devices("cpu")
     for name in TARGETS:
         capsule = jax.ffi.pycapsule(getattr(library, f"jsketch_{name}"))
         jax.ffi.register_ffi_target(f"jsketch_{name}", capsule, platform="cpu")
-    return str(isa)
+    return library
+
+
+def _choose_isa(limit: str) -> str:
+    choose = _registered().jsketch_choose_isa
+    choose.restype = ctypes.c_char_p
+    return str(choose(limit.encode()).decode())
+
+
+def _setting() -> str:
+    return os.environ.get("JSKETCH_KERNELS") or "1"
+
+
+def register() -> None:
+    """Lets an exported program find the kernels. It starts no backend, and a failure is
+    left for `kernel_status` to report, when something first needs them."""
+    if _setting() != "0":
+        with contextlib.suppress(*_FAILURES):
+            _choose_isa(_setting())
 
 
 @functools.cache
@@ -119,14 +136,14 @@ def kernel_status() -> KernelStatus:
         >>> status.native == (status.reason is None)
         True
     """
-    setting = os.environ.get("JSKETCH_KERNELS") or "1"
+    setting = _setting()
     if setting == "0":
         return KernelStatus(False, None, "turned off by JSKETCH_KERNELS=0")
     if setting not in ("1", *_ISAS):
         raise ValueError(f"JSKETCH_KERNELS must be 0, 1 or one of {_ISAS}; got {setting!r}.")
     try:
-        return KernelStatus(True, _register(setting), None)
-    except (OSError, AttributeError, RuntimeError) as error:
+        return KernelStatus(True, _choose_isa(setting), None)
+    except _FAILURES as error:
         reason = f"the CPU kernels are unavailable: {error}"
         warnings.warn(f"jsketch is using its slower plain-JAX path; {reason}.", RuntimeWarning, 2)
         return KernelStatus(False, None, reason)

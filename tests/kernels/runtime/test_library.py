@@ -54,6 +54,7 @@ import jax, numpy as np, warnings, jsketch as js
 from jsketch.kernels.runtime import library
 warnings.simplefilter("always")
 library._runtime_ffi_version = lambda: (0, 0)
+library._registered.cache_clear()
 for d in (8, 16):
     assert abs(js.hadamard(np.ones(d))[0] - d**0.5) < 1e-5
 print(js.kernel_status())
@@ -74,6 +75,7 @@ def test_a_checkout_borrows_installed_kernels_only_if_they_match_its_sources(tmp
 import pathlib, sys
 from jsketch.kernels.runtime import library
 library._KERNELS = pathlib.Path({str(tmp_path)!r}, "jsketch/kernels")
+library._registered.cache_clear()
 print(library.kernel_status())
 """
     assert "native=True" in run_python(code).stdout
@@ -86,6 +88,37 @@ print(library.kernel_status())
 def test_turning_the_kernels_off_is_silent():
     done = run_python(FALLBACK, JSKETCH_KERNELS="0")
     assert "JSKETCH_KERNELS=0" in done.stdout and not done.stderr
+
+
+def test_an_exported_program_needs_only_the_import(tmp_path, key, rng):
+    A = rng.standard_normal((4096, 5), np.float32)
+    sketch = jax.jit(lambda A: (js.sparse_sign(key, 64, 4096) @ A, js.srht(key, 64, 4096) @ A))
+    allowed = [jax.export.DisabledSafetyCheck.custom_call(f"jsketch_{n}") for n in library.TARGETS]
+    exported = jax.export.export(sketch, disabled_checks=allowed)(A)
+    (tmp_path / "program").write_bytes(exported.serialize())
+    np.savez(tmp_path / "data.npz", A=A, expected=sketch(A))
+    code = """
+import pathlib, sys, jax, jsketch, numpy as np
+data = np.load(pathlib.Path(sys.argv[1], "data.npz"))
+program = jax.export.deserialize(bytearray(pathlib.Path(sys.argv[1], "program").read_bytes()))
+assert np.allclose(program.call(data["A"]), data["expected"], atol=1e-4)
+"""
+    run_python(code, tmp_path)
+
+
+def test_a_fresh_process_runs_programs_from_the_persistent_cache(tmp_path):
+    code = """
+import jax, jsketch as js, numpy as np
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+print(np.asarray(js.sparse_sign(jax.random.key(0), 4, 4096) @ np.ones(4096)))
+print(sum(name.endswith("cache_misses") for name in events))
+"""
+    first, second = (
+        run_python(code, JAX_COMPILATION_CACHE_DIR=str(tmp_path)).stdout.splitlines()
+        for _ in range(2)
+    )
+    assert first[0] == second[0] and int(first[1]) > 0 == int(second[1])
 
 
 def test_importing_starts_no_backend_and_no_heavy_module():
