@@ -23,6 +23,7 @@ from jsketch.linalg import (
 )
 from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.derived import Deflated, Scaled, frozen
+from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.polar import polar
 from jsketch.spectral.svd import DEFAULT_TOL, truncated_svd
@@ -33,6 +34,7 @@ _PROBES = 32
 _STEPS = 60
 
 
+@isolated
 def spectral_norm(key: Array, A: Any) -> Array:
     """The largest singular value of a matrix or operator, to a relative error of 1e-3.
 
@@ -43,6 +45,7 @@ def spectral_norm(key: Array, A: Any) -> Array:
     return truncated_svd(inputs.key(key), as_operator("A", A), DEFAULT_TOL, k=1).s[0]
 
 
+@isolated
 def nuclear_norm(key: Array, A: Any) -> Array:
     """The sum of the singular values of a matrix or operator, to a few percent.
 
@@ -56,6 +59,7 @@ def nuclear_norm(key: Array, A: Any) -> Array:
     return _nuclear(inputs.key(key), as_operator("A", A), as_rank=False)
 
 
+@isolated
 def nuclear_rank(key: Array, A: Any) -> Array:
     """The nuclear norm over the spectral norm, or 0 for a zero matrix. See `nuclear_norm`.
 
@@ -66,6 +70,7 @@ def nuclear_rank(key: Array, A: Any) -> Array:
     return _nuclear(inputs.key(key), as_operator("A", A), as_rank=True)
 
 
+@isolated
 def stable_rank(key: Array, A: Any) -> Array:
     """The squared Frobenius norm over the squared spectral norm, or 0 for a zero matrix.
 
@@ -157,6 +162,7 @@ def _estimate(A: Operator, head: Array, V: Array, probes: Array) -> Array:
 
 
 @_estimate.defjvp
+@isolated
 def _estimate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Lanczos is unstable to differentiate, so this differentiates another form of the sum.
 

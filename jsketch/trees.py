@@ -13,12 +13,14 @@ from jax import Array, lax
 from jsketch import inputs
 from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching.threefry import to_words
+from jsketch.settings import isolated
 from jsketch.sketches import Sketch, host
 from jsketch.sketches.application import apply
 from jsketch.sketches.arguments import require_sketch
 from jsketch.tracing import compiled
 
 
+@isolated
 def sketch_tree(S: Sketch, tree: Any) -> Array:
     """`S @ ravel_pytree(tree)[0]`, with no flattened copy.
 
@@ -45,6 +47,7 @@ def sketch_tree(S: Sketch, tree: Any) -> Array:
     return functools.reduce(jnp.add, pieces + ([_sketch(S, rest, dtype=dtype)] if rest else []))
 
 
+@isolated
 def unsketch_tree(S: Sketch, y: Any, like: Any) -> Any:
     """`S.T @ y`, in the shape of `like`. After `sketch_tree`, it estimates the tree without bias.
 

@@ -7,7 +7,7 @@ import pytest
 from tests.helpers import ROOT
 
 LAYERS = [
-    "progress tracing floats",
+    "progress tracing floats settings",
     "inputs",
     "kernels",
     "sketches",

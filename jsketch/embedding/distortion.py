@@ -13,6 +13,7 @@ from jsketch.kernels.runtime import blocks
 from jsketch.linalg import dot, epsilon, reciprocal, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.derived import frozen, normalized
+from jsketch.settings import isolated
 from jsketch.spectral.svd import truncated_svd
 from jsketch.tracing import compiled, repeat, while_loop
 
@@ -30,6 +31,7 @@ class Distortion(NamedTuple):
     additive: Array
 
 
+@isolated
 def distortion(A: Any, points: Any, *, pairs: Any = None) -> Distortion:
     """Measures an embedding. All pairs cost O(n² d) time, in bounded memory.
 

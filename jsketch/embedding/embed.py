@@ -10,6 +10,7 @@ from jsketch import inputs
 from jsketch.embedding.distortion import distortion
 from jsketch.linalg import dot
 from jsketch.operators import DenseOperator, Operator, SparseOperator, as_operator
+from jsketch.settings import isolated
 from jsketch.sizes import RULES, jl_size
 from jsketch.sizes.rules import size_for
 from jsketch.sketches import Sketch, SketchMaker, build, gaussian, srht, subkey
@@ -30,6 +31,7 @@ class Embedding:
     map: Sketch | Array | None
     d: int = static()
 
+    @isolated
     def transform(self, new_points: Any) -> Array:
         """Maps dense or sparse points of shape (..., d), or an operator's rows, to (..., t)."""
         is_operator = inputs.is_operator(new_points)
@@ -51,6 +53,7 @@ def mapped(map: Sketch | Array | None, A: Any) -> Array:
     return dot(A, map.T)
 
 
+@isolated
 def embed(
     key: Array,
     A: Any,

@@ -14,6 +14,7 @@ from jsketch.embedding.embed import Embedding, mapped
 from jsketch.linalg import dot, epsilon, magnitude, reciprocal
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.derived import frozen
+from jsketch.settings import isolated
 from jsketch.sketches import subkey
 from jsketch.spectral.pca import fit_pca
 from jsketch.tracing import compiled, scan
@@ -21,6 +22,7 @@ from jsketch.tracing import compiled, scan
 _BATCH = 768  # points whose pairs are all looked at in one step
 
 
+@isolated
 def learn_embedding(
     key: Array, A: Any, *, t: int, steps: int = 500, optimizer: Any = None
 ) -> Embedding:

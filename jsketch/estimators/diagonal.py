@@ -10,10 +10,12 @@ from jsketch.estimators.leave_one_out import basis
 from jsketch.estimators.trace import Estimate, standard_error
 from jsketch.linalg import dot, epsilon, inner, norm
 from jsketch.operators import Operator, as_operator
+from jsketch.settings import isolated
 from jsketch.sketches import rademacher, subkey
 from jsketch.tracing import compiled
 
 
+@isolated
 def diagonal(key: Array, A: Any, *, queries: int, stderr: bool = False) -> Array | Estimate:
     """An unbiased estimate of the diagonal, by XDiag (Epperly, Tropp and Webber, 2024).
 

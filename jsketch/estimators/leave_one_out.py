@@ -24,6 +24,7 @@ from jsketch.linalg import (
     unit_columns,
     upper_part,
 )
+from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
 
 _NOISE = 2  # times rounding; more would hide the smaller singular values
@@ -37,6 +38,7 @@ def _qr(Y: Array) -> tuple[Array, Array]:
 
 
 @_qr.defjvp
+@isolated
 def _qr_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Qᴴ dY R⁻¹ splits into a skew part, Qᴴ dQ, and an upper triangular one, dR R⁻¹."""
     Q, inverse = _qr(*primals)

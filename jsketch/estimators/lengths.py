@@ -13,6 +13,7 @@ from jsketch.kernels.runtime import blocks
 from jsketch.linalg import cholesky, dot, magnitude, project_out, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.centered import shifted
+from jsketch.settings import isolated
 from jsketch.sketches import gaussian, normal, subkey
 from jsketch.spectral.svd import exact_svd
 from jsketch.tracing import compiled
@@ -20,6 +21,7 @@ from jsketch.tracing import compiled
 METHODS = ("adaptive", "split", "jl")
 
 
+@isolated
 def row_norms(key: Array, A: Any, *, queries: int, method: str = "adaptive") -> Array:
     """Unbiased estimates of the squared length of each row, from products alone.
 
@@ -42,6 +44,7 @@ def row_norms(key: Array, A: Any, *, queries: int, method: str = "adaptive") -> 
     return _row_norms(key, A, queries=inputs.integer("queries", queries), method=method)
 
 
+@isolated
 def pairwise_distances(
     key: Array, A: Any, *, queries: int, pairs: Any = None, method: str = "adaptive"
 ) -> Array:

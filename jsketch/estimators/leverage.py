@@ -11,10 +11,12 @@ from jsketch.least_squares.preconditioner import compressed, factorize, sketch_r
 from jsketch.linalg import cholesky, dot, inner, reciprocal, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.derived import Combined
+from jsketch.settings import isolated
 from jsketch.sketches import subkey
 from jsketch.tracing import compiled, cond
 
 
+@isolated
 def leverage_scores(key: Array, A: Any, *, queries: int) -> Array:
     """The squared row norms of an orthonormal basis of the range of `A`. They sum to the rank.
 

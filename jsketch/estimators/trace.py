@@ -10,6 +10,7 @@ from jsketch import inputs
 from jsketch.estimators.leave_one_out import krylov, probes
 from jsketch.linalg import dot, epsilon, inner, norm, square
 from jsketch.operators import Operator, as_operator
+from jsketch.settings import isolated
 from jsketch.tracing import compiled
 
 
@@ -20,6 +21,7 @@ class Estimate(NamedTuple):
     stderr: Array
 
 
+@isolated
 def trace(key: Array, A: Any, *, queries: int) -> Estimate:
     """An unbiased estimate of the trace, by XTrace (Epperly, Tropp and Webber, 2024).
 

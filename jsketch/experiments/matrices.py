@@ -8,10 +8,12 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.linalg import dot, qr
+from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
 from jsketch.tracing import compiled
 
 
+@isolated
 def synthetic_matrix(
     key: Array, shape: tuple[int, int], spectrum: Any, *, coherence: float = 0.0
 ) -> Array:

@@ -18,6 +18,7 @@ from jsketch.matmul.product import deflation
 from jsketch.matmul.sampled import importance, stored_operands
 from jsketch.norms import frobenius_norm
 from jsketch.operators import DenseOperator, Operator
+from jsketch.settings import isolated
 from jsketch.sketches import (
     SketchMaker,
     build,
@@ -47,6 +48,7 @@ class _Problem(NamedTuple):
     weights: Array | None
 
 
+@isolated
 def error_vs_t(
     key: Array,
     X: Any,

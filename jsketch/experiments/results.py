@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsketch.settings import isolated
 from jsketch.tracing import pytree, static
 
 
@@ -27,6 +28,7 @@ class Results:
     label: str = static()
     measure: str = static()
 
+    @isolated
     def quantile(self, q: Any) -> Array:
         """The error's quantile at each size. Several `q` give one row each."""
         if np.any((np.asarray(q) < 0) | (np.asarray(q) > 1)):
@@ -38,10 +40,12 @@ class Results:
         """The median error at each size."""
         return self.quantile(0.5)
 
+    @isolated
     def failure_rate(self, eps: Any) -> Array:
         """The share of trials at each size whose error is above `eps`, or NaN."""
         return (~(self.errors <= eps)).mean(-1)
 
+    @isolated
     def to_frame(self) -> Any:
         """A pandas frame with one row for each size and trial: `t`, `trial` and `error`."""
         import pandas  # an extra

@@ -17,6 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jsketch import inputs
 from jsketch.experiments.results import Results
 from jsketch.progress import progress_bar
+from jsketch.settings import isolated
 from jsketch.sketches import subkey
 from jsketch.tracing import compiled
 
@@ -32,6 +33,7 @@ class _WithoutData:
         return self.fn(key, t)
 
 
+@isolated
 def sweep(
     key: Array,
     fn: Callable[[Array, Array], Any],

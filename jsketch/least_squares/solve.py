@@ -13,6 +13,7 @@ from jsketch.least_squares.system import corrected, differentiable, is_wide, ref
 from jsketch.linalg import divided, magnitude, norm
 from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.derived import Scaled, frozen, probed_size
+from jsketch.settings import isolated
 from jsketch.sketches import sparse_sign, subkey
 from jsketch.tracing import compiled
 
@@ -34,6 +35,7 @@ class Solution(NamedTuple):
     converged: Array
 
 
+@isolated
 def lstsq(key: Array, A: Any, b: Any, *, ridge: Any = 0.0, eps: float | None = None) -> Solution:
     """Minimises ‖Ax − b‖² + ridge ‖x‖². Of several minimisers, it returns the shortest.
 

@@ -18,6 +18,7 @@ from jsketch.linalg import (
     tangent_of,
 )
 from jsketch.operators import Operator
+from jsketch.settings import isolated
 from jsketch.tracing import cond, while_loop
 
 _ROUNDS, _STEPS = 8, 100
@@ -125,6 +126,7 @@ def differentiable(A: Operator, b: Array, ridge: Array, P: Array, null: Array, x
 
 
 @differentiable.defjvp
+@isolated
 def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The derivative of the pseudo-inverse at constant rank (Golub and Pereyra, 1973).
 

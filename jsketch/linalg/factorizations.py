@@ -12,6 +12,7 @@ from jsketch.floats import magnitude
 from jsketch.kernels.products import small
 from jsketch.linalg.products import dot, inner
 from jsketch.linalg.scaling import epsilon, reciprocal, root, square
+from jsketch.settings import isolated
 
 
 def _guarded(factorize: Callable[[Array], Any], M: Array) -> list[Array]:
@@ -35,6 +36,7 @@ def descending_eigh(M: Array) -> tuple[Array, Array]:
 
 
 @descending_eigh.defjvp
+@isolated
 def _eigh_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     w, V = descending_eigh(*primals)
     change = inner(V, dot(tangents[0], V))
@@ -48,6 +50,7 @@ def _largest_eigenvalue(G: Array) -> Array:
 
 
 @_largest_eigenvalue.defjvp
+@isolated
 def _largest_eigenvalue_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return jax.jvp(lambda G: descending_eigh(G)[0][0], primals, tangents)
 
@@ -71,6 +74,7 @@ def cholesky(G: Array) -> tuple[Array, Array]:
 
 
 @cholesky.defjvp
+@isolated
 def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """R⁻ᴴ dG R⁻¹ = T + Tᴴ, where T = dR R⁻¹ is upper triangular."""
     R, inverse = cholesky(*primals)

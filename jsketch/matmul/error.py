@@ -11,6 +11,7 @@ from jsketch.linalg import divided, dot, inner, reciprocal
 from jsketch.matmul.operands import operands
 from jsketch.operators import Operator
 from jsketch.operators.derived import normalized
+from jsketch.settings import isolated
 from jsketch.sketches import subkey
 from jsketch.spectral.svd import truncated_svd
 from jsketch.tracing import compiled, pytree
@@ -39,6 +40,7 @@ class _Difference(Operator):
         return inner(self.C, U) - self.Y.rmatmat(self.X.rmatmat(U))
 
 
+@isolated
 def matmul_error(key: Array, X: Any, Y: Any, C: Any) -> Array:
     """Estimates ‖C − XY‖ / (‖X‖ ‖Y‖) in the spectral norm, to a few percent.
 

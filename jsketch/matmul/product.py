@@ -13,6 +13,7 @@ from jsketch.matmul.error import relative_error
 from jsketch.matmul.factors import factors
 from jsketch.matmul.operands import exact_product, operands
 from jsketch.operators import DenseOperator, Operator, SparseOperator
+from jsketch.settings import isolated
 from jsketch.sizes.rules import size_for
 from jsketch.sketches import Sketch, SketchMaker, build, fast_jl, host, sparse_sign, subkey
 from jsketch.tracing import compiled
@@ -21,6 +22,7 @@ from jsketch.tracing import compiled
 _SIZING, _SKETCHING, _SPARSE = 100, 60, 20
 
 
+@isolated
 def approx_matmul(
     key: Array,
     X: Any,
@@ -67,6 +69,7 @@ def approx_matmul(
     return C if C.shape == shape else C.reshape(shape)
 
 
+@isolated
 def matmul_factors(
     key: Array, X: Any, Y: Any, *, t: int, sketch: SketchMaker | None = None, deflate: int = 0
 ) -> tuple[Array, Array]:

@@ -10,10 +10,12 @@ from jsketch.linalg import dot, magnitude, reciprocal, square
 from jsketch.matmul.operands import operands
 from jsketch.operators import DenseOperator, Operator, SparseOperator
 from jsketch.operators.derived import frozen
+from jsketch.settings import isolated
 from jsketch.sketches.sampling import draw
 from jsketch.tracing import compiled
 
 
+@isolated
 def sampled_matmul(key: Array, X: Any, Y: Any, *, t: int) -> Array:
     """An unbiased estimate of `X @ Y` from `t` of its rank-one terms.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs
+from jsketch.settings import isolated
 from jsketch.sketches import Sketch
 from jsketch.sketches.application import through_products
 from jsketch.tracing import compiled, pytree
@@ -47,6 +48,7 @@ class Operator:
         """Aᴴ A X."""
         return self.rmatmat(self.matmat(X))
 
+    @isolated
     def todense(self) -> Array:
         """The matrix, from one product for each entry of its shorter side."""
         inputs.dense_size("the dense operator", self.shape, "Use its products instead.")
@@ -68,6 +70,7 @@ class Operator:
     def __rmatmul__(self, other: Any) -> Array:
         return self._product(other, 0)
 
+    @isolated
     def _product(self, other: Any, axis: int) -> Array:
         other = other if isinstance(other, Sketch) else inputs.array("the other factor", other)
         if other.ndim > 2 or other.shape[axis - 1] != self.shape[axis]:
@@ -110,6 +113,7 @@ class Adjoint(Operator):
     def rmatmat(self, Y: Array) -> Array:
         return self.source.matmat(Y)
 
+    @isolated
     def todense(self) -> Array:
         return self.source.todense().conj().T
 

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jsketch import inputs
 from jsketch.operators.base import Operator
 from jsketch.operators.stored import DenseOperator, MatrixFreeOperator, SparseOperator
+from jsketch.settings import isolated
 
 Matvec = Callable[[Array], Array]
 
@@ -30,6 +31,7 @@ def as_operator(name: str, A: Any) -> Operator:
     return SparseOperator(A) if isinstance(A, inputs.Sparse) else DenseOperator(A)
 
 
+@isolated
 def operator(
     matvec: Matvec, shape: tuple[int, int], *, rmatvec: Matvec | None = None, dtype: Any = None
 ) -> Operator:
@@ -52,6 +54,7 @@ def operator(
     return MatrixFreeOperator(inputs.from_functions(matvec, shape, rmatvec, dtype))
 
 
+@isolated
 def hessian(loss: Callable[[Any], Array], params: Any) -> Operator:
     """The Hessian of `loss` at `params`, as an operator on the flattened pytree.
 

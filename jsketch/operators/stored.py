@@ -12,6 +12,7 @@ from jsketch.inputs import MatrixFree, Sparse
 from jsketch.kernels.products import tall
 from jsketch.kernels.products.coo import coo_product
 from jsketch.operators.base import Operator
+from jsketch.settings import isolated
 from jsketch.sketches import Sketch
 from jsketch.sketches.application import apply
 from jsketch.tracing import pytree
@@ -45,6 +46,7 @@ class DenseOperator(_Stored):
     def gram(self, X: Array) -> Array:
         return tall.gram_product(self.data, X)
 
+    @isolated
     def todense(self) -> Array:
         return jnp.asarray(self.data)
 
@@ -75,6 +77,7 @@ class SparseOperator(_Stored):
     def rmatmat(self, Y: Array) -> Array:
         return _times(self.data.T, Y.conj()).conj()
 
+    @isolated
     def todense(self) -> Array:
         inputs.dense_size("the dense operator", self.shape, "Use its products instead.")
         return self.data.todense()

@@ -13,6 +13,7 @@ from jax import Array
 from jsketch import inputs
 from jsketch.norms import nuclear_rank
 from jsketch.operators import Operator, as_operator
+from jsketch.settings import isolated
 from jsketch.sizes.spectrum import Spectrum, rank_bound, spectrum
 from jsketch.sketches import subkey
 
@@ -69,6 +70,7 @@ def auto_size(x: Spectrum, y: Spectrum, eps: float, delta: float) -> float:
     return EDGE * edge_size(x, y, eps) + TAIL * tail_size(eps, delta)
 
 
+@isolated
 def sketch_size(
     key: Array, X: Any, Y: Any = None, *, eps: float, delta: float = 0.05, rule: str = "auto"
 ) -> int:

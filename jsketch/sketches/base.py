@@ -12,6 +12,7 @@ from jax import Array
 from jsketch import inputs
 from jsketch.inputs import Data, Sparse
 from jsketch.kernels.sketching.threefry import to_words
+from jsketch.settings import isolated
 from jsketch.sketches import host
 from jsketch.sketches.application import apply
 from jsketch.tracing import compiled
@@ -73,6 +74,7 @@ class Sketch:
         """The lazy transpose."""
         return _combinators().Transpose(self)
 
+    @isolated
     def apply(self, A: Any, axis: int = 0) -> Array:
         """Applies the sketch along any axis of `A`.
 
@@ -99,6 +101,7 @@ class Sketch:
             return host.apply_in_blocks(apply, self, A, axis)
         return apply(self, inputs.data("A", A), axis=axis)
 
+    @isolated
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Sketch):
             if self.shape[1] != other.shape[0]:
@@ -115,6 +118,7 @@ class Sketch:
     def __rmatmul__(self, other: Any) -> Array:
         return self.T.apply(other, -1)
 
+    @isolated
     def columns(self, start: Any, size: int) -> "Sketch":
         """The block `S[:, start : start + size]`, as a sketch.
 
@@ -130,6 +134,7 @@ class Sketch:
             )
         return self.window(inputs.position("start", start) if traced else to_words(first), size)  # type: ignore[arg-type]
 
+    @isolated
     def materialize(self, dtype: Any = None) -> "Sketch":
         """The same sketch with its entries cached, for many small applications.
 
@@ -139,6 +144,7 @@ class Sketch:
         """
         return self.cache(inputs.real_dtype(dtype))
 
+    @isolated
     def todense(self, dtype: Any = None) -> Array:
         """The matrix, in `dtype` or JAX's default float."""
         inputs.dense_size("the dense sketch", self.shape, "Apply it with @, or take .columns().")

@@ -9,6 +9,7 @@ from jsketch.floats import by_parts
 from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching import hadamard as kernel
 from jsketch.kernels.sketching.hadamard_sketch import hadamard_block, hadamard_sketch
+from jsketch.settings import isolated
 from jsketch.sketches.base import Sketch
 from jsketch.sketches.stream import Full, Keyed
 from jsketch.tracing import compiled, pytree, static
@@ -67,6 +68,7 @@ def fast_jl(key: Array, t: int, d: int) -> Sketch:
     return HadamardSketch(*fields, bits, max(8, bits))
 
 
+@isolated
 def hadamard(x: Any, axis: int = -1) -> Array:
     """The orthonormal Walsh-Hadamard transform, in Sylvester order. It is its own inverse.
 

@@ -11,6 +11,7 @@ from jsketch.floats import magnitude
 from jsketch.inputs import Sparse
 from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching.threefry import Stream, threefry
+from jsketch.settings import isolated
 from jsketch.sketches.base import Sketch
 from jsketch.sketches.stream import poisoned
 from jsketch.tracing import compiled, pytree, scan, static
@@ -53,6 +54,7 @@ class Sampling(Sketch):
         return Sampling(jnp.where(inside, local, size).astype(np.int32), self.scales, size)
 
 
+@isolated
 def sampling(key: Array, t: int, weights: Any) -> Sketch:
     """A sketch that draws `t` coordinates with replacement, in proportion to `weights`.
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jsketch.linalg import definite_solve, dot, inner, project_out, reciprocal, tangent_of
 from jsketch.operators import Operator
+from jsketch.settings import isolated
 from jsketch.spectral.results import Eigenpairs, LowRank, rounding_floor
 
 
@@ -29,6 +30,7 @@ def _triplets(A: Operator, U: Array, s: Array, V: Array) -> tuple[Array, Array, 
 
 
 @_triplets.defjvp
+@isolated
 def _triplets_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiates A v = s u and Aᴴ u = s v.
 
@@ -67,6 +69,7 @@ def _pairs(A: Operator, w: Array, V: Array) -> tuple[Array, Array, Array]:
 
 
 @_pairs.defjvp
+@isolated
 def _pairs_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiates A v = w v. Outside the span, (I − B/w) dv = P dA v / w."""
     A, dA = primals[0], tangents[0]

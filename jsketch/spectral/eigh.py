@@ -9,6 +9,7 @@ from jsketch import inputs
 from jsketch.linalg import descending_eigh, dot, extend_basis, inner, magnitude, norm
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.derived import frozen
+from jsketch.settings import isolated
 from jsketch.sketches import subkey
 from jsketch.spectral.derivatives import eigenpairs
 from jsketch.spectral.results import Eigh, rounding_floor
@@ -16,6 +17,7 @@ from jsketch.spectral.svd import MAX_ITERS, is_small, iterate, tolerance
 from jsketch.tracing import compiled
 
 
+@isolated
 def eigh(
     key: Array, A: Any, k: int, *, tol: float | None = None, max_iters: int = MAX_ITERS
 ) -> Eigh:

@@ -10,6 +10,7 @@ from jsketch import inputs
 from jsketch.linalg import dot, extend_basis, qr, thin_svd
 from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.derived import frozen
+from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.derivatives import low_rank
 from jsketch.tracing import compiled, repeat
@@ -17,6 +18,7 @@ from jsketch.tracing import compiled, repeat
 _SPARE = 4  # extra vectors, which make a poor random start vanishingly rare
 
 
+@isolated
 def subspace_iteration(
     key: Array, A: Any, k: int, *, iters: int | None = None, eps: float | None = None
 ) -> Array:
@@ -51,6 +53,7 @@ def subspace_iteration(
     )
 
 
+@isolated
 def block_krylov(
     key: Array, A: Any, k: int, *, iters: int | None = None, eps: float | None = None
 ) -> Array:

@@ -8,12 +8,14 @@ from jax import Array, lax
 from jsketch import inputs
 from jsketch.linalg import cholesky, dot, epsilon, inner, magnitude, norm, qr
 from jsketch.operators import Operator, as_operator
+from jsketch.settings import isolated
 from jsketch.sketches import normal
 from jsketch.spectral.results import Eigenpairs
 from jsketch.spectral.svd import exact_svd
 from jsketch.tracing import compiled
 
 
+@isolated
 def nystrom(key: Array, A: Any, k: int, *, t: int | None = None) -> Eigenpairs:
     """Approximate leading eigenpairs of a positive semidefinite matrix, from one pass.
 

@@ -10,6 +10,7 @@ from jsketch.inputs import Data, Sparse
 from jsketch.linalg import dot, epsilon, reciprocal
 from jsketch.operators import Operator, SparseOperator, as_operator
 from jsketch.operators.centered import centered, shift_full_columns
+from jsketch.settings import isolated
 from jsketch.spectral.results import rounding_floor
 from jsketch.spectral.svd import tolerance, truncated_svd
 from jsketch.tracing import compiled, pytree, static
@@ -34,10 +35,12 @@ class PCA:
     whiten: bool = static()
 
     @property
+    @isolated
     def explained_variance(self) -> Array:
         """(k,), the variance along each component."""
         return self.spread**2
 
+    @isolated
     def transform(self, points: Any) -> Array:
         """Coordinates of shape (..., k) for dense or sparse points of shape (..., d).
 
@@ -45,6 +48,7 @@ class PCA:
         """
         return _transform(self, inputs.points("points", points, self.components.shape[-1]))
 
+    @isolated
     def inverse_transform(self, coordinates: Any) -> Array:
         """Points of shape (..., d) for coordinates of shape (..., k)."""
         Z = inputs.points("coordinates", inputs.array("coordinates", coordinates), len(self.spread))
@@ -64,6 +68,7 @@ def _transform(fit: PCA, points: Data) -> Array:
     return Z * reciprocal(fit.spread, floor) if fit.whiten else Z
 
 
+@isolated
 def pca(key: Array, A: Any, k: int, *, whiten: bool = False, tol: float | None = None) -> PCA:
     """The `k` principal components of the rows of `A`. Sparse data stays sparse.
 

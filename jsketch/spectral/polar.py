@@ -7,10 +7,12 @@ from jax import Array, lax
 
 from jsketch.linalg import dot, implicit_solve, inner, magnitude, project_out, reciprocal, thin_svd
 from jsketch.operators import Operator, as_operator
+from jsketch.settings import isolated
 from jsketch.spectral.results import rounding_floor
 from jsketch.tracing import compiled
 
 
+@isolated
 def polar(A: Any) -> Array:
     """The closest matrix to `A` with orthonormal columns, or rows if `A` is wide: U Vᴴ.
 
@@ -38,6 +40,7 @@ def _tall(A: Array) -> Array:
 
 
 @_tall.defjvp
+@isolated
 def _tall_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """With A = Q H, dQ = Q W + (I − QQᴴ) dA H⁻¹, where H W + W H = QᴴdA − dAᴴQ."""
     (A,), (dA,) = primals, tangents

@@ -10,6 +10,7 @@ from jsketch import inputs
 from jsketch.linalg import epsilon, extend_basis, norm, project_out, unit_columns
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.derived import Deflated, frozen, normalized
+from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.results import SVD, rounding_floor
 from jsketch.spectral.svd import Triplets, as_result, rayleigh_ritz, tolerance
@@ -18,6 +19,7 @@ from jsketch.tracing import compiled, repeat, while_loop
 _MAX_STEPS = 10_000
 
 
+@isolated
 def power_iteration(
     key: Array, A: Any, k: int = 1, *, iters: int | None = None, tol: float | None = None
 ) -> SVD:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.linalg import dot, epsilon, reciprocal
+from jsketch.settings import isolated
 from jsketch.tracing import pytree
 
 ROUNDING = 50  # an error below this many epsilons of the largest value counts as rounding
@@ -50,10 +51,12 @@ class LowRank(_Unpacks):
     def __iter__(self) -> Iterator[Array]:
         return iter((self.U, self.s, self.Vh))
 
+    @isolated
     def todense(self) -> Array:
         """U diag(s) Vh."""
         return _expand(self.U, self.s, self.coupling, self.Vh)
 
+    @isolated
     def pinv(self) -> Array:
         """The pseudo-inverse of `todense()`. Values at the level of rounding count as zero."""
         inverse = reciprocal(self.s, rounding_floor(self.s))
@@ -74,6 +77,7 @@ class SVD(LowRank):
     converged: Array
 
     @property
+    @isolated
     def residual(self) -> Array:
         """The largest residual over the largest value."""
         return self.residuals.max(-1) * reciprocal(self.s[..., 0])
@@ -96,6 +100,7 @@ class Eigenpairs(_Unpacks):
     def __iter__(self) -> Iterator[Array]:
         return iter((self.w, self.V))
 
+    @isolated
     def todense(self) -> Array:
         """V diag(w) Vᴴ."""
         return _expand(self.V, self.w, self.coupling, self.V.conj().mT)
@@ -114,6 +119,7 @@ class Eigh(Eigenpairs):
     converged: Array
 
     @property
+    @isolated
     def residual(self) -> Array:
         """The largest residual over the largest magnitude."""
         return self.residuals.max(-1) * reciprocal(jnp.abs(self.w[..., 0]))

@@ -9,6 +9,7 @@ from jsketch import inputs
 from jsketch.linalg import dot, epsilon, norm, qr, reciprocal, thin_svd
 from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.derived import Deflated, frozen, normalized
+from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.derivatives import low_rank
 from jsketch.spectral.lobpcg import lobpcg
@@ -27,6 +28,7 @@ class Triplets(NamedTuple):
     residuals: Array
 
 
+@isolated
 def svd(key: Array, A: Any, k: int, *, tol: float | None = None, max_iters: int = MAX_ITERS) -> SVD:
     """The `k` leading singular triplets of `A`.
 

@@ -7,12 +7,14 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.progress import progress_bar
+from jsketch.settings import isolated
 from jsketch.sketches import Sketch
 from jsketch.sketches.application import apply
 from jsketch.sketches.arguments import require_sketch
 from jsketch.sketches.host import Accumulator
 
 
+@isolated
 def sketch_stream(S: Sketch, blocks: Iterable[Any], *, progress: bool = False) -> Array:
     """`S @ vstack(blocks)`, reading each block once, in bounded memory.
 

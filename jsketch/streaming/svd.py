@@ -11,6 +11,7 @@ from jax import Array, lax
 from jsketch import inputs
 from jsketch.linalg import cholesky, dot, inner, magnitude, norm, reciprocal
 from jsketch.operators import Operator, as_operator
+from jsketch.settings import isolated
 from jsketch.sketches import Sketch, gaussian, subkey
 from jsketch.sketches.application import apply
 from jsketch.spectral.results import LowRank
@@ -54,6 +55,7 @@ class StreamingSVD:
     shape: tuple[int, int] = static()
     k: int = static()
 
+    @isolated
     def update(self, rows: Any, start: Any) -> "StreamingSVD":
         """Adds a dense or sparse block of rows, the first of which is row `start`.
 
@@ -73,6 +75,7 @@ class StreamingSVD:
                 )
         return _update(self, rows, start)
 
+    @isolated
     def merge(self, other: "StreamingSVD") -> "StreamingSVD":
         """The state that has seen the rows of both. They must share key, shape and `k`.
 
@@ -91,20 +94,24 @@ class StreamingSVD:
             )
         return _merge(self, other)
 
+    @isolated
     def result(self) -> StreamingResult:
         """The rank-k approximation of what has been seen."""
         return _result(self)
 
+    @isolated
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the state to one file, replacing it atomically."""
         storage.write(path, vars(self))
 
     @staticmethod
+    @isolated
     def load(path: str | os.PathLike[str]) -> "StreamingSVD":
         """Reads a state that `save` wrote, in this or any earlier release."""
         return StreamingSVD(**storage.read(path))
 
 
+@isolated
 def streaming_svd(key: Array, shape: tuple[int, int], k: int) -> StreamingSVD:
     """An empty state for a rank-`k` approximation of a matrix whose rows are seen once.
 

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
@@ -62,8 +61,12 @@ def left(family):
     return Case(family.__name__, call)
 
 
+def product(left, right):
+    return left @ right
+
+
 def projector(Z):
-    return Z @ Z.conj().T
+    return product(Z, Z.conj().T)
 
 
 def values(A):
@@ -96,7 +99,7 @@ CASES = [
     Case("approx_matmul", lambda k, A: js.approx_matmul(k, A, other(A), t=4)),
     Case(
         "matmul_factors",
-        lambda k, A: jnp.matmul(*js.matmul_factors(k, A, other(A), t=4, deflate=1)),
+        lambda k, A: product(*js.matmul_factors(k, A, other(A), t=4, deflate=1)),
     ),
     Case(
         "sampled_matmul",

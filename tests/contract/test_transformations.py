@@ -1,5 +1,6 @@
 """Every function under JAX's transformations, and lowered for accelerators."""
 
+import contextlib
 import re
 
 import jax
@@ -99,3 +100,69 @@ def test_legacy_and_typed_keys_agree(case, shape):
 def test_an_integer_seed_is_refused_with_the_fix(case, shape):
     with pytest.raises(TypeError, match=r"jax\.random\.key\(3\)"):
         case.call(3, case.matrix(shape))
+
+
+@contextlib.contextmanager
+def careful_settings():
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.transfer_guard("disallow"),
+        jax.debug_nans(True),
+    ):
+        yield
+
+
+@each(large=True)
+def test_jax_settings_change_nothing(case, shape, key):
+    """With `disable_jit` as well, and on rank one, where factorisations fail and fall back."""
+    matrices = case.matrix(shape), case.adapt(np.ones(shape, np.float32))
+    expected = [case.call(key, A) for A in matrices]
+    with careful_settings(), jax.disable_jit():
+        found = [case.call(key, A) for A in matrices]
+    assert_close(found, expected)
+
+
+@each(large=True, slow=True)
+def test_jax_settings_change_no_derivative(case, shape, key):
+    A = jnp.asarray(case.matrix(shape))
+
+    def gradient(A):
+        out, pull = jax.vjp(lambda A: case.call(key, A), A)
+        return pull(out)[0]
+
+    with careful_settings():
+        found = gradient(A), jax.jit(gradient)(A)
+    assert_close(found, [jax.jit(gradient)(A)] * 2, 1e-3, floor=1e-3)
+
+
+def test_jax_settings_change_nothing_outside_the_table(key):
+    A = np.cos(np.arange(48, dtype=np.float32) ** 2).reshape(8, 6)
+    x = jnp.asarray(A[0])
+
+    def everything():
+        S, fit, state = (
+            js.srht(key, 4, 8),
+            js.pca(key, A, 2, whiten=True),
+            js.streaming_svd(key, (8, 6), 1),
+        )
+        H, found = js.hessian(lambda x: (x**4).sum(), x), js.svd(key, A, 2)
+        results = js.experiments.sweep(key, lambda _, t: t, [2, 4], trials=2)
+        return [
+            js.sketch_size(key, A, eps=0.5),
+            js.approx_matmul(key, A, A.T, eps=0.5),
+            js.embed(key, A, t=2).transform(A),
+            js.sketch_stream(S, [A[:3], A[3:]]),
+            js.unsketch_tree(S, js.sketch_tree(S, [A[:, 0]]), [A[:, 0]]),
+            js.experiments.synthetic_matrix(key, (4, 3), [2.0, 1.0]),
+            (S.columns(1, 6).materialize() @ A.T, A.T @ S.T, S.todense()),
+            (H @ A.T, A @ H, H.todense(), H.H.todense(), js.operator(jnp.cumsum, (6, 6)) @ A.T),
+            (fit.inverse_transform(fit.transform(A)), fit.explained_variance),
+            (found.pinv(), found.residual, js.eigh(key, H, 1).residual),
+            state.update(A, 0).merge(state).result().error,
+            (results.median, results.failure_rate(3.0)),
+        ]
+
+    with careful_settings():
+        found = everything()
+    assert_close(found, everything())

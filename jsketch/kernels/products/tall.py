@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Kernel, on_one_device
+from jsketch.settings import isolated
 
 _LANES = 8
 
@@ -86,6 +87,7 @@ def gram_product(A: Array, X: Array) -> Array:
     return _product(A, X, forward=True, backward=True)
 
 
+@isolated
 def _gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (A, X), (dA, dX) = primals, tangents
     terms = []

@@ -12,6 +12,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from jsketch.kernels.runtime.library import kernel_status, use_kernels
+from jsketch.settings import isolated
 from jsketch.tracing import vary, varying_axes
 
 Function = Callable[..., Array]
@@ -122,6 +123,7 @@ class Kernel:
         ]
         return out, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(out)
 
+    @isolated
     def _transpose(
         self, cotangent: Any, *operands: Any, static: Any, levels: Levels, kernels: bool, **_: Any
     ) -> list[Array | None]:
@@ -150,6 +152,7 @@ class Kernel:
         )
         return pull(cotangent)[0]
 
+    @isolated
     def _batch(
         self, operands: Any, axes: Any, *, static: Any, levels: Levels, **params: Any
     ) -> tuple[Array, int]:
@@ -166,6 +169,7 @@ class Kernel:
         """The computation on one device."""
         fn = self.native if on_cpu and kernels and kernel_status().native else self.twin
 
+        @isolated
         def run(*operands: Array) -> Array:
             with use_kernels(kernels):
                 single = functools.partial(fn, **dict(static))

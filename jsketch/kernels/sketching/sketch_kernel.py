@@ -14,6 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Function, Kernel, Levels, on_one_device
 from jsketch.kernels.sketching import threefry
+from jsketch.settings import isolated
 
 
 def resized(shape: tuple[int, ...], axis: int, size: int) -> tuple[int, ...]:
@@ -125,6 +126,7 @@ def _partition(
     piece = -(-lengths[long] // pieces)
     size = piece if adjoint else result.shape[names[2].index("target")]
 
+    @isolated
     def on_shard(x: Array, seed: Array) -> Array:
         # Under the caller's explicit mesh, JAX would add sharding constraints to this local code.
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):

@@ -11,7 +11,7 @@ if hasattr(os, "sched_setaffinity"):
 import jax, numpy as np, jsketch as js
 
 key, A = jax.random.key(0), np.random.default_rng(0).standard_normal((256, 60, 20), np.float32)
-ridges = jax.jit(jax.vmap(lambda A: [js.lstsq(key, A, A[:, 0] ** 2, ridge=r).x for r in (0.1, 1.0)]))
+ridges = jax.jit(jax.vmap(lambda A: [js.lstsq(key, A, A[:, 0]**2, ridge=r).x for r in (0.1, 1.0)]))
 others = jax.jit(
     jax.vmap(lambda A: [(js.polar(B), js.nystrom(key, B @ B.T, 2).w) for B in (A, A**2)])
 )
