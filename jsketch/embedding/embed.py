@@ -89,7 +89,8 @@ def embed(
         >>> embedding.points.shape, embedding.transform(jnp.ones(5000)).shape
         ((10, 97), (97,))
     """
-    key, A = inputs.key(key), as_operator("A", A)
+    only_sketched = eps is None or (error == "relative" and sketch in (None, gaussian))
+    key, A = inputs.key(key), as_operator("A", A, sketched=1 if only_sketched else None)
     error = inputs.choice("error", error, ("relative", "additive"))
     rule, (eps, delta) = inputs.choice("rule", rule, RULES), inputs.size_or_error(t, eps, delta)
     n, d = A.shape
@@ -110,7 +111,7 @@ def embed(
         if sketch is gaussian or getattr(distortion(A, points), error) <= eps:
             return Embedding(points, S, d)
         t, key = 2 * t, subkey(key, 2)
-    inputs.require_finite("A", points := mapped(None, A))
+    inputs.require_finite("A", points := mapped(None, inputs.short_axes("A", A)))
     warnings.warn(
         f"eps={eps} needs {t} dimensions and the points have only {d}, so they are kept as "
         f"they are. Allow a larger eps, or give t.",

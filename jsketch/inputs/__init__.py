@@ -36,7 +36,7 @@ from jsketch.inputs.scalars import (
     sketch_rows,
     square,
 )
-from jsketch.inputs.sparse import Sparse, coalesced
+from jsketch.inputs.sparse import Sparse, coalesced, short_axes
 
 __all__ = [
     "MAX_COLUMNS",
@@ -75,6 +75,7 @@ __all__ = [
     "require_eager",
     "require_finite",
     "shape",
+    "short_axes",
     "size_or_error",
     "sizes",
     "sketch_rows",

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jsketch.inputs.eager import is_concrete
-from jsketch.inputs.sparse import Sparse, from_sparse
+from jsketch.inputs.frames import from_frame, is_frame
+from jsketch.inputs.sparse import Sparse, from_sparse, short_axes
 
 Data = Array | Sparse
 _SINGLE = (np.dtype(np.float32), np.dtype(np.complex64))
@@ -39,7 +40,7 @@ def real_dtype(dtype: Any) -> np.dtype:
 
 
 def is_operator(A: Any) -> bool:
-    """Whether `A` is known only through products: ours, or one from lineax."""
+    """Whether `A` is known only through products: ours, SciPy's or lineax's."""
     return hasattr(A, "rmatmat") or hasattr(A, "in_structure")
 
 
@@ -59,14 +60,9 @@ def _from_host(name: str, A: Any) -> Any:
     if isinstance(A, list | tuple) and not is_concrete(A):
         return jnp.asarray(A)
     try:
-        host = np.asarray(A)
+        return np.asarray(A)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if host.dtype == object and hasattr(A, "to_numpy"):  # a frame of mixed or nullable columns
-        kinds = {dtype.kind for dtype in (A.dtypes if host.ndim == 2 else [A.dtype])}
-        if kinds <= set("biuf"):
-            return A.to_numpy(dtype=float, na_value=np.nan)
-    return host
 
 
 def data(name: str, A: Any, *, convert: bool = True) -> Data:
@@ -76,6 +72,7 @@ def data(name: str, A: Any, *, convert: bool = True) -> Data:
     `convert=False` checks the dtype but keeps it, for callers that work in blocks.
     """
     if not isinstance(A, Array | Sparse) and type(A) is not np.ndarray:
+        A = from_frame(name, A) if is_frame(A) else A
         A = from_sparse(name, A) or _from_host(name, A)
     dtype = float_dtype(name, A.dtype)
     shape = A.shape
@@ -89,7 +86,7 @@ def data(name: str, A: Any, *, convert: bool = True) -> Data:
 def array(name: str, A: Any) -> Array:
     """Like `data`, for arguments no larger than the result, which may be made dense."""
     A = data(name, A)
-    return A.todense() if isinstance(A, Sparse) else A
+    return short_axes(name, A).todense() if isinstance(A, Sparse) else A
 
 
 def matrix(name: str, A: Any, *, convert: bool = True) -> Data:
@@ -111,7 +108,7 @@ def points(name: str, A: Any, d: int) -> Data:
 def weights(w: Any) -> Array:
     """Sampling weights. Concrete ones must be non-negative, and not all zero."""
     w = data("weights", w, convert=False)
-    w = w.todense() if isinstance(w, Sparse) else w
+    w = short_axes("weights", w).todense() if isinstance(w, Sparse) else w
     if w.ndim != 1:
         raise ValueError(f"weights must be a vector, got shape {w.shape}.")
     if jnp.issubdtype(w.dtype, jnp.complexfloating):
@@ -123,16 +120,20 @@ def weights(w: Any) -> Array:
             raise ValueError(f"weights must not be negative, got {host[at]} at index {at}.")
         if not host.any():
             raise ValueError("weights are all zero. At least one must be positive.")
-        if host.dtype == np.float64:  # a power of two brings them into range and changes no ratio
+        if host.dtype.kind == "f" and host.itemsize >= 8:
+            # A power of two brings them into range and changes no ratio.
             return np.ldexp(host, -np.frexp(host.max())[1]).astype(np.float32)  # type: ignore[no-any-return]
     return array("weights", w)
 
 
 def leaf(name: str, x: Any) -> Any:
-    """A leaf of a pytree, of any shape, with its dtype checked and kept."""
+    """A leaf of a pytree, of any shape, in its own dtype if JAX has that."""
     x = x if isinstance(x, Array) else _from_host(name, x)
-    float_dtype(name, x.dtype)
-    return x
+    dtype = float_dtype(name, x.dtype)
+    if x.dtype.type in (np.longdouble, np.clongdouble):
+        return x.astype(dtype)
+    # JAX would read the bytes of a big-endian array as they lie.
+    return x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))
 
 
 def pairs(P: Any, n: int) -> Array:

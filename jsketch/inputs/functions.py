@@ -53,5 +53,10 @@ class Traced:
         closed, out = jax.make_jaxpr(fn, return_shape=True)(jax.ShapeDtypeStruct((length,), dtype))
         return Traced(list(closed.consts), _Program(closed.jaxpr, _identity(closed.jaxpr))), out
 
+    @property
+    def needs_reverse_mode(self) -> bool:
+        """Whether it takes a tangent through a `custom_vjp`, which JAX refuses later."""
+        return "custom_lin" in self.program.identity[0]
+
     def __call__(self, x: Array) -> Array:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.captured, x)[0]

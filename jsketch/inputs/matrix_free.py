@@ -1,5 +1,6 @@
 """The one form that functions and other libraries' operators are converted to."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jsketch.floats import by_parts
 from jsketch.inputs import scalars
 from jsketch.inputs.arrays import float_dtype, real_dtype
 from jsketch.inputs.functions import Traced
+from jsketch.inputs.host_operator import HostProduct
 from jsketch.tracing import pytree, static, vary, varying_axes
 
 Matvec = Callable[[Array], Array]
@@ -62,10 +64,20 @@ def _trace(
     return traced, float_dtype(name, jnp.result_type(out.dtype, dtype))
 
 
+def _accepted_dtype(matvec: Matvec, length: int) -> np.dtype:
+    """The narrowest dtype that `matvec` takes. Loops and convolutions do not promote."""
+    kinds = np.float32, np.float64, np.complex64, np.complex128
+    for dtype in dict.fromkeys(map(jax.dtypes.canonicalize_dtype, kinds)):
+        with contextlib.suppress(TypeError, ValueError):
+            jax.make_jaxpr(matvec)(jax.ShapeDtypeStruct((length,), dtype))
+            return dtype
+    return np.dtype(np.float32)  # tracing it again shows the function's own error
+
+
 def from_functions(matvec: Matvec, shape: Any, rmatvec: Matvec | None, dtype: Any) -> MatrixFree:
     """Checks the arguments of `js.operator`."""
     n, m = scalars.shape(shape)
-    given = float_dtype("dtype", np.dtype(np.float32 if dtype is None else dtype))
+    given = _accepted_dtype(matvec, m) if dtype is None else float_dtype("dtype", np.dtype(dtype))
     forward, scalar = _trace("matvec", matvec, (n, m), given)
     if dtype is None and not any(jnp.issubdtype(x.dtype, jnp.inexact) for x in forward.captured):
         scalar = np.promote_types(scalar, real_dtype(None))
@@ -88,6 +100,10 @@ def operator(name: str, A: Any) -> Any:
         return A
     if hasattr(A, "in_structure"):
         return _from_lineax(A)
+    if all(hasattr(A, part) for part in ("matmat", "shape", "dtype")):
+        dtype = float_dtype(name, np.dtype(A.dtype))
+        forward, backward = (HostProduct(A, id(A), adjoint) for adjoint in (False, True))
+        return from_functions(forward, A.shape, backward, dtype)
     raise TypeError(
         f"{name} must be an array or an operator, got {type(A).__name__}. "
         f"Wrap a JAX function with js.operator(matvec, shape)."

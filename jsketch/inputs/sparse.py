@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsketch.inputs.scalars import MAX_ROWS
-from jsketch.tracing import pytree, static
+from jsketch.tracing import compiled, pytree, static
 
 
 @pytree
@@ -78,19 +78,63 @@ def _origin(A: Any) -> tuple[bool, bool]:
     """Whether `A` is a SciPy sparse array, and whether it is a JAX one."""
     # A module that the caller has not imported cannot have made `A`.
     scipy, ours = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
-    return bool(scipy and scipy.issparse(A)), bool(ours and isinstance(A, ours.BCOO | ours.BCSR))
+    return bool(scipy and scipy.issparse(A)), bool(ours and isinstance(A, ours.JAXSparse))
 
 
-def coalesced(A: Any) -> Any:
+def short_axes(name: str, A: Any, *, but: int | None = None) -> Any:
+    """Refuses an axis, other than `but`, that only a sketch could deal with."""
+    if any(length > MAX_ROWS for axis, length in enumerate(A.shape) if axis != but):
+        raise ValueError(
+            f"{name} has shape {A.shape}, past the limit of 2**31 - 1 for an axis that is not "
+            f"sketched. Reduce that axis first, with js.sparse_sign."
+        )
+    return A
+
+
+@compiled
+def _tidied(values: Array, indices: Array, *, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """As JAX reads them: a negative index counts from the end, and padding may hold anything."""
+    indices = indices.astype(np.int32) if indices.dtype.itemsize < 4 else indices
+    lengths = np.array([min(n, np.iinfo(indices.dtype).max) for n in shape], indices.dtype)
+    indices = jnp.where(indices < 0, indices + lengths, indices)
+    inside = (indices >= 0) & (indices < lengths)
+    return jnp.where(inside.all(1), values, 0), jnp.where(inside, indices, lengths)
+
+
+def _as_bcoo(name: str, A: Any) -> Any:
+    """Any of JAX's sparse formats as a plain list of entries, with zeros for padding."""
+    _require_matrix(name, A)
+    sparse = sys.modules["jax.experimental.sparse"]
+    if isinstance(A, sparse.CSC):
+        return _as_bcoo(name, A.T).T
+    if isinstance(A, sparse.COO):
+        A = sparse.BCOO((A.data, jnp.stack([A.row, A.col], 1)), shape=A.shape)
+    elif isinstance(A, sparse.CSR):
+        A = sparse.BCSR((A.data, A.indices, A.indptr), shape=A.shape)
+    A = A.to_bcoo() if isinstance(A, sparse.BCSR) else A
+    if A.n_sparse != A.ndim:
+        A = A.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+    entries = _tidied(A.data, A.indices, shape=tuple(A.shape))
+    return sparse.BCOO(entries, shape=A.shape, unique_indices=A.unique_indices)
+
+
+def _require_matrix(name: str, A: Any) -> None:
+    if len(A.shape) not in (1, 2):
+        raise ValueError(
+            f"sparse {name} must be a vector or a matrix, got shape {A.shape}. "
+            f"Map over a batch with jax.vmap."
+        )
+
+
+def coalesced(name: str, A: Any) -> Any:
     """A sparse array with its duplicates summed, for work that is not linear in the entries."""
     is_scipy, is_jax = _origin(A)
     if is_scipy and not getattr(A, "has_canonical_format", True):
         A = A.astype(np.result_type(A.dtype, np.float32), copy=True)
         A.sum_duplicates()
-    elif is_jax and not A.unique_indices:
-        A = (A.to_bcoo() if hasattr(A, "to_bcoo") else A).sum_duplicates(
-            nse=A.nse, remove_zeros=False
-        )
+    elif is_jax and not (A := _as_bcoo(name, A)).unique_indices:
+        A = A.astype(jnp.result_type(A.dtype, np.float32))
+        A = A.sum_duplicates(nse=A.nse, remove_zeros=False)
     return A
 
 
@@ -100,18 +144,12 @@ def from_sparse(name: str, A: Any) -> Sparse | None:
     if not is_scipy and not is_jax:
         return None
     shape = tuple(map(int, A.shape))
-    if len(shape) not in (1, 2):
-        raise ValueError(
-            f"sparse {name} must be a vector or a matrix, got shape {shape}. "
-            f"Map over a batch with jax.vmap."
-        )
+    _require_matrix(name, A)
     if is_scipy:
         A = A.tocoo(copy=False)
         values, indices = A.data, list(A.coords)
     else:
-        A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
-        if A.n_sparse != A.ndim:
-            A = A.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+        A = _as_bcoo(name, A)
         values, indices = A.data, list(A.indices.T)
     indices = [index_words(index, length) for index, length in zip(indices, shape, strict=True)]
     if len(shape) == 1:

@@ -24,7 +24,11 @@ def _guarded(factorize: Callable[[Array], Any], M: Array) -> list[Array]:
 def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     """U, s and V, not Vᴴ."""
     U, s, V = _guarded(small.svd, M)
-    return U, s, V
+    # LAPACK drops entries of V below rounding, though a huge column of M magnifies them. So
+    # each vector is cleared of what it still has of those with far larger values.
+    far = s[:, None] > jnp.maximum(1e4 * s, 0.1 * s[0])
+    leak = inner(U, dot(M, V)) / jnp.where(far, s[:, None], 1)
+    return U, s, V - dot(V, jnp.where(far, leak, 0))
 
 
 @jax.custom_jvp

@@ -13,22 +13,28 @@ from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.tracing import compiled
 
 
-def operands(X: Any, Y: Any) -> tuple[Operator, Operator, tuple[int, ...]]:
-    """Both factors, checked, and the result's shape. As in `matmul`, either may be a vector."""
-    (X, x), (Y, y) = _operand("X", X, vector_is_row=True), _operand("Y", Y, vector_is_row=False)
+def operands(
+    X: Any, Y: Any, *, sketched: bool = False
+) -> tuple[Operator, Operator, tuple[int, ...]]:
+    """Both factors, checked, and the result's shape. As in `matmul`, either may be a vector.
+
+    `sketched` says that the inner axis is only sketched, and so may be of any length.
+    """
+    (X, x), (Y, y) = _operand("X", X, 1, sketched), _operand("Y", Y, 0, sketched)
     inputs.inner_length(x, y)
     return X, Y, x[:-1] + y[1:]
 
 
-def _operand(name: str, A: Any, *, vector_is_row: bool) -> tuple[Operator, tuple[int, ...]]:
-    if not hasattr(A, "ndim") and not inputs.is_operator(A):
+def _operand(name: str, A: Any, inner: int, sketched: bool) -> tuple[Operator, tuple[int, ...]]:
+    """The factor as a matrix, and its own shape. A vector lies along the `inner` axis."""
+    if not inputs.is_operator(A) and not callable(A):
         A = inputs.data(name, A)
-    if getattr(A, "ndim", 2) != 1:
-        A = as_operator(name, A)
-        return A, A.shape
-    A = inputs.data(name, A)
-    column = A.as_column() if isinstance(A, inputs.Sparse) else A[:, None]
-    return as_operator(name, column.T if vector_is_row else column), A.shape
+    vector = getattr(A, "ndim", 2) == 1
+    if vector:
+        column = A.as_column() if isinstance(A, inputs.Sparse) else A[:, None]
+        A = column.T if inner else column
+    A = as_operator(name, A, sketched=inner if sketched else None)
+    return A, A.shape[inner : inner + 1] if vector else A.shape
 
 
 @compiled

@@ -60,7 +60,7 @@ def approx_matmul(
         >>> bool(abs(C / 10_000 - 1).max() < 0.15)
         True
     """
-    key, (X, Y, shape) = inputs.key(key), operands(X, Y)
+    key, (X, Y, shape) = inputs.key(key), operands(X, Y, sketched=eps is None and not deflate)
     eps, delta = inputs.size_or_error(t, eps, delta)
     if eps is None:
         C = _product(key, *_prepared(key, X, t, sketch, deflate), X, Y)
@@ -80,7 +80,7 @@ def matmul_factors(
         >>> left.shape, right.shape
         ((3, 20), (20, 4))
     """
-    key, (X, Y, _) = inputs.key(key), operands(X, Y)
+    key, (X, Y, _) = inputs.key(key), operands(X, Y, sketched=not deflate)
     S, deflate = _prepared(key, X, t, sketch, deflate)
     if deflate or not _on_host(X, Y):
         return _factors(key, S, X, Y, deflate=deflate)

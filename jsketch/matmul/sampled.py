@@ -40,13 +40,12 @@ def sampled_matmul(key: Array, X: Any, Y: Any, *, t: int) -> Array:
 
 
 def stored_operands(X: Any, Y: Any) -> tuple[Operator, Operator, tuple[int, ...]]:
-    X, Y, shape = operands(inputs.coalesced(X), inputs.coalesced(Y))
+    X, Y, shape = operands(inputs.coalesced("X", X), inputs.coalesced("Y", Y))
     for name, A in (("X", X), ("Y", Y)):
         if not isinstance(A, DenseOperator | SparseOperator):
             raise TypeError(
                 f"{name} is an operator, but sampling needs entries. Use approx_matmul."
             )
-    inputs.integer("the inner length", X.shape[1])
     return X, Y, shape
 
 

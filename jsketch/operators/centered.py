@@ -87,13 +87,17 @@ def shifted(A: Operator) -> tuple[Operator, Array]:
     """A with a rough mean taken from its stored entries, and the row that was taken.
 
     Centring a product would cancel only after rounding. A matrix-free A has no entries.
+    A constant column becomes exactly zero.
     """
     if not isinstance(A, DenseOperator | SparseOperator):
         return A, jnp.zeros(A.shape[1], A.dtype)
-    shift = lax.stop_gradient(_column_means(A))
     if isinstance(A, SparseOperator):
-        data, shift = shift_full_columns(A.data, shift)
+        means, first = _column_means(A), A.rows(np.zeros(1, np.int32))[0]
+        rough = jnp.where(abs(means - first) <= 2.0**-12 * abs(first), first, means)
+        data, shift = shift_full_columns(A.data, lax.stop_gradient(rough))
         return SparseOperator(data), shift
+    sample = A.rows(np.linspace(0, A.shape[0] - 1, min(A.shape[0], 256)).astype(np.int32))
+    shift = lax.stop_gradient(sample[0] + ((sample - sample[0]) / len(sample)).sum(0))
     if A.data.size <= blocks.WORK or not on_one_device():  # blocks would cut across shards
         return DenseOperator(A.data - shift), shift
     return Shifted(A, shift), shift

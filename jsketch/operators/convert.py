@@ -1,5 +1,7 @@
 """Builds operators from functions, losses, arrays and other libraries' operators."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +18,11 @@ from jsketch.settings import isolated
 Matvec = Callable[[Array], Array]
 
 
-def as_operator(name: str, A: Any) -> Operator:
-    """Checks any matrix-like argument, and gives it the `Operator` interface."""
+def as_operator(name: str, A: Any, *, sketched: int | None = None) -> Operator:
+    """Checks any matrix-like argument, and gives it the `Operator` interface.
+
+    `sketched` is an axis that the caller only sketches, which may then be of any length.
+    """
     if isinstance(A, Operator):
         return A
     if inputs.is_operator(A):
@@ -27,7 +32,7 @@ def as_operator(name: str, A: Any) -> Operator:
             f"{name} must be an array or an operator, got {type(A).__name__}. "
             f"Wrap a JAX function with js.operator(matvec, shape)."
         )
-    A = inputs.matrix(name, A)
+    A = inputs.short_axes(name, inputs.matrix(name, A), but=sketched)
     return SparseOperator(A) if isinstance(A, inputs.Sparse) else DenseOperator(A)
 
 
@@ -58,7 +63,8 @@ def operator(
 def hessian(loss: Callable[[Any], Array], params: Any) -> Operator:
     """The Hessian of `loss` at `params`, as an operator on the flattened pytree.
 
-    A product costs a few gradient evaluations. Vectors are in the order of
+    A product costs a few gradient evaluations, and `loss` may use `custom_vjp`, as `odeint` does.
+    Vectors are in the order of
     `jax.flatten_util.ravel_pytree(params)`.
 
     Args:
@@ -70,7 +76,8 @@ def hessian(loss: Callable[[Any], Array], params: Any) -> Operator:
         >>> (H @ jnp.ones(2)).tolist()
         [12.0, 48.0]
     """
-    dtypes = {jnp.result_type(leaf) for leaf in jax.tree.leaves(params)}
+    params = jax.tree.map(functools.partial(inputs.leaf, "params"), params)
+    dtypes = {leaf.dtype for leaf in jax.tree.leaves(params)}
     if not dtypes or not all(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
         raise TypeError(
             f"params must hold real floating-point arrays, got dtypes {sorted(map(str, dtypes))}. "
@@ -80,7 +87,17 @@ def hessian(loss: Callable[[Any], Array], params: Any) -> Operator:
     point = inputs.array("params", flat)
     gradient = jax.grad(lambda x: loss(unravel(x.astype(flat.dtype))))
 
-    def product(v: Array) -> Array:
+    def forward(v: Array) -> Array:
         return jax.jvp(gradient, (point,), (v,))[1]
 
-    return operator(product, (flat.size, flat.size), rmatvec=product, dtype=point.dtype)
+    def reverse(v: Array) -> Array:
+        return jax.vjp(gradient, point)[1](v)[0]
+
+    def build(product: Matvec) -> inputs.MatrixFree:
+        return inputs.from_functions(product, (flat.size, flat.size), product, point.dtype)
+
+    # Forward mode is the cheaper, but cannot pass through a `custom_vjp`.
+    with contextlib.suppress(TypeError):
+        if not (H := build(forward)).matvec.needs_reverse_mode:
+            return MatrixFreeOperator(H)
+    return MatrixFreeOperator(build(reverse))

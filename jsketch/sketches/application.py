@@ -27,8 +27,7 @@ def apply(S: "Sketch", A: Any, *, axis: int) -> Array:
         return by_parts(lambda x: S.map(x, axis, False), A)
     if A.ndim == 1:
         return apply(S, A.as_column(), axis=0)[:, 0]
-    if A.shape[1 - axis] > inputs.MAX_ROWS:
-        inputs.dense_size("the result", (S.shape[0], A.shape[1 - axis]), "Reduce the long axis.")
+    inputs.short_axes("A", A, but=axis)
     return by_parts(lambda values: S.map_sparse(A.with_values(values), axis), A.values)
 
 

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jsketch import inputs
 from jsketch.inputs import Data, Sparse
-from jsketch.linalg import dot, epsilon, reciprocal
+from jsketch.linalg import dot, epsilon, norm, reciprocal
 from jsketch.operators import Operator, SparseOperator, as_operator
 from jsketch.operators.centered import centered, shift_full_columns
 from jsketch.settings import isolated
-from jsketch.spectral.results import rounding_floor
+from jsketch.spectral.results import ROUNDING
 from jsketch.spectral.svd import tolerance, truncated_svd
 from jsketch.tracing import compiled, pytree, static
 
@@ -42,11 +41,12 @@ class PCA:
 
     @isolated
     def transform(self, points: Any) -> Array:
-        """Coordinates of shape (..., k) for dense or sparse points of shape (..., d).
+        """Coordinates of shape (..., k) for points of shape (..., d), or an operator's rows.
 
         Whitening gives zero along a component with no variance beyond rounding.
         """
-        return _transform(self, inputs.points("points", points, self.components.shape[-1]))
+        A = as_operator("points", points) if inputs.is_operator(points) else points
+        return _transform(self, inputs.points("points", A, self.components.shape[-1]))
 
     @isolated
     def inverse_transform(self, coordinates: Any) -> Array:
@@ -56,16 +56,21 @@ class PCA:
 
 
 @compiled
-def _transform(fit: PCA, points: Data) -> Array:
+def _transform(fit: PCA, points: Data | Operator) -> Array:
     V = fit.components.conj().T
     if isinstance(points, Sparse):
         rows, shift = shift_full_columns(points.as_row(), fit.mean)
         Z = SparseOperator(rows).matmat(V) - dot(fit.mean - shift, V)
         Z = Z.reshape(*points.shape[:-1], -1)
+    elif isinstance(points, Operator):
+        Z = points.matmat(V) - dot(fit.mean, V)
     else:
         Z = dot(points - fit.mean, V)
-    floor = jnp.maximum(rounding_floor(fit.spread), epsilon(V) * abs(fit.mean).max())
-    return Z * reciprocal(fit.spread, floor) if fit.whiten else Z
+    if not fit.whiten:
+        return Z
+    # A component inherits rounding only from the columns that it is made of.
+    rounding = epsilon(V) * (abs(fit.mean) + ROUNDING * norm(V * fit.spread, 1))
+    return Z * reciprocal(fit.spread, dot(rounding, abs(V)))
 
 
 @isolated

@@ -8,6 +8,7 @@ import pandas
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
+from scipy.sparse.linalg import aslinearoperator
 
 import jsketch as js
 from tests.contract.cases import each
@@ -74,7 +75,8 @@ def test_duplicates_stored_zeros_and_padding_change_nothing(case, shape, key):
 @each(lambda case: case.operators, large=True, slow=True)
 def test_operators_agree(case, shape, key):
     A = jnp.asarray(case.matrix(shape))
-    assert_close(case.call(key, js.operator(lambda x: A @ x, A.shape)), case.call(key, A), 1e-3)
+    for operator in (js.operator(lambda x: A @ x, A.shape), aslinearoperator(np.asarray(A))):
+        assert_close(case.call(key, operator), case.call(key, A), 1e-3)
 
 
 def test_lineax_operators_need_no_wrapping(key, rng):

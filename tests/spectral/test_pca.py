@@ -41,3 +41,13 @@ def test_sparse_data_too_large_to_be_dense(key, rng):
     n = 200_000
     A = scipy.sparse.diags_array(np.float32(0.5) ** np.minimum(np.arange(n), 40))
     assert js.pca(key, A, 1).spread[0] == pytest.approx(n**-0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("at", [0, 3])
+@pytest.mark.parametrize(("mean", "spread"), [(1.7e9, 0), (-3e19, 0), (0, 1e7), (1.7e9, 1e6)])
+def test_whitening_ignores_the_units_of_a_column(mean, spread, at, container, key, rng):
+    A = rng.standard_normal((2000, 4), np.float32)
+    A[:, at] = mean + spread * A[:, at]
+    Z = js.pca(key, container(A), 4, whiten=True).transform(container(A))
+    assert_close(np.cov(Z.T), np.diag([1, 1, 1, bool(spread)]), 1e-3)

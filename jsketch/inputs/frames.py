@@ -1,0 +1,49 @@
+"""pandas frames and series, whose columns may each be of another kind."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+
+def is_frame(A: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return bool(pandas and isinstance(A, pandas.DataFrame | pandas.Series))
+
+
+def _numbers(name: str, label: Any, column: Any) -> np.ndarray:
+    """A column's values. A missing one is NaN."""
+    dtype = column.dtype
+    kind = dtype.categories.dtype.kind if hasattr(dtype, "categories") else dtype.kind
+    if kind not in "biufc":
+        raise TypeError(
+            f"{name} must hold numbers, but its column {label!r} has dtype {dtype}. "
+            f"Drop that column, or encode it, as pandas.get_dummies does."
+        )
+    values = np.asarray(column)
+    return column.to_numpy(float, na_value=np.nan) if values.dtype == object else values
+
+
+def _entries(name: str, label: Any, column: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The values and rows of a column's entries, without its implicit zeros."""
+    stored = column.array
+    if hasattr(stored, "sp_values") and np.equal(stored.fill_value, 0) is np.True_:
+        return stored.sp_values, stored.sp_index.indices
+    values = _numbers(name, label, column)
+    return values[values != 0], np.flatnonzero(values != 0)
+
+
+def from_frame(name: str, A: Any) -> Any:
+    """A NumPy array, or a SciPy one if any column is sparse."""
+    if A.ndim == 1:
+        return _numbers(name, A.name, A)
+    dtypes = set(A.dtypes)
+    if len(dtypes) < 2 and all(isinstance(d, np.dtype) and d.kind in "biufc" for d in dtypes):
+        return A.to_numpy()
+    if not any(hasattr(dtype, "fill_value") for dtype in dtypes):
+        return np.stack([_numbers(name, *item) for item in A.items()]).T
+    import scipy.sparse  # slow to import, and needed only here
+
+    values, rows = zip(*(_entries(name, *item) for item in A.items()), strict=True)
+    starts = np.cumsum([0, *map(len, rows)])
+    return scipy.sparse.csc_array((np.concatenate(values), np.concatenate(rows), starts), A.shape)

@@ -1,0 +1,140 @@
+"""Containers are read as their own libraries read them."""
+
+import tracemalloc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas
+import pytest
+import scipy.sparse
+from jax.experimental import sparse
+
+import jsketch as js
+from tests.contract.cases import CASES
+from tests.helpers import assert_close, random
+
+
+@pytest.mark.parametrize("dtype", [">f4", ">f8", ">i2", ">c8", np.longdouble])
+def test_leaves_in_dtypes_that_jax_lacks(dtype, key):
+    S, leaf = js.sparse_sign(key, 8, 12), np.arange(12).astype(dtype)
+    assert_close(js.sketch_tree(S, [leaf.reshape(3, 4)]), S.todense() @ np.arange(12.0))
+
+
+def test_other_big_endian_arguments(key, rng):
+    A, pairs = random(rng, (12, 3)), np.array([[0, 5]])
+    S, swapped = js.sparse_sign(key, 8, 12), A.astype(">f4")
+    assert_close(js.sketch_stream(S, [swapped[:5], swapped[5:]]), S @ A)
+    assert_close(
+        js.distortion(A, A[:, :2], pairs=pairs.astype(">i4")),
+        js.distortion(A, A[:, :2], pairs=pairs),
+    )
+    assert_close(js.hessian(lambda x: (x**3).sum(), swapped[0]).todense(), np.diag(6 * A[0]))
+    weights = 1e60 * np.arange(12.0)
+    assert_close(js.sampling(key, 4, weights.astype(">f8")), js.sampling(key, 4, weights))
+
+
+@pytest.mark.parametrize("padding", [-np.inf, np.nan, 1e30])
+@pytest.mark.parametrize("dtype", [np.int32, np.int8])
+def test_negative_indices_and_padding(padding, dtype, key, rng):
+    indices = np.array([[0, 0], [-1, 1], [3, 1], [1, -2], [4, 0], [2, 3], [-9, 0]], dtype)
+    M = sparse.BCOO((np.float32([1, 2, 3, 4, padding, padding, padding]), indices), shape=(4, 3))
+    dense, Y = np.float32([[1, 0, 0], [0, 4, 0], [0, 0, 0], [0, 5, 0]]), random(rng, (3, 2))
+    assert_close(M.todense(), dense)
+
+    def calls(A):
+        return (
+            js.sampled_matmul(key, A, Y, t=5),
+            [family(key, 2, 4) @ A for family in (js.sparse_sign, js.gaussian)],
+            js.sketch_stream(js.sparse_sign(key, 2, 4), [A]),
+            js.pca(key, A, 1).transform(A),
+        )
+
+    assert_close(calls(M), calls(dense))
+
+
+@pytest.mark.parametrize("form", [sparse.COO, sparse.CSR, sparse.CSC])
+def test_jaxs_other_sparse_formats(form, key, rng):
+    A = np.triu(random(rng, (8, 6)))
+    M = form.fromdense(jnp.asarray(A), nse=30)
+    assert_close(js.svd(key, M, 2).s, np.linalg.svd(A)[1][:2])
+    assert_close(js.sampled_matmul(key, M, A.T, t=4), js.sampled_matmul(key, A, A.T, t=4))
+    assert_close(jax.jit(lambda M: js.srht(key, 3, 8) @ M)(M), js.srht(key, 3, 8) @ A)
+
+
+def test_a_frame_with_columns_of_every_numeric_kind(key):
+    frame = pandas.DataFrame(
+        {
+            "float": [0.5, 1.5, 2.5],
+            "flag": [True, False, True],
+            "code": pandas.Categorical([30, 10, 30]),
+            "nullable": pandas.array([1, 2, 3], "Int8"),
+            "maybe": pandas.array([True, True, False], "boolean"),
+        }
+    )
+    A, S = (
+        np.array([[0.5, 1, 30, 1, 1], [1.5, 0, 10, 2, 1], [2.5, 1, 30, 3, 0]]),
+        js.srht(key, 2, 3),
+    )
+    assert_close((S @ frame, S @ frame["code"]), (S @ A, S @ A[:, 2]))
+    frame["count"] = pandas.arrays.SparseArray([0, 7, 0])
+    frame["ones"] = pandas.arrays.SparseArray([1.0, 1.0, 0.0], fill_value=1.0)
+    assert_close(S @ frame, S @ np.column_stack([A, [0, 7, 0], [1, 1, 0]]))
+    for column in ("code", "nullable"):
+        gap = frame.copy()
+        gap.loc[0, column] = None
+        assert np.isnan(S @ gap).any()
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category", "datetime64[s]"])
+def test_a_column_of_text_is_named(dtype, key):
+    frame = pandas.DataFrame({"x": [1.0, 2.0], "day": pandas.Series(["2020", "2021"], dtype=dtype)})
+    with pytest.raises(TypeError, match="column 'day'"):
+        js.pca(key, frame, 1)
+
+
+def test_a_sparse_frame_stays_sparse(key, rng):
+    M = scipy.sparse.random_array((20000, 2000), density=1e-3, rng=rng, dtype=np.float32)
+    frame, S = pandas.DataFrame.sparse.from_spmatrix(M), js.sparse_sign(key, 8, 20000)
+    expected = S @ M
+    tracemalloc.start()
+    found = S @ frame
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert_close(found, expected)
+    assert peak < 16e6  # a tenth of the dense form
+
+
+LONG = 2**31 + 5
+CALLS = {
+    "sketch": lambda k, A: js.sparse_sign(k, 4, A.shape[0]) @ A,
+    "sketch_size": lambda k, A: js.sketch_size(k, A, eps=0.5),
+    "approx_matmul": lambda k, A: js.approx_matmul(k, A, A.T, t=4),
+    "with eps": lambda k, A: js.approx_matmul(k, A, A.T, eps=0.5),
+    "deflated": lambda k, A: js.matmul_factors(k, A, A.T, t=4, deflate=1),
+    "sampled_matmul": lambda k, A: js.sampled_matmul(k, A, A.T, t=4),
+    "matmul_error": lambda k, A: js.matmul_error(k, A, A.T, np.eye(2)),
+    "error_vs_t": lambda k, A: js.experiments.error_vs_t(k, A, A.T, [2], trials=1),
+    "distortion": lambda _, A: js.distortion(A, A),
+    "lstsq": lambda k, A: js.lstsq(k, A, np.ones(2)),
+    "embed": lambda k, A: js.embed(k, A, t=4).points,
+}
+CALLS |= {
+    case.name: case.call
+    for case in CASES
+    if case.name in ("hadamard", "polar", "row_norms", "leverage_scores", "learn_embedding")
+    or case.iterates
+    or case.name.endswith(("_norm", "_rank", "_iteration"))
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_sparse_axis_past_int32_is_sketched_or_refused(name, key):
+    A = scipy.sparse.coo_array(([3.0, 4.0], ([0, 1], [1, LONG - 1])), (2, LONG))
+    if name == "embed":
+        assert_close((CALLS[name](key, A) ** 2).sum(1), np.array([9, 16]))
+    elif name == "approx_matmul":
+        assert_close(np.diagonal(CALLS[name](key, A)), np.array([9, 16]))
+    else:
+        with pytest.raises(ValueError, match=r"past the limit of 2\*\*31 - 1 for an axis"):
+            CALLS[name](key, A)
