@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, dataclass_transform
+from typing import Any, NamedTuple, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -122,6 +122,42 @@ def cond(which: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         return lambda: jax.tree.map(lambda x: vary(x, axes), branch())
 
     return lax.cond(which, varied(if_true), varied(if_false))
+
+
+def has_tracer(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def staged(fn: Callable[Args, T]) -> Callable[Args, T]:
+    """Like `compiled`, for a function that only joins compiled stages, some behind `unless`.
+
+    An eager call runs it in Python, and so compiles only the stages that it reaches.
+    """
+    whole = compiled(fn)
+
+    @functools.wraps(fn)
+    def call(*args: Args.args, **kwargs: Args.kwargs) -> T:
+        return (whole if has_tracer(args) else fn)(*args, **kwargs)
+
+    return call
+
+
+class _Attempt(NamedTuple):
+    done: Array
+    result: Any
+
+
+def unless(done: Array, result: T, fallback: Callable[[], T]) -> T:
+    """`result` if `done`, and otherwise `fallback()`, which is not differentiated.
+
+    Traced, it is a loop of at most one step. Under `vmap` a `cond` would always run both sides.
+    """
+    if not has_tracer(done):
+        return result if done else fallback()
+    attempt = _Attempt(done, result)
+    return while_loop(
+        lambda a: ~a.done, lambda a: _Attempt(a.done | True, fallback()), attempt
+    ).result
 
 
 def static() -> Any:

@@ -3,17 +3,19 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jsketch import inputs
 from jsketch.estimators.lengths import coordinates
-from jsketch.least_squares.preconditioner import compressed, factorize, sketch_rows
+from jsketch.least_squares.preconditioner import Factor, factorize
+from jsketch.least_squares.sketching import require_room, shortener, sketch_rows
 from jsketch.linalg import cholesky, dot, inner, reciprocal, square
 from jsketch.operators import Operator, as_operator
-from jsketch.operators.derived import Combined
+from jsketch.operators.derived import Combined, Scaled, Weighted, frozen
 from jsketch.settings import isolated
 from jsketch.sketches import subkey
-from jsketch.tracing import compiled, cond
+from jsketch.tracing import compiled, cond, has_tracer, staged
 
 
 @isolated
@@ -35,7 +37,7 @@ def leverage_scores(key: Array, A: Any, *, queries: int) -> Array:
         [0.25, 0.25, 0.25, 0.25]
     """
     key, A = inputs.key(key), as_operator("A", A)
-    sketch_rows(A if A.shape[0] >= A.shape[1] else A.H)
+    require_room(A if A.shape[0] >= A.shape[1] else A.H)
     return _leverage(key, A, queries=inputs.integer("queries", queries))
 
 
@@ -44,19 +46,30 @@ def _whitener(Z: Array, live: Array) -> Array:
     return cholesky(inner(Z, Z) + jnp.diag(~live))[1]
 
 
-@compiled
+@staged
 def _leverage(key: Array, A: Operator, *, queries: int) -> Array:
+    tall = A if A.shape[0] >= A.shape[1] else A.H
+    fixed, real = frozen(tall) if has_tracer(tall) else tall, jnp.finfo(A.dtype).dtype
+    nothing, one = np.zeros((tall.shape[0], 0), A.dtype), np.ones((), real)
+    factor = factorize(
+        subkey(key, 0), Scaled(fixed, one), nothing, 0 * one, sketch_rows(tall), rough=False
+    )
+    return _scores(key, A, factor, queries=queries)
+
+
+@compiled
+def _scores(key: Array, A: Operator, factor: Factor, *, queries: int) -> Array:
     n, d = A.shape
-    tall = A if n >= d else A.H
-    B = compressed(subkey(key, 0), tall)(tall)
-    factor = factorize(lax.stop_gradient(B), max(n, d))
-    P, live = factor.inverse, jnp.arange(min(n, d)) < factor.rank
+    P, live = factor.inverse, (factor.inverse != 0).any(0)
     if n < d:  # the range is all of the space but the null space of Aᴴ
-        return 1 - square(factor.null).sum(1) + 0 * square(dot(B, P)).sum()
+        return 1 - square(factor.null).sum(1) + 0 * factor.scales.sum()
+    t = sketch_rows(A)
+    A = A if factor.cap is None else Weighted(A, factor.cap.weights)
     # P is held constant. Whitening again is what carries the derivative.
-    if queries >= d or len(B) == n:
+    if queries >= d or t == n:
         Z = A.matmat(P)
         return square(dot(Z, _whitener(Z, live))).sum(1)
+    B = shortener(subkey(key, 0), t, A.shape)(A)
     nearly_orthonormal = Combined(A, dot(P, _whitener(dot(B, P), live)))
     # Its spectrum is flat up to the rank, so adapting to it pays only if that is in reach.
     scores = cond(

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jsketch.tracing import has_tracer
+
 
 def is_concrete(tree: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not has_tracer(tree)
 
 
 def is_eager(tree: Any) -> bool:

@@ -1,15 +1,19 @@
-"""From a sketch of a tall matrix A to a P that makes A P nearly orthonormal."""
+"""From a sketch of a tall matrix A to a P that makes A P nearly orthonormal.
+
+Three factorisations are tried in turn, each dearer and surer than the last.
+"""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch import inputs
 from jsketch.kernels.products import small
+from jsketch.least_squares.heavy_rows import Cap, cap, no_cap
+from jsketch.least_squares.rank import numerical_rank
+from jsketch.least_squares.sketching import rounding, shortener
 from jsketch.linalg import (
     dot,
     epsilon,
@@ -21,23 +25,24 @@ from jsketch.linalg import (
     scaled_cholesky,
     thin_svd,
 )
-from jsketch.operators import DenseOperator, Operator
-from jsketch.sketches import sparse_sign
-from jsketch.tracing import cond
-
-NNZ = 8  # enough for a subspace embedding of coherent data (Tropp et al., 2019)
+from jsketch.operators import DenseOperator
+from jsketch.operators.derived import Scaled, Weighted
+from jsketch.sketches import subkey
+from jsketch.tracing import compiled, has_tracer, unless
 
 
 class Factor(NamedTuple):
-    """What one factorisation of a (t, d) matrix B gives.
+    """What factoring A with √ridge I below it gives, once its heavy rows are cut down.
 
     Attributes:
-        inverse: (d, d). The first `rank` columns of B · inverse are orthonormal, and the
+        inverse: (d, d). The first `rank` columns of A · inverse are nearly orthonormal, and the
             rest are zero. All are orthogonal to the null space.
         null: (d, d), an orthonormal basis of the null space, filled up with zeros.
-        rank: the numerical rank once the columns are scaled alike.
-        scales: (d,), those scales.
-        solution: the minimum-norm least-squares solution for the right-hand sides given.
+        rank: the numerical rank.
+        scales: (d,), the sizes of the columns.
+        solution: the shortest least-squares solution of the shortened problem.
+        sound: whether the factorisation resolved all `rank` directions.
+        cap: how rows were cut down, or None.
     """
 
     inverse: Array
@@ -45,78 +50,89 @@ class Factor(NamedTuple):
     rank: Array
     scales: Array
     solution: Array
+    sound: Array
+    cap: Cap | None
 
 
-def sketch_rows(A: Operator) -> int:
-    """The rows of the sketch, or of `A` itself if sketching would save nothing."""
-    n, d = A.shape
-    if isinstance(A, DenseOperator) or isinstance(A.H, DenseOperator):
-        # Each iteration reads all of A and gains a factor √(t/d), so a large t is cheap.
-        t = n if n <= 8 * d or n * d * d <= 2**24 else min(max(4 * d, n // 4), 24 * d)
-    else:
-        t = n if n * d <= 2**16 else 6 * d
-    t = min(n, max(t, 512))
-    inputs.dense_size("the sketch of A", (t, d), "For this many columns, use an iterative solver.")
-    return t
-
-
-def compressed(key: Array, A: Operator) -> Callable[[Operator], Array]:
-    """The map that shortens `A`, and anything else with as many rows, to a dense matrix."""
-    n, t = A.shape[0], sketch_rows(A)
-    nnz = NNZ // 2 if t >= 16 * A.shape[1] else NNZ  # with this many rows, heavy ones seldom meet
-    return lambda M: M.todense() if t == n else M.sketched(sparse_sign(key, t, n, nnz=nnz), 0)
-
-
-def factorize(B: Array, n: int, rhs: Array | None = None) -> Factor:
-    """Factors B, which stands for a matrix of `n` rows, by Householder QR."""
-    t, d = B.shape
-    scales = magnitude(norm(B, 0)[None], 0)
-    # Dependent columns leave rounding noise, which grows with the terms in each sum.
-    threshold = epsilon(B) * (8 + math.sqrt(d) + math.sqrt(NNZ * n / t))
-    top = small.triangle(jnp.hstack([B / scales] + ([] if rhs is None else [rhs])))[:d]
-    R, c = top[:, :d], top[:, d:]
-    solved = small.back_substitute(jnp.hstack([R, jnp.eye(d, dtype=R.dtype), c]))
-    inverse, unscale = solved[:, :d], 1 / scales[:, None]
-    return cond(
-        norm(inverse) * norm(R) * threshold < 1,
-        lambda: _full_rank(unscale * inverse, scales, unscale * solved[:, d:]),
-        lambda: _truncated(R, c, scales, threshold),
-    )
-
-
-def penalized(B: Array, n: int, rhs: Array, scale: Array, ridge: Array, *, rough: bool) -> Factor:
-    """Factors B/scale with √ridge I below it.
+def factorize(key: Array, A: Scaled, b: Array, ridge: Array, t: int, *, rough: bool) -> Factor:
+    """`b` has as many rows as `A`, and may have no columns. Nothing here is differentiated.
 
     `rough` allows Cholesky where it is safe. It is several times faster than QR, and
     as good for a preconditioner, but its solution is only a starting point.
     """
-    identity = jnp.eye(B.shape[1], dtype=B.dtype)
+    B, rhs = _shortened(key, A, b, t=t)
+
+    def uniform(factor: Factor) -> Factor:  # every side of a traced choice has one structure
+        traced = has_tracer(factor)
+        return factor._replace(cap=no_cap(A.shape, factor.scales)) if traced else factor
 
     def by_qr() -> Factor:
-        stacked = jnp.vstack([B / scale, jnp.sqrt(ridge) * identity])
-        return factorize(stacked, n, jnp.pad(rhs, ((0, len(identity)), (0, 0))))
+        found = uniform(_by_qr(B, rhs, A.scale, ridge, noise=rounding(t, A.shape)))
+        return unless(found.sound, found, lambda: _by_svd(key, A, b, ridge, found.scales, t=t))
 
     if not rough:
         return by_qr()
-    R, inverse, safe = scaled_cholesky(inner(B, B) + ridge * scale * scale * identity, 0.05)
-
-    def by_cholesky() -> Factor:
-        solution = dot(inverse * scale, inner(inverse, inner(B, rhs)))
-        return _full_rank(inverse * scale, magnitude(norm(R, 0)[None] / scale, 0), solution)
-
-    return cond(safe, by_cholesky, by_qr)
+    found = uniform(_by_cholesky(B, rhs, A.scale, ridge))
+    return unless(found.sound, found, by_qr)
 
 
-def _full_rank(inverse: Array, scales: Array, solution: Array) -> Factor:
-    return Factor(inverse, jnp.zeros_like(inverse), jnp.int32(len(scales)), scales, solution)
+@compiled
+def _shortened(key: Array, A: Scaled, b: Array, *, t: int) -> tuple[Array, Array]:
+    """The sketch is left unscaled, which saves a pass over it."""
+    shorten = shortener(key, t, A.shape)
+    B = shorten(A.source).astype(b.dtype)
+    return B, shorten(DenseOperator(b)) if b.size else B[:, :0]
 
 
-def _truncated(R: Array, c: Array, scales: Array, threshold: float) -> Factor:
-    """The rank is decided on the scaled columns, but the norm to minimise is the caller's."""
+def _full_rank(inverse: Array, scales: Array, solution: Array, sound: Array) -> Factor:
+    rank = jnp.int32(len(scales))
+    return Factor(inverse, jnp.zeros_like(inverse), rank, scales, solution, sound, None)
+
+
+@compiled
+def _by_cholesky(B: Array, rhs: Array, scale: Array, ridge: Array) -> Factor:
+    G = inner(B, B) + ridge * scale * scale * jnp.eye(B.shape[1], dtype=B.dtype)
+    _, inverse, safe = scaled_cholesky(G, 0.05)
+    solution = dot(inverse * scale, inner(inverse, inner(B, rhs)))
+    return _full_rank(inverse * scale, jnp.sqrt(jnp.diagonal(G).real) / scale, solution, safe)
+
+
+def _triangle(B: Array, rhs: Array, ridge: Array) -> tuple[Array, Array, Array]:
+    """R and Qᴴ rhs for the Householder QR of [B; √ridge I] / scales, and those scales."""
+    d = B.shape[1]
+    B = jnp.vstack([B, jnp.sqrt(ridge) * jnp.eye(d, dtype=B.dtype)])
+    scales = magnitude(norm(B, 0)[None], 0)
+    top = small.triangle(jnp.hstack([B / scales, jnp.pad(rhs, ((0, d), (0, 0)))]))[:d]
+    return top[:, :d], top[:, d:], scales
+
+
+@compiled
+def _by_qr(B: Array, rhs: Array, scale: Array, ridge: Array, *, noise: float) -> Factor:
+    R, c, scales = _triangle(B / scale, rhs, ridge)
+    solved = small.back_substitute(jnp.hstack([R, jnp.eye(len(R), dtype=R.dtype), c]))
+    inverse, solution = solved[:, : len(R)], solved[:, len(R) :]
+    # Data that is not finite has no better factorisation, and gives NaN as it is.
+    sound = (norm(inverse) * norm(R) * epsilon(R) * noise < 1) | jnp.isnan(scales).any()
+    return _full_rank(inverse / scales[:, None], scales, solution / scales[:, None], sound)
+
+
+@compiled
+def _by_svd(key: Array, A: Scaled, b: Array, ridge: Array, scales: Array, *, t: int) -> Factor:
+    """For a matrix that is rank deficient, or only looks so."""
+    d, source = A.shape[1], A.source
+    found = numerical_rank(subkey(key, 1), source, scales * A.scale)
+    found = found._replace(units=found.units / A.scale)
+    cut = cap(found, jnp.sqrt(ridge))
+    weighted = Scaled(Weighted(source, cut.weights), A.scale)
+    B, rhs = _shortened(key, weighted, b * cut.weights[:, None], t=t)
+    R, c, scales = _triangle(B / A.scale, rhs, ridge)
     U, s, V = thin_svd(R)
-    live = s > threshold * s[0]
-    # Noise in a null vector would be magnified on a tiny column, so it is cleared first.
-    null = jnp.where(live | (abs(V) < threshold), 0, V) * (scales.min() / scales)[:, None]
-    null = jnp.where(live[::-1], 0, small.qr(null[:, ::-1])[0])
-    inverse = project_out(null, V * reciprocal(s, threshold * s[0]) / scales[:, None])
-    return Factor(inverse, null, live.sum().astype(np.int32), scales, dot(inverse, inner(U, c)))
+
+    # A ridge fills the null space, unless it is lost in rounding.
+    noise = epsilon(s) * rounding(t, A.shape)
+    filled = jnp.sqrt(ridge) * (norm(found.null, 1) / scales).max() > noise * math.sqrt(d)
+    rank, null = jnp.where(filled, d, found.rank), jnp.where(filled, 0, found.null)
+    live = (jnp.arange(d) < rank) & (s > 4 * epsilon(s) * s[0])
+    inverse = project_out(null, V * reciprocal(jnp.where(live, s, 0)) / scales[:, None])
+    solution = dot(inverse, inner(U, c))
+    return Factor(inverse, null, rank.astype(np.int32), scales, solution, live.sum() == rank, cut)

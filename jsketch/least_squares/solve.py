@@ -8,14 +8,17 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.least_squares.preconditioner import NNZ, compressed, penalized, sketch_rows
-from jsketch.least_squares.system import corrected, differentiable, is_wide, refine
+from jsketch.least_squares.derivative import differentiable
+from jsketch.least_squares.heavy_rows import Cap, holds_for_columns, holds_for_rows
+from jsketch.least_squares.preconditioner import Factor, factorize
+from jsketch.least_squares.sketching import require_room, sketch_rows
+from jsketch.least_squares.system import corrected, is_wide, refine
 from jsketch.linalg import divided, magnitude, norm
-from jsketch.operators import DenseOperator, Operator, as_operator
-from jsketch.operators.derived import Scaled, frozen, probed_size
+from jsketch.operators import Operator, as_operator
+from jsketch.operators.derived import Scaled, Weighted, frozen, probed_size
 from jsketch.settings import isolated
-from jsketch.sketches import sparse_sign, subkey
-from jsketch.tracing import compiled
+from jsketch.sketches import subkey
+from jsketch.tracing import compiled, has_tracer, staged, unless
 
 
 class Solution(NamedTuple):
@@ -24,7 +27,7 @@ class Solution(NamedTuple):
     Attributes:
         x: of shape (d,) or (d, p), as `b` is (n,) or (n, p).
         residual_norm: ‖Ax − b‖ for each right-hand side, without the penalty.
-        rank: the numerical rank, with the columns scaled alike. A ridge makes it full.
+        rank: the numerical rank, whatever the units of rows and columns. A ridge makes it full.
         converged: whether the solve reached working precision. With `eps`, that refers to
             the sketched problem.
     """
@@ -65,7 +68,8 @@ def lstsq(key: Array, A: Any, b: Any, *, ridge: Any = 0.0, eps: float | None = N
         )
     t = None if eps is None else _one_pass_rows(A.shape[1], inputs.fraction("eps", eps))
     if t is None or 2 * t >= A.shape[0]:
-        t, _ = None, sketch_rows(A.H if is_wide(A) else A)
+        t = None
+        require_room(_tall(A))
     return _lstsq(key, A, b, inputs.penalty("ridge", ridge), t=t)
 
 
@@ -75,38 +79,97 @@ def _one_pass_rows(d: int, eps: float) -> int:
     return max(64, 2 * d + 16) + math.ceil(min(2.0**62, 1.2 * excess / (eps * (2 + eps))))
 
 
-@compiled
+class _Problem(NamedTuple):
+    """At unit scale, where the normal matrix and the derivatives cannot overflow."""
+
+    A: Operator
+    scale: Array  # what A is to be divided by
+    b: Array
+    size: Array  # what b was divided by
+    ridge: Array
+
+
+class _Found(NamedTuple):
+    """The solution `x` of a problem whose heavy rows may have been cut down."""
+
+    x: Array
+    converged: Array
+    factor: Factor
+
+
+def _tall(A: Operator) -> Operator:
+    return A.H if is_wide(A) else A
+
+
+@staged
 def _lstsq(key: Array, A: Operator, b: Array, ridge: Any, *, t: int | None) -> Solution:
+    problem = _Problem(A, *_normalized(key, A, b, ridge))
+    fixed = frozen(problem) if has_tracer(problem) else problem
+    found = _factored(key, fixed, t)
+    return _finished(problem, found, b, attach=has_tracer(problem))
+
+
+@compiled
+def _normalized(key: Array, A: Operator, b: Array, ridge: Any) -> tuple[Array, ...]:
     dtype = np.promote_types(A.dtype, b.dtype)
-    B, ridge = b.reshape(len(b), -1).astype(dtype), jnp.asarray(ridge, jnp.finfo(dtype).dtype)
-    if t is None:
-        x, rank, converged = _solve(key, A, B, ridge, direct=False)
-    else:
-        S = sparse_sign(key, t, len(b), nnz=NNZ)
-        small = DenseOperator(A.sketched(S, 0))
-        x, rank, converged = _solve(key, small, DenseOperator(B).sketched(S, 0), ridge, direct=True)
-    residual = norm(A.matmat(x) - B, 0).reshape(b.shape[1:])
-    return Solution(x.reshape(-1, *b.shape[1:]), residual, rank, converged & jnp.isfinite(x).all())
-
-
-def _solve(key: Array, A: Operator, b: Array, ridge: Array, *, direct: bool) -> tuple[Array, ...]:
-    tall = frozen(A.H if is_wide(A) else A)
-    n = tall.shape[0]
-    shorten = (lambda M: M.todense()) if direct else compressed(key, tall)
-    B = shorten(tall).astype(b.dtype)
-    direct, penalty = len(B) == n, jnp.sqrt(lax.stop_gradient(ridge))
-
-    # At unit scale, the normal matrix and the derivatives cannot overflow.
-    scale = magnitude(jnp.maximum(probed_size(subkey(key, 0), DenseOperator(B)), penalty))
+    b, ridge = b.reshape(len(b), -1).astype(dtype), jnp.asarray(ridge, jnp.finfo(dtype).dtype)
+    scale = magnitude(
+        jnp.maximum(probed_size(subkey(key, 0), A), jnp.sqrt(lax.stop_gradient(ridge)))
+    )
     size = magnitude(b, 0)
-    A, b, ridge = Scaled(A, scale), b / size, divided(ridge, scale, scale)
-    fixed = frozen(A), lax.stop_gradient(b), lax.stop_gradient(ridge)
+    return scale, b / size, size, divided(ridge, scale, scale)
 
-    rhs = B[:, :0] if is_wide(A) else shorten(DenseOperator(fixed[1]))
-    factor = penalized(B, n, rhs, scale, fixed[2], rough=not direct)
-    if direct and not is_wide(A):
-        x, converged = corrected(B / scale, *fixed[1:], factor), jnp.bool(True)
-    else:
-        x, converged = refine(*fixed, factor)
-    x = differentiable(A, b, ridge, factor.inverse, factor.null, x)
-    return x * (size / scale), factor.rank, converged
+
+def _factored(key: Array, problem: _Problem, one_pass: int | None) -> _Found:
+    tall = _tall(problem.A)
+    t = one_pass or sketch_rows(tall)
+    exact = bool(one_pass) or t == tall.shape[0]  # then the factor's own solution is wanted
+    b = np.zeros((tall.shape[0], 0), problem.b.dtype) if is_wide(problem.A) else problem.b
+    factor = factorize(key, Scaled(tall, problem.scale), b, problem.ridge, t, rough=not exact)
+    how = "keep" if one_pass else "correct" if exact and not is_wide(problem.A) else "refine"
+    return _Found(*_solved(problem, factor, how=how), factor)
+
+
+def _weighted(problem: _Problem, cap: Cap | None) -> tuple[Operator, Array]:
+    A, b = Scaled(problem.A, problem.scale), problem.b
+    if cap is None:
+        return A, b
+    if is_wide(A):
+        return Weighted(A.H, cap.weights).H, b
+    return Weighted(A, cap.weights), b * cap.weights[:, None]
+
+
+@compiled
+def _solved(problem: _Problem, factor: Factor, *, how: str) -> tuple[Array, Array]:
+    (A, b), x, converged = _weighted(problem, factor.cap), factor.solution, factor.sound
+    if how == "correct":
+        x = corrected(A.todense(), b, problem.ridge, factor)
+    elif how == "refine":
+        x, settled = refine(A, b, problem.ridge, factor)
+        converged &= settled
+    if (cap := factor.cap) is not None:
+        converged &= unless(
+            (cap.weights == 1).all(),
+            jnp.bool(True),
+            lambda: (
+                holds_for_columns(cap, x, b)
+                if is_wide(A)
+                else holds_for_rows(cap, x, b - A.matmat(x))
+            ),
+        )
+    return x, converged
+
+
+@compiled
+def _finished(problem: _Problem, found: _Found, b: Array, *, attach: bool) -> Solution:
+    x, factor = found.x, found.factor
+    if attach:
+        x = differentiable(
+            *_weighted(problem, factor.cap), problem.ridge, factor.inverse, factor.null, x
+        )
+    if factor.cap is not None and is_wide(problem.A):
+        x = x * factor.cap.weights[:, None]
+    x = x * (problem.size / problem.scale)
+    residual = norm(problem.A.matmat(x) - b.reshape(len(b), -1), 0).reshape(b.shape[1:])
+    converged = found.converged & jnp.isfinite(x).all()
+    return Solution(x.reshape(-1, *b.shape[1:]), residual, factor.rank, converged)

@@ -1,5 +1,7 @@
 """Operators made from other operators, without forming them."""
 
+from typing import Any, TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,11 @@ from jax import Array, lax
 
 from jsketch import linalg
 from jsketch.operators.base import Operator
-from jsketch.sketches import normal
-from jsketch.tracing import pytree
+from jsketch.operators.stored import DenseOperator, SparseOperator
+from jsketch.sketches import Sketch, normal
+from jsketch.tracing import cond, pytree
+
+T = TypeVar("T")
 
 
 @pytree
@@ -47,10 +52,47 @@ class Scaled(Derived):
 
 
 @pytree
+class Weighted(Derived):
+    """diag(weights) A, for real weights."""
+
+    weights: Array
+
+    def matmat(self, X: Array) -> Array:
+        return self.source.matmat(X) * self.weights[:, None]
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.source.rmatmat(Y * self.weights[:, None])
+
+    def gram(self, X: Array) -> Array:
+        unweighted = (self.weights == 1).all()  # then the source may do it in one pass
+        return cond(unweighted, lambda: self.source.gram(X), lambda: Operator.gram(self, X))
+
+    def sketched(self, S: Sketch, axis: int) -> Array:
+        for A, side in ((self.source, 0), (self.source.H, 1)):
+            if isinstance(A, DenseOperator):
+                data: Any = A.todense() * jnp.expand_dims(self.weights, 1 - side)
+            elif isinstance(A, SparseOperator):
+                weights = self.weights.at[A.data.cols if side else A.data.rows].get(mode="clip")
+                data = A.data.with_values(A.data.values * weights)
+            else:
+                continue
+            stored = type(A)(data)
+            return (stored.H if side else stored).sketched(S, axis)
+        return super().sketched(S, axis)
+
+    def todense(self) -> Array:
+        return self.source.todense() * self.weights[:, None]
+
+
+@pytree
 class Combined(Derived):
-    """A M, for a small square M."""
+    """A M, for a small M."""
 
     M: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape[0], self.M.shape[1]
 
     def matmat(self, X: Array) -> Array:
         return self.source.matmat(linalg.dot(self.M, X))
@@ -85,8 +127,8 @@ def normalized(key: Array, A: Operator) -> Scaled:
     return Scaled(A, linalg.magnitude(probed_size(key, A)))
 
 
-def frozen(A: Operator) -> Operator:
-    """A, held constant under differentiation."""
+def frozen(A: T) -> T:
+    """An operator, or any other pytree, held constant under differentiation."""
     return jax.tree.map(
         lambda x: lax.stop_gradient(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, A
     )

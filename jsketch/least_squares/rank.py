@@ -1,0 +1,105 @@
+"""The rank of a tall matrix, whatever the units of its rows and columns.
+
+Scaling rows and columns changes no relative rounding error. So if any scaling shows a direction
+to be independent, it is, and the rank is the largest that a scaling shows.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch.kernels.products import small
+from jsketch.least_squares.sketching import rounding, shortener
+from jsketch.linalg import dot, epsilon, magnitude, norm, reciprocal, thin_svd
+from jsketch.operators import Operator
+from jsketch.operators.derived import Combined, Weighted
+from jsketch.sketches import normal, subkey
+from jsketch.tracing import while_loop
+
+_PROBES = 8
+
+
+class Rank(NamedTuple):
+    """
+    Attributes:
+        margin: the smallest singular value that counts, over the largest.
+        null: (d, d), an orthonormal basis of the null space, filled up with zeros.
+        units: (d,), the units of the columns in which `lengths` were measured.
+        lengths: (n,), the rows' lengths, within about a quarter.
+    """
+
+    rank: Array
+    margin: Array
+    null: Array
+    units: Array
+    lengths: Array
+
+
+class _Search(NamedTuple):
+    tries: Array
+    best: Rank
+
+
+class _Check(NamedTuple):
+    first: Array  # the columns of `image` from here on have been measured again
+    image: Array
+
+
+def numerical_rank(key: Array, A: Operator, scales: Array) -> Rank:
+    """`scales` are the sizes of the columns.
+
+    A few heavy rows can make their columns look large, and a large column its rows. So the rows
+    are measured both with the columns scaled alike and with the columns as they are.
+    """
+    n, d = A.shape
+
+    def attempt(search: _Search) -> _Search:
+        found = _with_unit_rows(key, A, jnp.where(search.tries == 0, scales, scales.max()))
+        clearer = (found.rank == search.best.rank) & (found.margin > 10 * search.best.margin)
+        better = (found.rank > search.best.rank) | clearer
+        best = Rank(*(jnp.where(better, *pair) for pair in zip(found, search.best, strict=True)))
+        return _Search(search.tries + 1, best)
+
+    def doubtful(search: _Search) -> Array:
+        return (search.tries < 2) & ((search.best.rank < d) | (search.best.margin < 0.01))
+
+    lengths = jnp.zeros(n, scales.dtype)
+    nothing = Rank(jnp.int32(-1), lengths[0], jnp.zeros((d, d), A.dtype), scales, lengths)
+    return while_loop(doubtful, attempt, _Search(jnp.int32(0), nothing)).best
+
+
+def _with_unit_rows(key: Array, A: Operator, units: Array) -> Rank:
+    n, d = A.shape
+    probes = normal(subkey(key, 0), (d, _PROBES), A.dtype) / math.sqrt(_PROBES)
+    lengths = norm(A.matmat(probes / units[:, None]), 1)
+    even = Weighted(A, reciprocal(lengths, jnp.finfo(A.dtype).tiny ** 0.9))
+    t = min(n, max(4 * d, 512))
+    shorten = shortener(subkey(key, 1), t, A.shape)
+    B = shorten(even)
+    scales = magnitude(norm(B, 0)[None], 0)[:, None]
+    _, s, V = thin_svd(small.triangle(B / scales.T))
+
+    # The sketch's rounding grows with the number of rows, and would hide small values. Taking the
+    # product with a doubtful direction first leaves only the rounding within each row.
+    floor, noise = 8 + math.sqrt(d), rounding(t, A.shape)
+    sure = (s > s[0] * epsilon(s) * noise * max(4, noise / floor)).sum()
+    width = min(d, 16)
+
+    def measure(check: _Check) -> _Check:
+        first = jnp.maximum(check.first - width, 0)
+        image = shorten(Combined(even, lax.dynamic_slice_in_dim(V, first, width, 1) / scales))
+        return _Check(first, lax.dynamic_update_slice_in_dim(check.image, image, first, 1))
+
+    start = _Check(jnp.int32(d), dot(B / scales.T, V))
+    image = while_loop(lambda check: check.first > sure, measure, start).image
+    _, s, turn = thin_svd(small.triangle(image))
+    V, live = dot(V, turn), s > s[0] * epsilon(s) * floor
+    # Noise in a null vector would be magnified on a tiny column, so it is cleared first.
+    null = jnp.where(live | (abs(V) < epsilon(s) * floor), 0, V) * (scales.min() / scales)
+    null = null / magnitude(null, 0)
+    null = jnp.where(live[::-1], 0, small.qr(null[:, ::-1])[0])
+    rank = live.sum().astype(np.int32)
+    return Rank(rank, s[rank - 1] * reciprocal(s[0]), null, units, lengths)

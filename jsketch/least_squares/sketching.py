@@ -1,0 +1,45 @@
+"""How a tall matrix is shortened before it is factored."""
+
+import math
+from collections.abc import Callable
+
+from jax import Array
+
+from jsketch import inputs
+from jsketch.operators import DenseOperator, Operator
+from jsketch.sketches import sparse_sign
+
+NNZ = 8  # enough for a subspace embedding of coherent data (Tropp et al., 2019)
+
+
+def sketch_rows(A: Operator) -> int:
+    """The rows of the sketch, or of `A` itself if sketching would save nothing."""
+    n, d = A.shape
+    if isinstance(A, DenseOperator) or isinstance(A.H, DenseOperator):
+        # Each iteration reads all of A and gains a factor √(t/d), so a large t is cheap.
+        direct = n <= 8 * d or (n * d * d <= 2**24 and n <= 2**15)
+        t = n if direct else min(max(4 * d, n // 4), 24 * d)
+    else:
+        t = n if n * d <= 2**16 else 6 * d
+    return min(n, max(t, 512))
+
+
+def require_room(A: Operator) -> None:
+    shape = sketch_rows(A), A.shape[1]
+    inputs.dense_size("the sketch of A", shape, "For this many columns, use an iterative solver.")
+
+
+def shortener(key: Array, t: int, shape: tuple[int, int]) -> Callable[[Operator], Array]:
+    """The map that takes a matrix of this shape, or any with as many rows, to `t` dense rows."""
+    n, d = shape
+    nnz = NNZ // 2 if t >= 16 * d else NNZ  # with this many rows, heavy ones seldom meet
+    return lambda M: M.todense() if t == n else M.sketched(sparse_sign(key, t, n, nnz=nnz), 0)
+
+
+def rounding(t: int, shape: tuple[int, int]) -> float:
+    """In epsilons, what a dependent column leaves after shortening to `t` rows and factoring.
+
+    It grows with the number of terms in each sum.
+    """
+    n, d = shape
+    return 8 + math.sqrt(d) + math.sqrt(max(NNZ * n / t, t / 64))
