@@ -23,7 +23,9 @@ def _guarded(factorize: Callable[[Array], Any], M: Array) -> list[Array]:
 
 def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     """U, s and V, not Vᴴ."""
-    U, s, V = _guarded(small.svd, M)
+    order = jnp.argsort(-abs(M).max(0))  # with large columns first, small values keep their digits
+    U, s, V = _guarded(small.svd, M[:, order])
+    V = V[jnp.argsort(order)]
     # LAPACK drops entries of V below rounding, though a huge column of M magnifies them. So
     # each vector is cleared of what it still has of those with far larger values.
     far = s[:, None] > jnp.maximum(1e4 * s, 0.1 * s[0])

@@ -1,12 +1,15 @@
 """The Nyström approximation of a positive semidefinite matrix."""
 
+import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.linalg import cholesky, dot, epsilon, inner, magnitude, norm, qr
+from jsketch.linalg import cholesky, descending_eigh, dot, epsilon, inner, magnitude, norm, qr
 from jsketch.operators import Operator, as_operator
 from jsketch.settings import isolated
 from jsketch.sketches import normal
@@ -14,21 +17,25 @@ from jsketch.spectral.results import Eigenpairs
 from jsketch.spectral.svd import exact_svd
 from jsketch.tracing import compiled
 
+_NEGLIGIBLE = 3e-4  # of the largest eigenvalue: half the digits of float32
+
 
 @isolated
 def nystrom(key: Array, A: Any, k: int, *, t: int | None = None) -> Eigenpairs:
-    """Approximate leading eigenpairs of a positive semidefinite matrix, from one pass.
+    """Approximate leading eigenpairs of a positive semidefinite matrix (Tropp et al., 2017).
 
     The values never exceed the true ones, and are exact when the rank is below `t`.
     There, derivatives hold along the changes that keep the rank, such as those of G in G Gᴴ.
-    Use `eigh` if more passes are affordable, or if `A` is indefinite: that gives NaN here
-    when the sketch sees it. The method is that of Tropp et al. (2017).
+
+    One pass over `A` gives the pairs, and `k` more products check them. Negative eigenvalues
+    of the size of rounding errors are harmless. If larger ones show, the result is NaN, and
+    an eager call warns: use `eigh` then, and whenever more passes are affordable.
 
     Args:
         key: a PRNG key.
         A: an (n, n) dense or sparse matrix, or an operator.
         k: how many pairs.
-        t: the number of products with `A`, at least `k`. The default is 2k + 10.
+        t: the number of products in the first pass, at least `k`. The default is 2k + 10.
 
     Example:
         >>> w, V = js.nystrom(key, jnp.ones((100, 100)), 1)
@@ -38,19 +45,37 @@ def nystrom(key: Array, A: Any, k: int, *, t: int | None = None) -> Eigenpairs:
     key, A = inputs.key(key), as_operator("A", A)
     n, k = inputs.square("A", A.shape), inputs.rank(k, A.shape)
     t = 2 * k + 10 if t is None else inputs.integer("t", t, least=k)
-    return _nystrom(key, A, k=k, t=min(t, n))
+    pairs, indefinite = _nystrom(key, A, k=k, t=min(t, n))
+    if inputs.is_concrete(indefinite) and indefinite:
+        warnings.warn(
+            "A is not positive semidefinite, so nystrom gives NaN. Use js.eigh.", RuntimeWarning, 3
+        )
+    return pairs
 
 
 @compiled
-def _nystrom(key: Array, A: Operator, *, k: int, t: int) -> Eigenpairs:
-    probes, _ = qr(normal(key, (A.shape[0], t), A.dtype))
+def _nystrom(key: Array, A: Operator, *, k: int, t: int) -> tuple[Eigenpairs, Array]:
+    n = A.shape[0]
+    probes, _ = qr(normal(key, (n, t), A.dtype))
     Y = A.matmat(probes)
     scale = magnitude(Y)
-    size = lax.stop_gradient(norm(Y / scale))
-    # Approximating A + shift · I keeps the Cholesky factor safe on deficient rank.
-    shift = 4 * epsilon(Y) * jnp.maximum(size, 1)
-    Y = Y / scale + shift * probes
+    Y, size = Y / scale, lax.stop_gradient(norm(Y / scale))
+    lowest = descending_eigh(lax.stop_gradient(inner(probes, Y)))[0][-1]
+    # Approximating A + shift · I keeps the Cholesky factor safe on deficient rank, and where
+    # the rounding of A's own entries has left it slightly indefinite.
+    rounding = 4 * epsilon(Y) * jnp.maximum(size, 1)
+    shift = jnp.maximum(rounding, -4 * lowest)
+    Y = Y + shift * probes
     factor = exact_svd(dot(Y, cholesky(inner(probes, Y))[1]).conj().T, k)
-    w = jnp.where(size == 0, 0, jnp.maximum(factor.s**2 - shift, 0))
+    V, w = factor.Vh.conj().T, jnp.where(size == 0, 0, jnp.maximum(factor.s**2 - shift, 0))
+
+    # The probes alone cannot prove definiteness. But the approximation of a semidefinite matrix
+    # lies below it, so each value must be below its vector's Rayleigh quotient.
+    quotients = (V.conj() * A.matmat(V)).real.sum(0) / scale
+    slack = _NEGLIGIBLE * w[0]
+    indefinite = (quotients < w - slack).any() | (lowest < -slack)
+    # A larger shift lowers the values by n/t times itself, which the quotients are free of.
+    w = jnp.where(shift > rounding, lax.cummin(jnp.maximum(quotients, 0)), w)
     coupling = factor.coupling * (factor.s + factor.s[:, None])
-    return Eigenpairs(w * scale, factor.Vh.conj().T, coupling * scale)
+    pairs = Eigenpairs(w * scale, V, coupling * scale)
+    return jax.tree.map(lambda x: jnp.where(indefinite, np.nan, x), pairs), indefinite

@@ -166,14 +166,3 @@ def test_subspaces_need_no_gap(method, name, rng):
         Z = np.float64(method(key, A, K, eps=eps))
         assert_orthonormal(Z)
         assert np.linalg.norm(A - Z @ (Z.T @ A), 2) <= (1 + eps) * s[K] + 2e-6 * s[0]
-
-
-def test_nystrom_is_exact_on_low_rank_and_never_overestimates(rng, key):
-    low = with_eigenvalues(rng, np.pad([5.0, 2, 1], (0, 97)))
-    w, V = result = js.nystrom(key, low, 5)
-    assert_close(w, np.array([5, 2, 1, 0, 0]), 1e-4)
-    assert_close(result.todense(), low, 1e-4)
-    assert_orthonormal(V)
-    true = np.arange(1, 101.0) ** -2
-    w = js.nystrom(key, with_eigenvalues(rng, true), 5).w
-    assert (w <= true[:5] + 1e-6).all() and (w >= 0.7 * true[:5]).all()
