@@ -1,7 +1,11 @@
 """Approximates the Gram matrix of real data, and measures the error and the speed-up."""
 
 import argparse
+import gzip
+import io
+import json
 import pathlib
+import re
 import zlib
 
 import jax
@@ -14,12 +18,26 @@ from matplotlib import pyplot
 
 import jsketch as js
 
+NUMBERS = re.compile(r"(?:[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?(?:[ \t]+|$))+", re.ASCII)
+
+
+def read_matrix_market(path):
+    """SciPy's reader wants plain bytes and Unix lines, which editors and Windows do not keep to."""
+    raw = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
+    # The text starts with "%", so JSON's rule for telling the Unicode encodings apart holds.
+    text = raw.decode(json.detect_encoding(raw), errors="replace").removesuffix("\x1a")
+    lines = [line.strip() for line in re.split(r"[\r\n]+", text) if line.strip()]
+    for line in lines:  # SciPy reads "1,5" as 1
+        if not line.startswith("%") and not NUMBERS.fullmatch(line):
+            raise ValueError(f"the line {line[:60]!r} must hold only numbers such as 12 or -1.5e3")
+    return scipy.io.mmread(io.StringIO("\n".join([*lines, ""])), spmatrix=False)
+
 
 def load(path):
     if path.suffix.lower() == ".npy":
         A = np.load(path)
     elif path.name.lower().endswith((".mtx", ".mtx.gz")):
-        A = scipy.io.mmread(path, spmatrix=False)
+        A = read_matrix_market(path)
     else:
         raise ValueError("its name must end in .npy, .mtx or .mtx.gz")
     if A.ndim != 2 or A.dtype.kind not in "biufc" or 0 in A.shape:

@@ -1,5 +1,7 @@
 """Every example runs, at a small size."""
 
+import gzip
+import importlib
 import subprocess
 import sys
 
@@ -50,3 +52,28 @@ def test_demo_explains_a_file_it_cannot_use(tmp_path):
     np.save(tmp_path / "vector.npy", np.ones(3))
     done = run("demo", tmp_path / "vector.npy")
     assert done.returncode == 2 and "must hold a matrix" in done.stderr
+
+
+MARKET = "%%MatrixMarket matrix coordinate real general\n% née\n2 3 2\n1 1 1.5\n2 3 -2e1\n"
+
+
+@pytest.fixture
+def load(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    return importlib.import_module("demo").load
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", " \n\n"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_demo_reads_a_file_however_it_was_saved(encoding, newline, load, tmp_path):
+    raw = MARKET.replace("\n", newline).encode(encoding)
+    (tmp_path / "A.mtx").write_bytes(raw)
+    (tmp_path / "A.mtx.gz").write_bytes(gzip.compress(raw))
+    for name in ("A.mtx", "A.mtx.gz"):
+        assert load(tmp_path / name).T.toarray().tolist() == [[1.5, 0, 0], [0, 0, -20]]
+
+
+def test_demo_refuses_a_decimal_comma(load, tmp_path):
+    (tmp_path / "A.mtx").write_text(MARKET.replace("1.5", "1,5"), "utf-8")
+    with pytest.raises(ValueError, match="1,5"):
+        load(tmp_path / "A.mtx")
