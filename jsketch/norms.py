@@ -11,27 +11,26 @@ from jax import Array, lax
 from jsketch import inputs
 from jsketch.linalg import (
     definite_solve,
-    dot,
     epsilon,
     magnitude,
     norm,
     project_out,
     ratio,
-    reciprocal,
-    square,
-    thin_svd,
+    root_quadrature,
 )
+from jsketch.linalg.quadrature import EARLY
 from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.derived import Deflated, Scaled, frozen
 from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.polar import polar
 from jsketch.spectral.svd import DEFAULT_TOL, truncated_svd
-from jsketch.tracing import compiled, scan
+from jsketch.tracing import compiled, while_loop
 
 _HEAD = 32  # singular values that are found one by one; the rest are summed by probing
 _PROBES = 32
-_STEPS = 60
+_BATCH, _BATCHES, _STEPS = 8, 32, 10_000
+_GAP, _SPREAD = 0.03, 0.01  # of the sum: between the quadrature's bounds, and one standard error
 
 
 @isolated
@@ -47,10 +46,12 @@ def spectral_norm(key: Array, A: Any) -> Array:
 
 @isolated
 def nuclear_norm(key: Array, A: Any) -> Array:
-    """The sum of the singular values of a matrix or operator, to a few percent.
+    """The sum of the singular values of a matrix or operator, within 5%.
 
     It finds the leading 32, and sums the rest by stochastic Lanczos quadrature (Ubaru,
-    Chen and Saad, 2017), in about 5,000 products. Small matrices are done exactly.
+    Chen and Saad, 2017), until both the quadrature's bounds and the probes' spread are small.
+    That usually takes a few thousand products, and more for a long tail of tiny values. If
+    10,000 steps cannot bound it, the result is NaN. Small matrices are done exactly.
 
     Example:
         >>> round(float(js.nuclear_norm(key, 2 * jnp.eye(5))), 3)
@@ -123,42 +124,42 @@ def _nuclear(key: Array, A: Operator, *, as_rank: bool) -> Array:
         M = A.todense()
         total = (polar(M).conj() * M).real.sum()  # unlike the values, this is smooth on ties
     else:
-        total = _estimate(A, *_head_and_probes(key, A, _PROBES))
+        total = _estimate(key, A, *_head_and_probes(key, A, _PROBES))
     return ratio(total, _largest(key, A)) if as_rank else total
 
 
-class _Step(NamedTuple):
-    u: Array
-    v: Array
-    beta: Array
+class _Sum(NamedTuple):
+    batches: Array
+    values: Array  # summed over the batches: the early estimates of Σ σ,
+    squares: Array  # and those of Σ σ²
+    correction: Array  # what the first batch's further steps changed
 
 
 @jax.custom_jvp
-def _estimate(A: Operator, head: Array, V: Array, probes: Array) -> Array:
-    """Golub-Kahan steps from each probe give a Gauss rule for the rest of the spectrum."""
+def _estimate(key: Array, A: Operator, head: Array, V: Array, probes: Array) -> Array:
+    """`probes` serve the derivative. The value draws its own, until their mean is sure."""
     scale = magnitude(head)
-    rest = Deflated(Scaled(A, scale), V)
+    rest, known = Deflated(Scaled(A, scale), V), head.sum() / scale
 
-    def direction(x: Array) -> tuple[Array, Array]:
-        length = jnp.sqrt(square(x).sum(0))
-        return x * reciprocal(length, 8 * epsilon(x)), length
+    def total(found: _Sum) -> Array:
+        return known + found.correction + found.values / jnp.maximum(found.batches, 1)
 
-    def step(last: _Step, _: Any) -> tuple[_Step, Any]:
-        u, alpha = direction(rest.matmat(last.v) - last.beta * last.u)
-        v, beta = direction(rest.rmatmat(u) - alpha * last.v)
-        return _Step(u, v, beta), (alpha, beta)
+    def more(found: _Sum) -> _Sum:
+        Z = normal(subkey(key, 3 + found.batches), (len(V), _BATCH), A.dtype)
+        first = found.batches == 0
+        steps = jnp.where(first, _STEPS, EARLY)
+        new = root_quadrature(rest.matmat, rest.rmatmat, Z, known, _GAP, steps)
+        correction = jnp.where(first, new.value - new.early, found.correction)
+        return _Sum(
+            found.batches + 1, found.values + new.early, found.squares + new.squares, correction
+        )
 
-    v, lengths = direction(probes)
-    u = jnp.zeros((A.shape[0], _PROBES), A.dtype)
-    _, (alphas, betas) = scan(step, _Step(u, v, 0 * lengths), jnp.arange(_STEPS))
+    def unsure(found: _Sum) -> Array:
+        spread = jnp.sqrt(2 * found.squares / _BATCH)  # of the sum of Gaussian quadratic forms
+        wide = spread > _SPREAD * total(found) * found.batches
+        return (found.batches == 0) | (wide & (found.batches < _BATCHES))
 
-    def quadrature(alpha: Array, beta: Array) -> Array:
-        # The square matrix overestimates and the one with a further column underestimates.
-        B = jnp.diag(jnp.append(alpha, 0)) + jnp.diag(beta, 1)
-        rules = [thin_svd(M) for M in (B, B[:-1, :-1])]
-        return sum(dot(s, right[0] ** 2) for _, s, right in rules) / 2  # type: ignore[return-value]
-
-    return head.sum() + scale * dot(lengths**2, jax.vmap(quadrature, 1)(alphas, betas))
+    return scale * total(while_loop(unsure, more, _Sum(jnp.int32(0), *[0 * known] * 3)))
 
 
 @_estimate.defjvp
@@ -169,7 +170,7 @@ def _estimate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     σ = (2/π) ∫ σ² / (σ² + τ²) dτ. The trapezoid rule in log τ, with steps of 1.5, is good to
     half a percent, and each node is a linear solve. Values below the last node count less.
     """
-    A, head, V, probes = primals
+    _, A, head, V, probes = primals
     X, scale = jnp.hstack([V, probes]), jnp.where(head[0] > 0, head[0], 1)
     nodes = np.exp(1.5 * np.arange(1, -4 if epsilon(X) > 1e-10 else -6, -1)).astype(head.dtype)
 
@@ -184,4 +185,4 @@ def _estimate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         above = (image.conj() * X).real.sum() / (nodes[0] * math.expm1(1.5))  # nodes far above σ
         return scale * (3 / math.pi) * (lax.map(node, nodes).sum() + above)
 
-    return _estimate(*primals), jax.jvp(smooth, (A,), (tangents[0],))[1]
+    return _estimate(*primals), jax.jvp(smooth, (A,), (tangents[1],))[1]

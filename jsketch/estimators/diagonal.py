@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.estimators.leave_one_out import basis
+from jsketch.estimators.leave_one_out import basis, sharing
 from jsketch.estimators.trace import Estimate, standard_error
 from jsketch.linalg import dot, epsilon, inner, norm
 from jsketch.operators import Operator, as_operator
 from jsketch.settings import isolated
-from jsketch.sketches import rademacher, subkey
+from jsketch.sketches import normal, subkey
 from jsketch.tracing import compiled
 
 
@@ -44,13 +44,21 @@ def _diagonal(key: Array, A: Operator, *, queries: int) -> Estimate:
         M = A.todense()
         value = jnp.diagonal(M) + 0 * M.sum()  # any NaN in the matrix shows
         return Estimate(value, 0 * lax.stop_gradient(value).real)
-    # With random signs, the diagonal itself adds no variance.
-    signs = jnp.sign(rademacher(subkey(key, 0), k, n).entries(jnp.finfo(A.dtype).dtype)).T
-    Y = A.matmat(signs.astype(A.dtype))
+    # Dividing each row by its probe's entry, the diagonal itself adds no variance. Pure signs
+    # would do that too, but can all miss a vector such as (1, −1). Sizes from 7/8 to 9/8 cannot.
+    G = normal(subkey(key, 0), (n, k), jnp.finfo(A.dtype).dtype)
+    probes = jnp.where(G < 0, -7 / 8, 7 / 8) + lax.erf(G / 2**0.5) / 4
+    Y = A.matmat(probes.astype(A.dtype))
     Q, own = basis(subkey(key, 1), Y)
     Z, W, lost = A.rmatmat(Q), inner(Q, Y), dot(Q, own)
     known = (Q * Z.conj()).sum(1, keepdims=True) - lost * dot(Z, own).conj()
     missed = Y - dot(Q, W) + lost * (own.conj() * W).sum(0)
-    samples = known + signs * missed
+    samples = known + missed / probes
     rounding = 4 * epsilon(Y) * norm(Y, 1) / k**0.5
-    return Estimate(samples.mean(1), lax.stop_gradient(standard_error(samples) + rounding))
+    # A few samples with entries near ±1 often agree by chance. What they get wrong is about the
+    # smaller of the two parts of Y, plus the entry of a direction that they all leave out.
+    unexplained = jnp.maximum(norm(missed, 1), norm(missed) / n**0.5)  # one row may be lucky
+    parts = jnp.minimum(unexplained, norm(Y - missed, 1)) * (1.2 + 6 / k) / k
+    left_out = 0.7 * sharing(own) / k * abs(lost * dot(Z, own)).mean(1)
+    error = jnp.maximum(standard_error(samples), parts + left_out)
+    return Estimate(samples.mean(1), lax.stop_gradient(error + rounding))

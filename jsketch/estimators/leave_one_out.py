@@ -21,6 +21,7 @@ from jsketch.linalg import (
     project_out,
     qr,
     qr_pass,
+    square,
     unit_columns,
     upper_part,
 )
@@ -97,3 +98,8 @@ def krylov(key: Array, Omega: Array, image: Array, then: Map | None = None) -> K
     for _ in range(2):  # the two can be nearly parallel
         fresh = unit_columns(fresh - own * (own.conj() * fresh).sum(0))
     return Krylov(rest, own, fresh)
+
+
+def sharing(own: Array) -> Array:
+    """How many samples leave out the same direction: from 1, to all when the rank is near k."""
+    return square(inner(own, own)).sum() / own.shape[1]

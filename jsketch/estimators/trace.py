@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.estimators.leave_one_out import krylov, probes
-from jsketch.linalg import dot, epsilon, inner, norm, square
+from jsketch.estimators.leave_one_out import krylov, probes, sharing
+from jsketch.linalg import dot, epsilon, inner, norm
 from jsketch.operators import Operator, as_operator
 from jsketch.settings import isolated
 from jsketch.tracing import compiled
@@ -60,18 +60,19 @@ def _trace(key: Array, A: Operator, *, queries: int) -> Estimate:
     # Exact on the other 2k − 2 columns, plus one direction standing for all n − 2k + 2 left.
     samples = jnp.trace(H) - along(own) + (n - 2 * k + 1) * along(fresh)
     rounding = 4 * epsilon(H) * (norm(H) * (n / k) ** 0.5 + abs(jnp.diagonal(H)).sum())
-    error = standard_error(samples) * _dependence(own)
+    shared = sharing(own)
+    # Samples that leave out one direction can all miss most of its share, and show no spread.
+    missed = 0.7 * shared / k * abs(along(own) - along(fresh)).mean()
+    error = jnp.maximum(standard_error(samples) * _dependence(shared, k), missed)
     return Estimate(samples.mean(), lax.stop_gradient(error + rounding))
 
 
-def _dependence(own: Array) -> Array:
+def _dependence(shared: Array, k: int) -> Array:
     """Samples that leave out nearly the same direction agree with each other, right or wrong.
 
     That happens when the rank is close to k. The factor is the usual one for a mean of
     equally correlated samples, with the overlap of those directions as the correlation.
     """
-    k = own.shape[1]
-    shared = square(inner(own, own)).sum() / k
     correlation = jnp.clip((shared - 1) / max(1, k - 1), 0, 1)
     return jnp.sqrt((0.65 + 0.7 / k) * shared / (1 - 0.997 * correlation))
 
@@ -84,4 +85,4 @@ def standard_error(samples: Array) -> Array:
     """
     k = samples.shape[-1]
     spread = norm(samples - samples.mean(-1, keepdims=True), -1)
-    return spread * (1.5 + 6 / k) / (k * (k - 1)) ** 0.5 if k > 1 else spread + np.inf
+    return spread * (1.5 + 6 / k + 40 / k**4) / (k * (k - 1)) ** 0.5 if k > 1 else spread + np.inf

@@ -13,6 +13,7 @@ from jsketch.linalg.factorizations import (
 )
 from jsketch.linalg.implicit import definite_solve, implicit_solve, tangent_of
 from jsketch.linalg.products import Map, dot, inner, project_out
+from jsketch.linalg.quadrature import root_quadrature
 from jsketch.linalg.scaling import (
     divided,
     epsilon,
@@ -46,6 +47,7 @@ __all__ = [
     "ratio",
     "reciprocal",
     "root",
+    "root_quadrature",
     "scaled_cholesky",
     "square",
     "tangent_of",

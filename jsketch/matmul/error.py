@@ -71,7 +71,7 @@ def relative_error(key: Array, X: Operator, Y: Operator, C: Array) -> Array:
     E = _Difference(divided(C.reshape(X.shape[0], -1), X.scale, Y.scale), X, Y)
     # The cap matters when C is exact: then E is rounding noise, and nothing converges.
     error, x, y = (
-        truncated_svd(subkey(key, 2 + i), A, 0.05, k=1, max_iters=8).s[0]
+        truncated_svd(subkey(key, 2 + i), A, 0.05, k=1, max_iters=30).s[0]
         for i, A in enumerate((E, X, Y))
     )
     return jnp.where((x * y == 0) & (error > 0), np.inf, error * reciprocal(x * y))

@@ -1,0 +1,95 @@
+"""Two-sided bounds on zᴴ √(AᴴA) z, from the Golub-Kahan recurrence."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch.linalg.products import Map
+from jsketch.linalg.scaling import reciprocal, square
+from jsketch.tracing import while_loop
+
+# σ = (2/π) ∫ σ² / (σ² + τ²) dτ. The trapezoid rule in log τ, at unit steps, is good to 2e-4.
+_NODES = np.exp(np.arange(5.0, -26, -1))[:, None]
+EARLY = 48
+
+
+class _Fraction(NamedTuple):
+    """A continued fraction for zᴴ AᴴA (AᴴA + τ²)⁻¹ z, at each node τ and for each probe z.
+
+    Its coefficients are the recurrence's α₁, β₁, α₂, …, which are positive. So its partial sums
+    lie above and below the truth in turn: they are the Gauss and Gauss-Radau rules.
+    """
+
+    pivot: Array
+    term: Array
+    total: Array
+
+
+class _State(NamedTuple):
+    steps: Array
+    u: Array
+    v: Array
+    beta: Array
+    fraction: _Fraction
+    early: Array
+
+
+class Quadrature(NamedTuple):
+    """Means over the probes.
+
+    Attributes:
+        value: of zᴴ √(AᴴA) z, midway between its bounds, or NaN if they stayed far apart.
+        early: the same after at most `EARLY` steps. Its error varies little between probes.
+        squares: of ‖A z‖².
+    """
+
+    value: Array
+    early: Array
+    squares: Array
+
+
+def root_quadrature(
+    forward: Map, backward: Map, Z: Array, known: Array, gap: float, max_steps: Array
+) -> Quadrature:
+    """For A of norm about 1, until the bounds differ by `gap` times the value plus `known`."""
+    nodes, weights = _NODES.astype(known.dtype), square(Z).sum(0)
+
+    def direction(x: Array) -> tuple[Array, Array]:
+        length = jnp.sqrt(square(x).sum(0))
+        return x * reciprocal(length), length
+
+    def extended(last: _Fraction, coefficient: Array) -> _Fraction:
+        added = coefficient**2 / last.pivot
+        term = -last.term * (added / (nodes + added))
+        return _Fraction(nodes + added, term, last.total + term)
+
+    def step(last: _State) -> _State:
+        u, alpha = direction(forward(last.v) - last.beta * last.u)
+        v, beta = direction(backward(u) - alpha * last.v)
+        fraction = extended(extended(last.fraction, alpha), beta)
+        early = jnp.where(last.steps < EARLY, middle(fraction), last.early)
+        return _State(last.steps + 1, u, v, beta, fraction, early)
+
+    def integral(values: Array) -> Array:
+        beyond = nodes[0] * values[0] / math.expm1(1)  # there the integrand falls as 1/τ²
+        return 2 / math.pi * (((nodes * values).sum(0) + beyond) * weights).mean()
+
+    def middle(fraction: _Fraction) -> Array:
+        return integral(fraction.total - fraction.term / 2)
+
+    def apart(state: _State, gap: float) -> Array:
+        return integral(-state.fraction.term) > gap * (known + middle(state.fraction))
+
+    image, ones = forward(Z), jnp.ones((len(nodes), Z.shape[1]), known.dtype)
+    nothing = _Fraction(nodes * ones, -ones, 0 * ones)
+    start = _State(
+        jnp.int32(0), jnp.zeros_like(image), direction(Z)[0], 0 * weights, nothing, known
+    )
+    end = while_loop(
+        lambda s: (s.steps == 0) | (apart(s, gap) & (s.steps < max_steps)), step, start
+    )
+    value = jnp.where(apart(end, 3 * gap), np.nan, middle(end.fraction))
+    return Quadrature(value, end.early, square(image).sum(0).mean())
