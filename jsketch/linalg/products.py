@@ -20,6 +20,11 @@ def inner(A: Array, B: Array) -> Array:
     return tall.adjoint_product(A, B)
 
 
+def gram(A: Array) -> Array:
+    """Aᴴ A, where no derivative is needed."""
+    return tall.gram_matrix(A) if A.shape[1] > 16 else inner(A, A)
+
+
 def project_out(Q: Array, Y: Array) -> Array:
     """(I − Q Qᴴ) Y."""
     return Y - dot(Q, inner(Q, Y))

@@ -30,10 +30,11 @@ struct Strips {
     }
   }
 
-  void write(T* to, int64_t rows) const {
+  void write(T* to, int64_t rows, bool add) const {
     for (int64_t i = 0; i < rows; ++i) {
       for (int64_t c = 0; c < width; c += kLanes<T>) {
-        store(to + i * width + c, at(i, c / kWidth)[c % kWidth / kLanes<T>], width - c);
+        const Vec<T> before = add ? load(to + i * width + c, width - c) : Vec<T>{};
+        store(to + i * width + c, before + at(i, c / kWidth)[c % kWidth / kLanes<T>], width - c);
       }
     }
   }
@@ -78,54 +79,93 @@ INLINE void strip_product(const T* a, int64_t down, int64_t across, int64_t dept
   }
 }
 
-// With one column, the vectors run along the rows of A instead.
-template <typename T, int Rows>
-INLINE void single_column(const Tall& p, int64_t first, T* out) {
-  constexpr int L = kLanes<T>;
-  const int64_t m = p.m, whole = m / L * L;
-  const T *a = static_cast<const T*>(p.matrix) + first * m, *x = static_cast<const T*>(p.in);
-  T y[Rows] = {};
-  if (p.forward) {
-    Vec<T> sum[Rows] = {};
-    for (int64_t j = 0; j < whole; j += L) {
-      __builtin_prefetch(a + Rows * (m + j), 0, 2);
-      UNROLL for (int i = 0; i < Rows; ++i) {
-        if (i) __builtin_prefetch(a + Rows * (m + j) + i * L, 0, 2);
-        sum[i] += load(a + i * m + j) * load(x + j);
+// Rows of A, with their stride. If there is a shift, they are a copy in `scratch` less that shift.
+template <typename T>
+struct Rows {
+  const T* data;
+  int64_t stride;
+
+  Rows(const Tall& p, int64_t first, int64_t count, T* scratch)
+      : data(static_cast<const T*>(p.matrix) + first * p.stride), stride(p.stride) {
+    const T* shift = static_cast<const T*>(p.shift);
+    if (!shift) return;
+    for (int64_t i = 0; i < count; ++i) {
+      const T* __restrict from = data + i * stride;
+      T* __restrict to = scratch + i * p.m;
+      if (p.shift_rows) {
+        for (int64_t j = 0; j < p.m; ++j) to[j] = from[j] - shift[first + i];
+      } else {
+        for (int64_t j = 0; j < p.m; ++j) to[j] = from[j] - shift[j];
       }
     }
-    UNROLL for (int i = 0; i < Rows; ++i) {
-      UNROLL for (int lane = 0; lane < L; ++lane)
-        y[i] += sum[i][lane];
-      for (int64_t j = whole; j < m; ++j) y[i] += a[i * m + j] * x[j];
+    data = scratch, stride = p.m;
+  }
+};
+
+// With one or two columns, the vectors run along the rows of A instead. `x` and `sums` are
+// transposed. The next rows are fetched meanwhile, half of them during each of two products.
+template <typename T, int Width, int Count>
+INLINE void thin_rows(const Tall& p, int64_t first, const T* x, T* sums, T* out, T* scratch) {
+  constexpr int L = kLanes<T>;
+  const Rows<T> rows(p, first, Count, scratch);
+  const int64_t m = p.m, whole = m / L * L, step = rows.stride;
+  const T *a = rows.data, *next = static_cast<const T*>(p.matrix) + (first + Count) * p.stride;
+  const int64_t pace = p.stride > m ? 0 : p.forward && p.backward ? Count / 2 : Count;
+  auto ask = [&](const T* from) {
+    UNROLL for (int i = 0; i < Count * L; i += kLine<T>) {
+      if (i < pace * L) __builtin_prefetch(from + i, 0, 2);
+    }
+  };
+  T y[Count][Width] = {};
+  if (p.forward) {
+    Vec<T> sum[Count][Width] = {};
+    for (int64_t j = 0; j < whole; j += L, next += pace * L) {
+      ask(next);
+      UNROLL for (int i = 0; i < Count * Width; ++i)
+        sum[i / Width][i % Width] += load(a + i / Width * step + j) * load(x + i % Width * m + j);
+    }
+    UNROLL for (int i = 0; i < Count; ++i) {
+      UNROLL for (int c = 0; c < Width; ++c) {
+        UNROLL for (int lane = 0; lane < L; ++lane)
+          y[i][c] += sum[i][c][lane];
+        for (int64_t j = whole; j < m; ++j) y[i][c] += a[i * step + j] * x[c * m + j];
+      }
     }
   } else {
-    memcpy(y, x + first, sizeof y);
+    memcpy(y, static_cast<const T*>(p.in) + first * Width, sizeof y);
   }
-  if (!p.backward) return (void)memcpy(out + first, y, sizeof y);
-  for (int64_t j = 0; j < whole; j += L) {
-    Vec<T> sum = {};
-    UNROLL for (int i = 0; i < Rows; ++i)
-      sum += y[i] * load(a + i * m + j);
-    store(out + j, load(out + j) + sum);
+  if (!p.backward) return (void)memcpy(out + first * Width, y, sizeof y);
+  for (int64_t j = 0; j < whole; j += L, next += pace * L) {
+    ask(next);
+    UNROLL for (int c = 0; c < Width; ++c) {
+      Vec<T> sum = load(sums + c * m + j);
+      UNROLL for (int i = 0; i < Count; ++i)
+        sum += y[i][c] * load(a + i * step + j);
+      store(sums + c * m + j, sum);
+    }
   }
   for (int64_t j = whole; j < m; ++j) {
-    UNROLL for (int i = 0; i < Rows; ++i)
-      out[j] += y[i] * a[i * m + j];
+    UNROLL for (int i = 0; i < Count * Width; ++i)
+      sums[i % Width * m + j] += y[i / Width][i % Width] * a[i / Width * step + j];
   }
 }
 
-// Rows [begin, end). A^T y is summed a run of rows at a time, which rounds less than one long sum.
-template <typename T>
-void one_column(const Tall& p, int64_t begin, int64_t end, T* out, T* run) {
-  constexpr int64_t kRun = 128;
-  if (p.backward) memset(out, 0, p.m * sizeof(T));
+// Rows [begin, end). A^T Y is summed a run of rows at a time, which rounds less than one long sum.
+template <typename T, int Width>
+void few_columns(const Tall& p, int64_t begin, int64_t end, T* out, void* memory) {
+  constexpr int64_t kRun = 256;
+  const int64_t m = p.m, size = m * Width;
+  T *x = static_cast<T*>(memory), *sums = x + size, *scratch = sums + size;
+  for (int64_t j = 0; p.forward && j < size; ++j) {
+    x[j % Width * m + j / Width] = static_cast<const T*>(p.in)[j];
+  }
+  if (p.backward) memset(out, 0, size * sizeof(T));
   for (int64_t i = begin; i < end;) {
     const int64_t last = min(end, i + kRun);
-    if (p.backward) memset(run, 0, p.m * sizeof(T));
-    for (; i + 4 <= last; i += 4) single_column<T, 4>(p, i, p.backward ? run : out);
-    for (; i < last; ++i) single_column<T, 1>(p, i, p.backward ? run : out);
-    if (p.backward) axpy(out, T(1), run, p.m);
+    if (p.backward) memset(sums, 0, size * sizeof(T));
+    for (; i + 4 <= last; i += 4) thin_rows<T, Width, 4>(p, i, x, sums, out, scratch);
+    for (; i < last; ++i) thin_rows<T, Width, 1>(p, i, x, sums, out, scratch);
+    for (int64_t j = 0; p.backward && j < size; ++j) out[j] += sums[j % Width * m + j / Width];
   }
 }
 
@@ -136,59 +176,104 @@ template <typename T>
 void many_columns(const Tall& p, const Strips<T>& X, int64_t begin, int64_t end, T* out,
                   void* memory) {
   constexpr int64_t kDepth = 16384 / (kTileVectors * kBytes), kSpan = 4 * kTileRows;
+  constexpr int64_t kRun = 64 * kBlock;
   const int64_t m = p.m, strips = X.count();
   const Strips<T> Y{static_cast<Vec<T>*>(memory), kBlock, p.width},
       sums{Y.data + Y.vectors(), m, p.width};
-  // Half of A^T A is enough, and has the same rounding as the other half would.
-  const bool symmetric = !p.forward && p.in == p.matrix && p.width == m;
-  if (p.backward) sums.clear();
+  T* scratch = reinterpret_cast<T*>(sums.data + p.backward * sums.vectors());
   for (int64_t i = begin; i < end; i += kBlock) {
-    const T* a = static_cast<const T*>(p.matrix) + i * m;
-    const int64_t rows = min(kBlock, end - i);
+    const int64_t rows = min(kBlock, end - i), done = i - begin;
+    const Rows<T> a(p, i, rows, scratch);
+    if (p.backward && done % kRun == 0) sums.clear();
     if (p.forward) Y.clear();
     else Y.read(static_cast<const T*>(p.in) + i * p.width, rows);
-    for (int64_t j = 0; p.forward && j < m; j += kDepth) {
+    // With one strip, each row is read once and in order, which is what memory is fastest at.
+    const int64_t depth = strips == 1 ? m : kDepth;
+    for (int64_t j = 0; p.forward && j < m; j += depth) {
       for (int64_t s = 0; s < strips; ++s) {
-        strip_product(a + j, m, 1, min(kDepth, m - j), X.at(j, s), Y, s, 0, rows);
+        strip_product(a.data + j, a.stride, 1, min(depth, m - j), X.at(j, s), Y, s, 0, rows);
       }
     }
     for (int64_t j = 0; p.backward && j < m; j += kSpan) {
-      for (int64_t s = symmetric ? j / Y.kWidth : 0; s < strips; ++s) {
-        strip_product(a, 1, m, rows, Y.at(0, s), sums, s, j, min(m, j + kSpan));
+      for (int64_t s = 0; s < strips; ++s) {
+        strip_product(a.data, 1, a.stride, rows, Y.at(0, s), sums, s, j, min(m, j + kSpan));
       }
     }
-    if (!p.backward) Y.write(out + i * p.width, rows);
-  }
-  if (p.backward) sums.write(out, m);
-  for (int64_t i = 0; symmetric && i < m; ++i) {
-    for (int64_t j = 0; j < i; ++j) out[i * m + j] = out[j * m + i];
+    if (!p.backward) Y.write(out + i * p.width, rows, false);
+    else if (i + rows == end || (done + rows) % kRun == 0) sums.write(out, m, done >= kRun);
   }
 }
 
+// Shares out the rows of A.
 template <typename T>
-void tall_product(const Tall& p, Pool& pool) {
+void by_rows(const Tall& p, Pool& pool) {
   T* out = static_cast<T*>(p.out);
-  const bool single = p.width == 1;
+  const bool few = p.width <= 2;
   const int64_t size = p.m * p.width, blocks = ceil_div(p.n, kBlock);
   const int64_t most =
-      p.backward ? max(2, min(single ? 32 : 8, (1 << 20) / size)) / 2 * 2 : 4 * pool.threads;
+      p.backward ? max(2, min(few ? 32 : 8, (1 << 20) / size)) / 2 * 2 : 4 * pool.threads;
   const int64_t parts = max(1, min(most, p.n / 256 / 2 * 2));
   Strips<T> X{nullptr, p.m, p.width};
-  const int64_t scratch = single ? ceil_div(p.m, kLanes<T>)
-                                 : X.count() * kBlock * kTileVectors + p.backward * X.vectors();
+  const int64_t vectors = X.count() * kBlock * kTileVectors + p.backward * X.vectors();
+  const int64_t scratch = (few ? 2 * size * sizeof(T) : vectors * kBytes) +
+                          (p.shift ? (few ? 4 : kBlock) * p.m * sizeof(T) : 0);
 
-  with_buffer(pool, p.forward && !single ? X.vectors() * kBytes : 0, [&](void* shared) {
+  with_buffer(pool, p.forward && !few ? X.vectors() * kBytes : 0, [&](void* shared) {
     X.data = static_cast<Vec<T>*>(shared);
-    if (p.forward && !single) X.read(static_cast<const T*>(p.in), p.m);
+    if (p.forward && !few) X.read(static_cast<const T*>(p.in), p.m);
     sum_parts(pool, out, size, p.backward ? parts : 1, [&](const auto& into) {
-      parallel(pool, parts, scratch * kBytes, [&](int64_t part, void* memory) {
-        const int64_t i = blocks * part / parts * kBlock;
+      parallel(pool, parts, scratch, [&](int64_t part, void* memory) {
+        const int64_t begin = blocks * part / parts * kBlock;
         const int64_t end = min(p.n, blocks * (part + 1) / parts * kBlock);
         T* to = p.backward ? into(part) : out;
-        single ? one_column(p, i, end, to, static_cast<T*>(memory))
-               : many_columns(p, X, i, end, to, memory);
+        if (!few) return many_columns(p, X, begin, end, to, memory);
+        (p.width == 1 ? few_columns<T, 1> : few_columns<T, 2>)(p, begin, end, to, memory);
       });
     });
+  });
+}
+
+// A wide A has too few rows to share out, and they would not fit a cache. So it goes in panels.
+template <typename T>
+void tall_product(const Tall& p, Pool& pool) {
+  constexpr int64_t kPanel = 2048;
+  if ((p.forward && p.backward) || p.m < 2 * kPanel || p.m < p.n) return by_rows<T>(p, pool);
+  const int64_t panels = ceil_div(p.m, kPanel), size = p.n * p.width;
+  auto panel = [&](int64_t at, T* out) {
+    Tall q = p;
+    const int64_t first = at * kPanel;
+    q.matrix = static_cast<const T*>(p.matrix) + first, q.m = min(kPanel, p.m - first), q.out = out;
+    if (p.forward) q.in = static_cast<const T*>(p.in) + first * p.width;
+    if (p.shift && !p.shift_rows) q.shift = static_cast<const T*>(p.shift) + first;
+    by_rows<T>(q, pool);
+  };
+  T* out = static_cast<T*>(p.out);
+  if (p.backward) {
+    return parallel(pool, panels, 0,
+                    [&](int64_t at, void*) { panel(at, out + at * kPanel * p.width); });
+  }
+  const int64_t parts = min(panels, max(2, min(16, (1 << 21) / size)));
+  sum_parts(pool, out, size, parts, [&](const auto& into) {
+    parallel(pool, parts, size * sizeof(T), [&](int64_t part, void* memory) {
+      memset(into(part), 0, size * sizeof(T));
+      for (int64_t at = panels * part / parts; at < panels * (part + 1) / parts; ++at) {
+        panel(at, static_cast<T*>(memory));
+        axpy(into(part), T(1), static_cast<T*>(memory), size);
+      }
+    });
+  });
+}
+
+// Copies the rows of A, or of A^T if `backward`, at the `width` positions `in`, which are clamped.
+template <typename T>
+void take_rows(const Tall& p, Pool& pool) {
+  const int64_t count = p.backward ? p.m : p.n, length = p.backward ? p.n : p.m;
+  parallel(pool, p.width, 0, [&](int64_t i, void*) {
+    const int64_t at = max(0, min(count - 1, static_cast<const int32_t*>(p.in)[i]));
+    const T* a = static_cast<const T*>(p.matrix);
+    T* to = static_cast<T*>(p.out) + i * length;
+    if (!p.backward) return (void)memcpy(to, a + at * p.stride, length * sizeof(T));
+    for (int64_t j = 0; j < length; ++j) to[j] = a[j * p.stride + at];
   });
 }
 

@@ -1,8 +1,9 @@
-"""Products of a large dense matrix with a narrow one.
+"""Products of a large dense matrix with a narrow one, and with itself.
 
 XLA on CPU is slow at Aᵀ Y, and reads A twice for AᵀA X. Iterative methods do little else.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.kernels.runtime import library
+from jsketch.kernels.runtime import blocks, library
+from jsketch.kernels.runtime.borrowed import Borrowed
 from jsketch.kernels.runtime.primitive import Kernel, on_one_device
 from jsketch.settings import isolated
 
@@ -18,57 +20,151 @@ _LANES = 8
 
 
 def _adjoint_twin(A: Array, Y: Array) -> Array:
-    if Y.shape[1] != 1:  # with the large matrix on the right, XLA on CPU reads it in place
-        return jnp.matmul(Y.conj().T, A, precision="highest").conj().T
-    # XLA adds the terms of a vector-matrix product one by one, even onto a larger sum that
-    # follows, and loses them. Dealt out to several columns, they are added in blocks.
-    row, lane = (lax.broadcasted_iota(np.uint32, (len(Y), _LANES), axis) for axis in (0, 1))
-    return _adjoint_twin(A, jnp.where(row % _LANES == lane, Y, 0)).sum(1, keepdims=True)
+    if Y.shape[1] == 1 or (Y.shape[1] == 2 and len(Y) > 2**14):
+        # XLA adds the terms of so thin a product one by one, even onto a larger sum that follows,
+        # and loses them. Dealt out to several columns, they are added in blocks.
+        shape = len(Y), _LANES, 1
+        row, lane = (lax.broadcasted_iota(np.uint32, shape, axis) for axis in (0, 1))
+        dealt = jnp.where(row % _LANES == lane, Y[:, None], 0).reshape(len(Y), -1)
+        return _adjoint_twin(A, dealt).reshape(A.shape[1], _LANES, -1).sum(1)
+    # With the large matrix on the right, XLA on CPU reads it in place.
+    return jnp.matmul(Y.conj().T, A, precision="highest").conj().T
 
 
-def _twin(A: Array, X: Array, *, forward: bool, backward: bool) -> Array:
+def _plain(A: Array, X: Array, *, forward: bool, backward: bool) -> Array:
     X = jnp.matmul(A, X, precision="highest") if forward else X
     return _adjoint_twin(A, X) if backward else X
 
 
-def _native(A: Array, X: Array, *, forward: bool, backward: bool) -> Array:
-    shape = A.shape[backward], X.shape[1]
-    return library.call("tall_product", shape, A.dtype, A, X, forward=forward, backward=backward)
+def _in_blocks(A: Array, shift: Array, axis: int) -> tuple[Callable[[Any, int], Array], int]:
+    """A function that gives blocks of A − shift along an axis, and a size for them."""
+
+    def block(first: Any, count: int) -> Array:
+        if count == A.shape[axis]:
+            return A - shift
+        part = (
+            shift if shift.shape[axis] == 1 else lax.dynamic_slice_in_dim(shift, first, count, axis)
+        )
+        return lax.dynamic_slice_in_dim(A, first, count, axis) - part
+
+    size = max(64, blocks.WORK // (4 * A.shape[1 - axis]))
+    return block, size if on_one_device() else A.shape[axis]  # blocks would cut across shards
 
 
-def _widen(at: int, A: Array, X: Array, **directions: bool) -> tuple[Array, int]:
+def _twin(A: Array, X: Array, *shift: Array, forward: bool, backward: bool) -> Array:
+    if not shift:
+        return _plain(A, X, forward=forward, backward=backward)
+    (block, height), dtype = _in_blocks(A, shift[0], 0), jnp.result_type(A, X)
+
+    def part(first: Any, count: int) -> Array:
+        whole = forward or count == len(X)
+        piece = X if whole else lax.dynamic_slice_in_dim(X, first, count)
+        return _plain(block(first, count), piece, forward=forward, backward=backward)
+
+    if not backward:
+        return blocks.fill(part, X.astype(dtype), 0, len(A), height)
+    zeros = jnp.zeros((A.shape[1], X.shape[1]), dtype)
+    return blocks.fold(lambda total, *at: total + part(*at), zeros, len(A), height)
+
+
+def _native(A: Array, X: Array, *shift: Array, forward: bool, backward: bool) -> Array:
+    shape, directions = (A.shape[backward], X.shape[1]), {"forward": forward, "backward": backward}
+    return library.call("tall_product", shape, A.dtype, A, X, *shift, **directions)
+
+
+def _widen(at: int, A: Array, X: Array, *shift: Array, **directions: bool) -> tuple[Array, int]:
     X = jnp.moveaxis(X, at, 1)
-    return _product(A, X.reshape(len(X), -1), **directions).reshape(-1, *X.shape[1:]), 1
+    return _product(A, X.reshape(len(X), -1), *shift, **directions).reshape(-1, *X.shape[1:]), 1
 
 
 _kernel = Kernel(
     "tall_product",
-    shape=lambda A, X, *, forward, backward: (A[backward], X[1]),
+    shape=lambda A, X, *_, forward, backward: (A[backward], X[1]),
     twin=_twin,
     native=_native,
     transposes={
-        1: lambda Y, A, _, *, forward, backward: _product(A, Y, forward=backward, backward=forward)
+        1: lambda Y, A, _, *shift, forward, backward: _product(
+            A, Y, *shift, forward=backward, backward=forward
+        )
     },
     widen=_widen,
     widens=1,
+    shifts=2,
 )
 
 
-def _product(A: Array, X: Array, **directions: bool) -> Array:
+def _product(A: Any, X: Array, *shift: Array, forward: bool, backward: bool) -> Array:
+    if forward and backward and len(A) < min(512, A.shape[1] // 8):  # too few rows to share out
+        X, forward = _product(A, X, *shift, forward=True, backward=False), False
+    directions = {"forward": forward, "backward": backward}
+    if isinstance(A, Borrowed):
+        return _kernel(A, X, *shift, **directions)
+    large = 0 < X.shape[1] <= 2 or A.size * X.shape[1] >= 2**18
     real = A.dtype == X.dtype and A.dtype.kind == "f"
-    widest = 1024 if A is X else 256  # the kernel does half of a symmetric product
-    suits = real and len(A) >= 96 and A.size * X.shape[1] >= 2**18 and X.shape[1] <= widest
-    return (_kernel if suits and on_one_device() else _twin)(A, X, **directions)
+    suits = real and max(A.shape) >= 96 and len(A) > 6 and large and X.shape[1] <= 256
+    return (_kernel if suits and on_one_device() else _twin)(A, X, *shift, **directions)
 
 
-def product(A: Array, X: Array) -> Array:
-    """A X at full precision."""
-    return _product(A, X, forward=True, backward=False)
+def product(A: Any, X: Array, *shift: Array) -> Array:
+    """A X at full precision. A constant `shift`, (1, m) or (n, 1), is subtracted from A first."""
+    return _product(A, X, *shift, forward=True, backward=False)
 
 
-def adjoint_product(A: Array, Y: Array) -> Array:
-    """Aᴴ Y at full precision."""
-    return _product(A, Y, forward=False, backward=True)
+def adjoint_product(A: Any, Y: Array, *shift: Array) -> Array:
+    """Aᴴ Y."""
+    return _product(A, Y, *shift, forward=False, backward=True)
+
+
+@jax.custom_jvp
+def gram_product(A: Any, X: Array, *shift: Array) -> Array:
+    """AᴴA X in one pass. It is not linear in A, so it has its own rule."""
+    return _product(A, X, *shift, forward=True, backward=True)
+
+
+@isolated
+def _gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (A, X, *shift), (dA, dX, *_) = primals, tangents
+    out, terms = gram_product(A, X, *shift), []
+    if not isinstance(dA, jax.custom_derivatives.SymbolicZero):
+        terms.append(adjoint_product(dA, product(A, X, *shift)))
+        terms.append(adjoint_product(A, product(dA, X), *shift))
+    if not isinstance(dX, jax.custom_derivatives.SymbolicZero):
+        terms.append(adjoint_product(A, product(A, dX, *shift), *shift))
+    return out, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(out)
+
+
+gram_product.defjvp(_gram_jvp, symbolic_zeros=True)
+
+
+def _gram_twin(A: Array, *shift: Array, backward: bool) -> Array:
+    def gram(M: Array) -> Array:
+        left, right = (M.conj().T, M) if backward else (M, M.conj().T)
+        return jnp.matmul(left, right, precision="highest")
+
+    if not shift:
+        return gram(A)
+    block, size = _in_blocks(A, shift[0], 1 - backward)
+    zeros = jnp.zeros((A.shape[backward],) * 2, A.dtype)
+    return blocks.fold(lambda G, *at: G + gram(block(*at)), zeros, A.shape[1 - backward], size)
+
+
+_gram = Kernel(
+    "gram_matrix",
+    shape=lambda A, *_, backward: (A[backward],) * 2,
+    twin=_gram_twin,
+    native=lambda A, *shift, backward: library.call(
+        "gram_matrix", (A.shape[backward],) * 2, A.dtype, A, *shift, backward=backward
+    ),
+    linear=False,
+)
+
+
+def gram_matrix(A: Any, *shift: Array, of_columns: bool = True) -> Array:
+    """AᴴA or AAᴴ, in half the arithmetic of a product. It is not differentiable."""
+    suits = A.dtype.kind == "f" and min(A.shape) > 2 and A.size >= 2**12 and on_one_device()
+    return (_gram if suits or isinstance(A, Borrowed) else _gram_twin)(
+        A, *shift, backward=of_columns
+    )
 
 
 def along(M: Array, x: Array, axis: int, *, transposed: bool = False) -> Array:
@@ -79,23 +175,3 @@ def along(M: Array, x: Array, axis: int, *, transposed: bool = False) -> Array:
     if axis == x.ndim - 1:
         return jnp.tensordot(x, M, (axis, summed), precision="highest")
     return jnp.moveaxis(jnp.tensordot(M, x, (summed, axis), precision="highest"), 0, axis)
-
-
-@jax.custom_jvp
-def gram_product(A: Array, X: Array) -> Array:
-    """AᴴA X at full precision. It is not linear in A, so it has its own rule."""
-    return _product(A, X, forward=True, backward=True)
-
-
-@isolated
-def _gram_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (A, X), (dA, dX) = primals, tangents
-    terms = []
-    if not isinstance(dA, jax.custom_derivatives.SymbolicZero):
-        terms.append(adjoint_product(dA, product(A, X)) + adjoint_product(A, product(dA, X)))
-    if not isinstance(dX, jax.custom_derivatives.SymbolicZero):
-        terms.append(adjoint_product(A, product(A, dX)))
-    return gram_product(A, X), sum(terms[1:], terms[0])
-
-
-gram_product.defjvp(_gram_jvp, symbolic_zeros=True)
