@@ -17,26 +17,26 @@ void coo_sparse_sign(const Coo& p, Pool& pool) {
     if (p.kept_first) return (void)memset(out + first * p.width, 0, count * p.width * sizeof(T));
     for (int64_t i = 0; i < p.width; ++i) memset(out + i * row_step + first, 0, count * sizeof(T));
   };
-  by_owner(p, pool, p.kept_first ? run_bits(p, p.width * sizeof(T)) : 8, clear,
-           [&](const int64_t* entries, int64_t count) {
-             uint32_t columns[kChunk] = {};
-             for (int64_t i = 0; i < count; ++i) columns[i] = p.summed[entries[i]];
-             for (int64_t group = 0; group < S.groups; ++group) {
-               Codes codes;
-               S.fill(codes, group, 0, count, [&](int64_t j) { return load(columns + j); });
-               const int slots = S.slots(group);
-               for (int64_t i = 0; i < count; ++i) {
-                 const int64_t next = min(i + 16, count - 1);
-                 T *to = out + p.kept[entries[i]] * kept_step,
-                   *ahead = out + p.kept[entries[next]] * kept_step;
-                 for (int s = 0; s < slots; ++s) {
-                   __builtin_prefetch(ahead + (codes.slot[s][next] >> 1) * row_step);
-                   to[(codes.slot[s][i] >> 1) * row_step] +=
-                       S.value[codes.slot[s][i] & 1] * values[entries[i]];
-                 }
-               }
-             }
-           });
+  by_owner<kChunk>(p, pool, p.kept_first ? run_bits(p, p.width * sizeof(T)) : 8, clear,
+                   [&](const int64_t* entries, int64_t count) {
+                     uint32_t columns[kChunk] = {};
+                     for (int64_t i = 0; i < count; ++i) columns[i] = p.summed[entries[i]];
+                     for (int64_t group = 0; group < S.groups; ++group) {
+                       Codes codes;
+                       S.fill(codes, group, 0, count, [&](int64_t j) { return load(columns + j); });
+                       const int slots = S.slots(group);
+                       for (int64_t i = 0; i < count; ++i) {
+                         const int64_t next = min(i + 16, count - 1);
+                         T *to = out + p.kept[entries[i]] * kept_step,
+                           *ahead = out + p.kept[entries[next]] * kept_step;
+                         for (int s = 0; s < slots; ++s) {
+                           __builtin_prefetch(ahead + (codes.slot[s][next] >> 1) * row_step);
+                           to[(codes.slot[s][i] >> 1) * row_step] +=
+                               S.value[codes.slot[s][i] & 1] * values[entries[i]];
+                         }
+                       }
+                     }
+                   });
 }
 
 }  // namespace
