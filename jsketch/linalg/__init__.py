@@ -1,7 +1,7 @@
 """Dense building blocks that hold up at extreme scales, on zeros and on NaN."""
 
 from jsketch.floats import magnitude
-from jsketch.linalg.bases import extend_basis, full_rank, qr, qr_pass
+from jsketch.linalg.bases import extend_basis, full_rank, orthonormal, qr, qr_pass
 from jsketch.linalg.cg import conjugate_gradient
 from jsketch.linalg.factorizations import (
     cholesky,
@@ -12,7 +12,7 @@ from jsketch.linalg.factorizations import (
     upper_part,
 )
 from jsketch.linalg.implicit import definite_solve, implicit_solve, tangent_of
-from jsketch.linalg.products import Map, dot, inner, project_out
+from jsketch.linalg.products import Map, dot, gram, inner, project_out
 from jsketch.linalg.quadrature import root_quadrature
 from jsketch.linalg.scaling import (
     divided,
@@ -36,11 +36,13 @@ __all__ = [
     "epsilon",
     "extend_basis",
     "full_rank",
+    "gram",
     "implicit_solve",
     "inner",
     "largest_singular_value",
     "magnitude",
     "norm",
+    "orthonormal",
     "project_out",
     "qr",
     "qr_pass",

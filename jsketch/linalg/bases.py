@@ -1,16 +1,18 @@
 """Orthonormal bases of tall matrices of any rank."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jsketch.floats import magnitude
+from jsketch.kernels.products import orthonormal as kernel
 from jsketch.kernels.products import small
 from jsketch.linalg.factorizations import scaled_cholesky
-from jsketch.linalg.products import dot, inner, project_out
+from jsketch.linalg.products import dot, gram
 from jsketch.linalg.scaling import epsilon, unit_columns
 from jsketch.sketches import normal
+from jsketch.sketches.dense import draws
 from jsketch.tracing import cond, repeat
 
 
@@ -25,7 +27,7 @@ def qr_pass(Y: Array) -> tuple[Array, Array, Array]:
         Q, R, inverse = small.qr(Y / scales)
         return Q, R * scales, inverse / scales[:, None]
 
-    R, inverse, safe = scaled_cholesky(inner(Y, Y), 0.01)
+    R, inverse, safe = scaled_cholesky(gram(Y), 0.01)
     return cond(safe, lambda: (dot(Y, inverse), R, inverse), householder)
 
 
@@ -50,7 +52,21 @@ def full_rank(key: Array, Y: Array, level: float) -> Array:
     return unit_columns(Y) + noise * (level * epsilon(Y) / len(Y) ** 0.5)
 
 
+def orthonormal(
+    key: Array, draw: Any, Y: Array, units: Any = 1, basis: Array | None = None, used: Any = None
+) -> Array:
+    """Orthonormal columns for what `Y` adds to `basis`, in the order of Gram-Schmidt.
+
+    The columns of `Y / units` have a length of about 1, or less if they are partly rounding. One
+    that adds nothing is replaced by a random direction, from that `draw` of the key. Only the
+    first `used` columns of `basis` may be other than zero.
+    """
+    seed = draws(key, Y.shape[::-1], draw).seed()
+    units = jnp.broadcast_to(jnp.asarray(units, jnp.finfo(Y.dtype).dtype), Y.shape[1:])
+    against = () if basis is None else (basis, jnp.int32(basis.shape[1] if used is None else used))
+    return kernel.orthonormal(Y, units, seed, *against)
+
+
 def extend_basis(key: Array, basis: Array, Y: Array) -> Array:
-    """Orthonormal columns for what `Y` adds to `basis`, filled up with random directions."""
-    # Normalising magnifies what the first projection left behind, so there is a second.
-    return repeat(2, lambda _, Y: qr_pass(project_out(basis, Y))[0], full_rank(key, Y, 30))
+    """`orthonormal` for columns of any length."""
+    return orthonormal(key, 0, unit_columns(Y), basis=basis)

@@ -36,9 +36,7 @@ def thin_svd(M: Array) -> tuple[Array, Array, Array]:
 @jax.custom_jvp
 def descending_eigh(M: Array) -> tuple[Array, Array]:
     """Eigenvalues and vectors. The vectors' derivative leaves out turns between tied ones."""
-    scale = magnitude(M)
-    w, V = _guarded(small.eigh, M / scale)
-    return w * scale, V
+    return small.eigh(M)
 
 
 @descending_eigh.defjvp

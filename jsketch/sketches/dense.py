@@ -4,6 +4,7 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jsketch.kernels.sketching.dense import dense_block, dense_sketch
@@ -68,12 +69,20 @@ def rademacher(key: Array, t: int, d: int) -> Sketch:
     return Rademacher(*Rademacher.fields(key, t, d))
 
 
-def normal(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+def draws(key: Array, shape: tuple[int, ...], draw: Any) -> Gaussian:
+    """A Gaussian sketch for each 32-bit `draw`, independent, and quicker to compile."""
+    start: Any = np.array([0, 1], np.uint32) * (
+        np.uint32(draw) if isinstance(draw, int) else draw.astype(np.uint32)
+    )
+    return Gaussian(key, start, None, *shape)
+
+
+def normal(key: Array, shape: tuple[int, int], dtype: Any, draw: Any = 0) -> Array:
     """A matrix of standard normal entries, real or complex, for starts and probes."""
     (rows, columns), real = shape, jnp.finfo(dtype).dtype
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        both = normal(key, (rows, 2 * columns), real) * math.sqrt(0.5)
+        both = normal(key, (rows, 2 * columns), real, draw) * math.sqrt(0.5)
         return lax.complex(both[:, :columns], both[:, columns:])
     # The kernel's vectors run along a sketch's columns, so those take the longer axis.
-    G = gaussian(key, min(shape), max(shape)).entries(real) * math.sqrt(min(shape))
+    G = draws(key, (min(shape), max(shape)), draw).entries(real) * math.sqrt(min(shape))
     return G.T if rows > columns else G

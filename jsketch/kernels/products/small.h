@@ -148,15 +148,25 @@ bool diagonalize(double* d, double* e, T* q, int64_t n) {
   return true;
 }
 
-// Symmetric (n, n), with entries of order one, to (n + 1, n): the eigenvectors as rows, then
-// the eigenvalues, unsorted.
+// (n, n) to (n + 1, n): the eigenvectors of its symmetric part as rows, then the eigenvalues, from
+// the largest down. All is NaN if an entry is not finite.
 template <typename T>
 void eigh(const Small& p, Pool& pool) {
   const int64_t n = p.rows;
   with_buffer(pool, 2 * n * sizeof(double) + (n + 1) * n * sizeof(T), [&](void* memory) {
     double *d = static_cast<double*>(memory), *e = d + n;
     T *a = reinterpret_cast<T*>(e + n), *w = a + n * n, *q = static_cast<T*>(p.out);
-    memcpy(a, p.in, n * n * sizeof(T));
+    const T* in = static_cast<const T*>(p.in);
+    double largest = 0, poison = 0;
+    for (int64_t i = 0; i < n * n; ++i) {
+      largest = __builtin_fabs(in[i]) > largest ? __builtin_fabs(in[i]) : largest;
+      poison += 0 * in[i];
+    }
+    const double scale = largest > 1e-300 ? __builtin_ldexp(1, __builtin_ilogb(largest)) : 1;
+    for (int64_t i = 0; i < n; ++i) {
+      for (int64_t j = 0; j < n; ++j)
+        a[i * n + j] = in[i * n + j] * (0.5 / scale) + in[j * n + i] * (0.5 / scale);
+    }
     for (int64_t i = 0; i < n; ++i) {
       const int64_t rest = n - i - 1;
       T* v = a + i * n + i + 1;
@@ -170,8 +180,19 @@ void eigh(const Small& p, Pool& pool) {
     }
     identity(q, n, n);
     for (int64_t i = n - 2; i >= 0; --i) reflect_rows(q, i + 1, n, i + 1, n, a + i * n + i + 1);
-    const bool done = diagonalize(d, e, q, n);
-    for (int64_t i = 0; i < n; ++i) q[n * n + i] = done ? d[i] : __builtin_nan("");
+    if (poison != 0 || !diagonalize(d, e, q, n)) {
+      for (int64_t i = 0; i < (n + 1) * n; ++i) q[i] = __builtin_nan("");
+      return;
+    }
+    for (int64_t i = 0; i < n; ++i) {
+      int64_t best = i;
+      for (int64_t j = i + 1; j < n; ++j) best = d[j] > d[best] ? j : best;
+      q[n * n + i] = d[best] * scale, d[best] = d[i];
+      for (int64_t j = 0; j < n; ++j) {
+        const T entry = q[i * n + j];
+        q[i * n + j] = q[best * n + j], q[best * n + j] = entry;
+      }
+    }
   });
 }
 

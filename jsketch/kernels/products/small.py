@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jsketch.floats import magnitude
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Kernel
 
@@ -26,7 +27,11 @@ def _factorization(
     """The factors come stacked in one array, whose `shape` follows from the matrix's."""
 
     def native(M: Array) -> Array:
-        suits = M.dtype.kind == "f" and M.shape[1] <= _WIDEST and M.size <= _MOST_ENTRIES
+        suits = (
+            M.dtype.kind == "f"
+            and M.shape[1] <= (200 if name == "eigh" else _WIDEST)
+            and M.size <= _MOST_ENTRIES
+        )
         if suits and name in library.TARGETS:
             return library.call(name, shape(*M.shape), M.dtype, M)
         return twin(M)
@@ -49,8 +54,9 @@ def _qr_twin(M: Array) -> Array:
 
 
 def _eigh_twin(M: Array) -> Array:
-    w, V = jnp.linalg.eigh(M)
-    return jnp.vstack([V.T, w.astype(V.dtype)])
+    scale = magnitude(M)  # NaN unless M is finite, and LAPACK may then loop forever
+    w, V = jnp.linalg.eigh(jnp.where(scale == scale, M / scale, 0))
+    return jnp.vstack([V.T[::-1] + 0 * scale, w[::-1] * scale])
 
 
 def _svd_twin(M: Array) -> Array:
@@ -86,10 +92,9 @@ def cholesky(M: Array) -> tuple[Array, Array]:
 
 
 def eigh(M: Array) -> tuple[Array, Array]:
-    """Descending eigenvalues and their vectors, for a finite M with entries of order one."""
-    both = _eigh((M + M.conj().T) / 2)
-    order = jnp.argsort(-both[-1].real)
-    return both[-1].real[order], both[order].T
+    """Descending eigenvalues of M's Hermitian part, and their vectors. NaN in gives NaN out."""
+    both = _eigh(M)
+    return both[-1].real, both[:-1].T
 
 
 def largest_eigenvalue(M: Array) -> Array:

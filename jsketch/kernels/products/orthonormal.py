@@ -1,0 +1,70 @@
+"""Orthonormal columns for what a block adds to a basis.
+
+Each pass is a projection and a Cholesky QR, and one that magnifies little is the last. After a
+breakdown, the next pass is shifted (Fukaya et al., 2020). Noise of the size of rounding gives a
+column that adds nothing a direction of its own.
+
+As one kernel, it spares a first call a third of its compiling.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch.kernels.products import small, tall
+from jsketch.kernels.runtime import blocks, library
+from jsketch.kernels.runtime.primitive import Kernel, on_one_device
+from jsketch.kernels.sketching.dense import dense_block
+from jsketch.tracing import while_loop
+
+
+class _Pass(NamedTuple):
+    passes: Array
+    shift: Array
+    clean: Array
+    Y: Array
+
+
+def _twin(Y: Array, units: Array, seed: Array, *basis_and_used: Array) -> Array:
+    (n, width), info = Y.shape, jnp.finfo(Y.dtype)
+    eps, identity = float(info.eps), np.eye(width, dtype=info.dtype)
+
+    def one_pass(last: _Pass) -> _Pass:
+        Y, removed = last.Y, jnp.zeros((), info.dtype)
+        for basis in basis_and_used[:1]:
+            C = tall.adjoint_product(basis, Y)
+            Y, removed = Y - tall.product(basis, C), (abs(C) ** 2).sum(0)[:, None]
+        G = tall.adjoint_product(Y, Y)
+        _, inverse = small.cholesky(G * (1 + last.shift * identity))
+        growth = (abs(inverse) ** 2 * (jnp.diagonal(G).real[:, None] + removed)).sum(0)
+        worked = (growth < np.inf).all()
+        shift = jnp.where(worked, 0, jnp.maximum(16 * last.shift, 8 * width * eps))
+        clean = (growth < 3).all() & (last.shift == 0)
+        return _Pass(
+            last.passes + 1, shift, clean, tall.product(Y, jnp.where(worked, inverse, identity))
+        )
+
+    noise = dense_block(blocks.span(0, n), seed, rows=width, gaussian=True, dtype=info.dtype).T
+    Y = Y / units + noise * (4 * eps * (width / n) ** 0.5)
+    start = _Pass(jnp.int32(0), jnp.zeros((), info.dtype), jnp.bool(False), Y)
+    return while_loop(lambda last: ~last.clean & (last.passes < 16), one_pass, start).Y
+
+
+_kernel = Kernel(
+    "orthonormal",
+    shape=lambda Y, *_: Y,
+    twin=_twin,
+    native=lambda Y, *rest: library.call("orthonormal", Y.shape, Y.dtype, Y, *rest),
+    linear=False,
+)
+
+
+def orthonormal(Y: Array, units: Array, seed: Array, *basis_and_used: Array) -> Array:
+    """`Y / units` has columns no longer than about 1. `seed` is that of a Gaussian sketch.
+
+    A basis may follow, with the number of its columns that are not zero.
+    """
+    suits = Y.dtype.kind == "f" and Y.shape[1] <= 384 and on_one_device()
+    return (_kernel if suits else _twin)(Y, units, seed, *basis_and_used)
