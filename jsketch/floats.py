@@ -24,4 +24,4 @@ def magnitude(x: Array, axis: int | None = None) -> Array:
 
 def by_parts(linear: Callable[[Array], Array], x: Array) -> Array:
     """Extends a real linear map to complex data."""
-    return lax.complex(linear(x.real), linear(x.imag)) if jnp.iscomplexobj(x) else linear(x)
+    return lax.complex(linear(x.real), linear(x.imag)) if x.dtype.kind == "c" else linear(x)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -22,6 +23,11 @@ _NEEDED: dict[str, tuple[Any, Any]] = {
     "jax_debug_infs": (jax.debug_infs, False),
     "jax_disable_jit": (jax.disable_jit, False),
 }
+_current = operator.attrgetter(*_NEEDED)
+_HARMLESS = {  # a transfer guard is None until it is set
+    tuple(guard if "guard" in name else value for name, (_, value) in _NEEDED.items())
+    for guard in (None, "allow")
+}
 
 
 def isolated(fn: Callable[Args, T]) -> Callable[Args, T]:
@@ -33,16 +39,11 @@ def isolated(fn: Callable[Args, T]) -> Callable[Args, T]:
 
     @functools.wraps(fn)
     def call(*args: Args.args, **kwargs: Args.kwargs) -> T:
-        changed = [
-            setter(value)
-            for name, (setter, value) in _NEEDED.items()
-            if (getattr(jax.config, name) or value) != value
-        ]
-        if not changed:
+        if _current(jax.config) in _HARMLESS:
             return fn(*args, **kwargs)
         with contextlib.ExitStack() as stack:
-            for setting in changed:
-                stack.enter_context(setting)
+            for setter, value in _NEEDED.values():
+                stack.enter_context(setter(value))
             return fn(*args, **kwargs)
 
     return call

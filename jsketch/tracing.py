@@ -1,18 +1,39 @@
 """`jit` and control flow that work alike on one device, on any mesh and in `shard_map`."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 Args = ParamSpec("Args")
 T = TypeVar("T")
+
+
+_HOST_TYPES = {np.ndarray, np.memmap}
+_HASTY = {"xla_backend_optimization_level": 0}
+_haste = contextvars.ContextVar("haste", default=False)
+
+
+@contextlib.contextmanager
+def in_haste(on: bool) -> Iterator[None]:
+    """Inside, eager calls compile in half the time, to code whose own loops are slower.
+
+    That suits a program that spends its time in kernels, which it does not affect.
+    """
+    token = _haste.set(on)
+    try:
+        yield
+    finally:
+        _haste.reset(token)
 
 
 def compiled(fn: Callable[Args, T]) -> Callable[Args, T]:
@@ -25,9 +46,25 @@ def compiled(fn: Callable[Args, T]) -> Callable[Args, T]:
 
     @functools.wraps(fn)
     def traced(*args: Any, **kwargs: Any) -> T:
-        return with_automatic_axes(functools.partial(fn, **kwargs), *args)
+        with in_haste(False):
+            return with_automatic_axes(functools.partial(fn, **kwargs), *args)
 
-    return jax.jit(traced, static_argnames=static)
+    jitted = jax.jit(traced, static_argnames=static)
+    hasty = jax.jit(traced, static_argnames=static, compiler_options=_HASTY)
+
+    @functools.wraps(fn)
+    def call(*args: Args.args, **kwargs: Args.kwargs) -> T:
+        run = hasty if _haste.get() else jitted
+        if _HOST_TYPES.isdisjoint(map(type, jax.tree_util.tree_leaves(args))):
+            return run(*args, **kwargs)
+        if not has_tracer(args):
+            # JAX may go on reading a NumPy array after it returns, while the caller overwrites it.
+            return jax.block_until_ready(run(*args, **kwargs))
+        if not has_tracer(jnp.zeros(())):  # an eager `grad` would move it only in the backward pass
+            args = jax.tree.map(lambda x: jnp.array(x) if isinstance(x, np.ndarray) else x, args)
+        return run(*args, **kwargs)
+
+    return call
 
 
 def with_automatic_axes(fn: Callable[..., T], *args: Any) -> T:

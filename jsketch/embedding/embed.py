@@ -43,7 +43,7 @@ def mapped(map: Sketch | Array | None, A: Any) -> Array:
     """The rows of checked data or of an operator, under an embedding's map."""
     A = A.data if isinstance(A, DenseOperator | SparseOperator) else A
     if map is None:
-        return A.todense() if isinstance(A, Operator | inputs.Sparse) else jnp.asarray(A)
+        return A.todense() if isinstance(A, Operator | inputs.Sparse) else jnp.array(A)
     if isinstance(A, Operator):
         return A @ map.T
     if isinstance(map, Sketch):

@@ -11,6 +11,7 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.inputs import Data, Sparse
+from jsketch.kernels.runtime.borrowed import can_borrow
 from jsketch.kernels.sketching.threefry import to_words
 from jsketch.settings import isolated
 from jsketch.sketches import host
@@ -37,6 +38,7 @@ class Sketch:
 
     __array_ufunc__ = None  # makes NumPy defer to __rmatmul__
     ndim = 2
+    borrows = False  # whether `map` passes its array straight to a kernel, which can borrow it
 
     # A family gives `shape` and `map`. It overrides the other hooks where it can do better.
 
@@ -97,6 +99,8 @@ class Sketch:
 
     def _apply(self, A: Data, axis: int) -> Array:
         axis = self._checked_axis(A, axis)
+        if self.borrows and can_borrow(A) and inputs.is_eager(self):
+            return host.apply_in_place(apply, self, A, axis)
         if host.is_large(A):
             return host.apply_in_blocks(apply, self, A, axis)
         return apply(self, inputs.data("A", A), axis=axis)

@@ -1,4 +1,4 @@
-"""Applies a sketch to host data a block at a time, so that it is never loaded or copied whole."""
+"""Applies a sketch to host data in place or in blocks, so that it is never copied whole."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs
+from jsketch.inputs.padding import aligned_empty
 from jsketch.inputs.sparse import Sparse, index_words
+from jsketch.kernels.runtime.borrowed import borrow
 from jsketch.kernels.sketching.threefry import to_words
 
 BLOCK_BYTES = 2**25
@@ -21,13 +23,6 @@ _add_to = jax.jit(jnp.add, donate_argnums=0)  # fresh memory would cost more tha
 def is_large(A: Any) -> bool:
     """Whether `A` is on the host, and too large to hand to JAX in one piece."""
     return isinstance(A, np.ndarray) and A.nbytes > 2 * BLOCK_BYTES
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array that JAX on CPU can use in place, which takes 64-byte alignment."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _usable_in_place(A: np.ndarray, dtype: np.dtype) -> bool:
@@ -77,7 +72,7 @@ class Accumulator:
             self._flush_dense()
             # Each buffer adds a whole result, which must not cost more than the buffer.
             height = min(d, max(_block_rows(block, dtype), -(-t // 8) * 16))
-            self._rows = _aligned_zeros((height, *block.shape[1:]), dtype)
+            self._rows = aligned_empty((height, *block.shape[1:]), dtype)
         height = len(self._rows)
         while len(block):
             if start - self._base >= height:
@@ -127,6 +122,13 @@ class Accumulator:
         self._entries, self._pending = [tuple(arrays)], len(arrays[0])
 
 
+def apply_in_place(apply: Callable[..., Array], S: Any, A: Any, axis: int) -> Array:
+    """`apply(S, A, axis=axis)`, for an `A` that the kernels can borrow."""
+    if not A.flags.c_contiguous:
+        return apply_in_place(apply, S, A.T, A.ndim - 1 - axis).T
+    return jax.block_until_ready(apply(S, borrow(A), axis=axis))
+
+
 def apply_in_blocks(apply: Callable[..., Array], S: Any, A: Any, axis: int) -> Array:
     """`apply(S, A, axis=axis)`, walking `A` in the order in which it is stored."""
     dtype = inputs.float_dtype("A", A.dtype)
@@ -139,7 +141,7 @@ def apply_in_blocks(apply: Callable[..., Array], S: Any, A: Any, axis: int) -> A
         total.add(A, 0)
         return total.result()
     rows = min(len(A), _block_rows(A, dtype))
-    buffer, results = _aligned_zeros((rows, *A.shape[1:]), dtype), []
+    buffer, results = aligned_empty((rows, *A.shape[1:]), dtype), []
     for start in range(0, len(A), rows):
         block = np.asarray(A[start : start + rows])
         count = len(block)

@@ -19,6 +19,7 @@ from jsketch.tracing import compiled, pytree, static
 @pytree
 class SparseSign(Keyed):
     nnz: int = static()
+    borrows = True
 
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
         size, seed = self.shape[adjoint], self.seed()

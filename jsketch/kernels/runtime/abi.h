@@ -10,7 +10,7 @@
 
 namespace jsketch {
 
-// Mirrors `Seed` in threefry.py.
+// Mirrors the seed in threefry.py.
 struct Seed {
   uint32_t key[4];
   uint32_t start_low, start_high;  // position of the first column
@@ -66,6 +66,9 @@ struct Tall {
   void* out;
   int64_t n, m, width;
   bool forward, backward;
+  int64_t stride;     // between rows
+  const void* shift;  // null, or what is subtracted from each column, or from each row
+  bool shift_rows;
 };
 
 // A factorisation of one small matrix.
@@ -75,14 +78,27 @@ struct Small {
   int64_t rows, columns;
 };
 
+// An (n, width) block, in the given units, to make orthonormal to the first `used` columns of a
+// basis.
+struct Columns {
+  const void *in, *units, *basis;
+  void* out;
+  int64_t n, width, used, stride;
+  Seed seed;
+};
+
 struct Kernels {
   void (*sparse_sign)(const AxisMap&, Pool&);
   void (*hadamard)(const AxisMap&, Pool&);
   void (*hadamard_sketch)(const AxisMap&, Pool&);
   void (*dense_block)(const Block&, Pool&);
   void (*coo_product)(const Coo&, Pool&);
+  void (*coo_gram)(const Coo&, Pool&);
   void (*coo_sparse_sign)(const Coo&, Pool&);
   void (*tall_product)(const Tall&, Pool&);
+  void (*gram_matrix)(const Tall&, Pool&);
+  void (*take_rows)(const Tall&, Pool&);
+  void (*orthonormal)(const Columns&, Pool&);
   void (*cholesky)(const Small&, Pool&);
   void (*qr)(const Small&, Pool&);
   void (*eigh)(const Small&, Pool&);

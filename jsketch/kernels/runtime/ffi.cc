@@ -1,6 +1,7 @@
 // The XLA entry points: each checks its buffers, then calls the chosen instruction set.
 #include <cstring>
 #include <string>
+#include <vector>
 
 #include "pool.h"
 
@@ -19,9 +20,36 @@ const Isa* chosen = &portable;
 #define REQUIRE(condition) \
   if (!(condition)) return ffi::Error::InvalidArgument("jsketch kernel needs " #condition)
 
+#define TRY(call) \
+  if (ffi::Error error = (call); error.failure()) return error
+
 bool is_real(const Array& a) {
   return a.element_type() == ffi::F32 || a.element_type() == ffi::F64;
 }
+
+// A real operand with the element type of the result. It is either a buffer, or the words that
+// describe borrowed host memory: its address, then its dimensions. See borrowed.py.
+struct Data {
+  const void* pointer = nullptr;
+  std::vector<int64_t> shape;
+  int64_t count = 1;
+
+  ffi::Error read(const Array& in, const Array& out) {
+    REQUIRE(is_real(out));
+    if (in.element_type() == ffi::U32) {
+      REQUIRE(in.dimensions().size() == 1 && in.element_count() > 2);
+      const auto* words = static_cast<const uint32_t*>(in.untyped_data());
+      pointer = reinterpret_cast<const void*>(words[0] | uint64_t(words[1]) << 32);
+      shape.assign(words + 2, words + in.element_count());
+    } else {
+      REQUIRE(in.element_type() == out.element_type());
+      pointer = in.untyped_data();
+      shape.assign(in.dimensions().begin(), in.dimensions().end());
+    }
+    for (int64_t length : shape) count *= length;
+    return ffi::Error::Success();
+  }
+};
 
 template <typename Problem>
 ffi::Error launch(void (*Kernels::*kernel)(const Problem&, Pool&), const Problem& problem,
@@ -43,11 +71,13 @@ ffi::Error read_seed(const Words& words, int64_t rows, Seed& seed) {
 }
 
 ffi::Error describe(const Array& in, const Array& out, int64_t axis, bool adjoint, AxisMap& p) {
-  auto from = in.dimensions(), to = out.dimensions();
-  REQUIRE(is_real(in) && in.element_type() == out.element_type());
+  Data data;
+  TRY(data.read(in, out));
+  const auto& from = data.shape;
+  auto to = out.dimensions();
   REQUIRE(from.size() == to.size() && axis >= 0 && axis < int64_t(from.size()));
   REQUIRE(from[axis] >= 1 && to[axis] >= 1);
-  p = {in.untyped_data(), out.untyped_data(), 1, from[axis], to[axis], 1, adjoint, {}, 0, 0};
+  p = {data.pointer, out.untyped_data(), 1, from[axis], to[axis], 1, adjoint, {}, 0, 0};
   if (adjoint) std::swap(p.d, p.t);
   for (int64_t i = 0; i < int64_t(from.size()); ++i) {
     REQUIRE(i == axis || from[i] == to[i]);
@@ -69,8 +99,10 @@ ffi::Error describe(const Array& values, const Index& kept, const Index& summed,
   return ffi::Error::Success();
 }
 
-#define TRY(call) \
-  if (ffi::Error error = (call); error.failure()) return error
+// Without its trailing padding, the work is split the same way however much there was.
+void drop_padding(Coo& p) {
+  while (p.count > 0 && p.kept[p.count - 1] >= p.kept_size) --p.count;
+}
 
 template <auto Kernel>
 ffi::Error sketch(ffi::ThreadPool threads, Array x, Words seed, int64_t axis, bool adjoint,
@@ -80,7 +112,7 @@ ffi::Error sketch(ffi::ThreadPool threads, Array x, Words seed, int64_t axis, bo
   TRY(read_seed(seed, p.t, p.seed));
   REQUIRE(terms >= 1 && bits >= 0 && bits <= 40);
   p.terms = terms, p.bits = bits;
-  return launch(Kernel, p, threads, *out, x.element_count());
+  return launch(Kernel, p, threads, *out, p.outer * (adjoint ? p.t : p.d) * p.inner);
 }
 
 ffi::Error hadamard(ffi::ThreadPool threads, Array x, int64_t axis, Output out) {
@@ -106,7 +138,18 @@ ffi::Error coo_product(ffi::ThreadPool threads, Array values, Array dense, Index
   REQUIRE(dense.element_type() == out->element_type());
   REQUIRE(dense.dimensions().size() == 2 && dense.dimensions()[1] == p.width);
   p.dense = dense.untyped_data(), p.summed_size = dense.dimensions()[0];
+  drop_padding(p);
   return launch(&Kernels::coo_product, p, threads, *out, p.count * p.width);
+}
+
+ffi::Error coo_gram(ffi::ThreadPool threads, Array values, Index rows, Index columns,
+                    int64_t height, Output out) {
+  Coo p;
+  TRY(describe(values, rows, columns, *out, p));
+  REQUIRE(p.kept_size == p.width && height >= 1);
+  p.summed_size = p.width, p.kept_size = height;
+  drop_padding(p);
+  return launch(&Kernels::coo_gram, p, threads, *out, p.count);
 }
 
 ffi::Error coo_sparse_sign(ffi::ThreadPool threads, Array values, Words seed, Index kept,
@@ -117,25 +160,83 @@ ffi::Error coo_sparse_sign(ffi::ThreadPool threads, Array values, Words seed, In
   TRY(read_seed(seed, p.width, p.seed));
   REQUIRE(terms >= 1);
   p.terms = terms, p.summed_size = d, p.kept_first = kept_first;
+  drop_padding(p);
   return launch(&Kernels::coo_sparse_sign, p, threads, *out, p.count * terms);
 }
 
-ffi::Error tall_product(ffi::ThreadPool threads, Array matrix, Array in, bool forward,
-                        bool backward, Output out) {
-  auto a = matrix.dimensions(), from = in.dimensions(), to = out->dimensions();
-  REQUIRE(is_real(matrix) && in.element_type() == matrix.element_type());
-  REQUIRE(out->element_type() == matrix.element_type() && (forward || backward));
-  REQUIRE(a.size() == 2 && from.size() == 2 && to.size() == 2 && matrix.element_count() > 0);
-  REQUIRE(from[0] == a[forward] && to[0] == a[backward] && from[1] == to[1]);
-  Tall p = {matrix.untyped_data(),
-            in.untyped_data(),
-            out->untyped_data(),
-            a[0],
-            a[1],
-            to[1],
-            forward,
-            backward};
-  return launch(&Kernels::tall_product, p, threads, *out, matrix.element_count());
+// The optional shift has shape (1, m) or (n, 1).
+ffi::Error describe(const Array& matrix, ffi::RemainingArgs shifts, const Array& out, Tall& p) {
+  Data a;
+  TRY(a.read(matrix, out));
+  REQUIRE(a.shape.size() == 2 && a.count > 0 && out.dimensions().size() == 2);
+  p = {};
+  p.matrix = a.pointer, p.out = out.untyped_data(), p.n = a.shape[0], p.m = p.stride = a.shape[1];
+  if (shifts.empty()) return ffi::Error::Success();
+  auto shift = shifts.get<Array>(0);
+  REQUIRE(shift.has_value() && shift->element_type() == out.element_type());
+  auto shape = shift->dimensions();
+  REQUIRE(shape.size() == 2);
+  p.shift = shift->untyped_data(), p.shift_rows = shape[0] != 1 || shape[1] != p.m;
+  REQUIRE(!p.shift_rows || (shape[0] == p.n && shape[1] == 1));
+  return ffi::Error::Success();
+}
+
+ffi::Error tall_product(ffi::ThreadPool threads, Array matrix, Array in, ffi::RemainingArgs shifts,
+                        bool forward, bool backward, Output out) {
+  Tall p;
+  TRY(describe(matrix, shifts, *out, p));
+  auto from = in.dimensions(), to = out->dimensions();
+  REQUIRE(in.element_type() == out->element_type() && from.size() == 2 && (forward || backward));
+  REQUIRE(from[0] == (forward ? p.m : p.n) && to[0] == (backward ? p.m : p.n) && from[1] == to[1]);
+  p.in = in.untyped_data(), p.width = to[1], p.forward = forward, p.backward = backward;
+  return launch(&Kernels::tall_product, p, threads, *out, p.n * p.m);
+}
+
+ffi::Error gram_matrix(ffi::ThreadPool threads, Array matrix, ffi::RemainingArgs shifts,
+                       bool backward, Output out) {
+  Tall p;
+  TRY(describe(matrix, shifts, *out, p));
+  REQUIRE(out->dimensions()[0] == (backward ? p.m : p.n));
+  REQUIRE(out->dimensions()[0] == out->dimensions()[1]);
+  p.backward = backward;
+  return launch(&Kernels::gram_matrix, p, threads, *out, p.n * p.m);
+}
+
+ffi::Error take_rows(ffi::ThreadPool threads, Array matrix, Index index, ffi::RemainingArgs shifts,
+                     bool backward, Output out) {
+  Tall p;
+  TRY(describe(matrix, shifts, *out, p));
+  p.in = index.typed_data(), p.width = index.element_count(), p.backward = backward;
+  REQUIRE(!p.shift && out->dimensions()[0] == p.width);
+  REQUIRE(out->dimensions()[1] == (backward ? p.n : p.m));
+  return launch(&Kernels::take_rows, p, threads, *out, 0);
+}
+
+ffi::Error orthonormal(ffi::ThreadPool threads, Array in, Array units, Words seed,
+                       ffi::RemainingArgs rest, Output out) {
+  auto shape = in.dimensions();
+  REQUIRE(is_real(in) && in.element_type() == out->element_type() && shape.size() == 2);
+  REQUIRE(units.element_type() == in.element_type() && int64_t(units.element_count()) == shape[1]);
+  REQUIRE(out->element_count() == in.element_count());
+  Columns p = {in.untyped_data(),
+               units.untyped_data(),
+               nullptr,
+               out->untyped_data(),
+               shape[0],
+               shape[1],
+               0,
+               0,
+               {}};
+  TRY(read_seed(seed, INT32_MAX, p.seed));
+  if (!rest.empty()) {
+    auto basis = rest.get<Array>(0);
+    auto used = rest.get<ffi::BufferR0<ffi::S32>>(1);
+    REQUIRE(basis.has_value() && used.has_value() && basis->element_type() == in.element_type());
+    REQUIRE(basis->dimensions().size() == 2 && basis->dimensions()[0] == p.n);
+    p.basis = basis->untyped_data(), p.stride = basis->dimensions()[1];
+    p.used = std::clamp<int64_t>(*used->typed_data(), 0, p.stride);
+  }
+  return launch(&Kernels::orthonormal, p, threads, *out, p.n * p.used);
 }
 
 // An (n, m) matrix gives (n + Squares * m + Rows, m). All but QR need n = m.
@@ -182,6 +283,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_dense_block, dense_block,
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jsketch_coo_product, coo_product,
     bind().Arg<Array>().Arg<Array>().Arg<Index>().Arg<Index>().Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jsketch_coo_gram, coo_gram,
+    bind().Arg<Array>().Arg<Index>().Arg<Index>().Attr<int64_t>("height").Ret<Array>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_sparse_sign, coo_sparse_sign,
                               bind()
                                   .Arg<Array>()
@@ -192,9 +296,23 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_sparse_sign, coo_sparse_sign,
                                   .Attr<int64_t>("d")
                                   .Attr<bool>("kept_first")
                                   .Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_tall_product, tall_product,
+                              bind()
+                                  .Arg<Array>()
+                                  .Arg<Array>()
+                                  .RemainingArgs()
+                                  .Attr<bool>("forward")
+                                  .Attr<bool>("backward")
+                                  .Ret<Array>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    jsketch_tall_product, tall_product,
-    bind().Arg<Array>().Arg<Array>().Attr<bool>("forward").Attr<bool>("backward").Ret<Array>());
+    jsketch_gram_matrix, gram_matrix,
+    bind().Arg<Array>().RemainingArgs().Attr<bool>("backward").Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jsketch_take_rows, take_rows,
+    bind().Arg<Array>().Arg<Index>().RemainingArgs().Attr<bool>("backward").Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    jsketch_orthonormal, orthonormal,
+    bind().Arg<Array>().Arg<Array>().Arg<Words>().RemainingArgs().Ret<Array>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_cholesky, (factorize<&Kernels::cholesky, 1, 0>),
                               bind_small());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_qr, (factorize<&Kernels::qr, 2, 0>), bind_small());

@@ -1,5 +1,7 @@
 // Compiled once for each instruction set, with JSKETCH_ISA naming it.
 #include "products/coo.h"
+#include "products/gram.h"
+#include "products/orthonormal.h"
 #include "products/small.h"
 #include "products/tall.h"
 #include "sketching/dense.h"
@@ -15,8 +17,10 @@ namespace {
 
 template <typename T>
 constexpr Kernels kernels() {
-  return {sparse_sign<T>,     hadamard<T>,     hadamard_sketch<T>, dense_block<T>, coo_product<T>,
-          coo_sparse_sign<T>, tall_product<T>, cholesky<T>,        qr<T>,          eigh<T>};
+  return {sparse_sign<T>, hadamard<T>,  hadamard_sketch<T>, dense_block<T>,
+          coo_product<T>, coo_gram<T>,  coo_sparse_sign<T>, tall_product<T>,
+          gram_matrix<T>, take_rows<T>, orthonormal<T>,     cholesky<T>,
+          qr<T>,          eigh<T>};
 }
 
 }  // namespace

@@ -19,8 +19,12 @@ TARGETS = (
     "hadamard_sketch",
     "dense_block",
     "coo_product",
+    "coo_gram",
     "coo_sparse_sign",
     "tall_product",
+    "gram_matrix",
+    "take_rows",
+    "orthonormal",
     "cholesky",
     "qr",
     "eigh",
@@ -150,6 +154,6 @@ def kernel_status() -> KernelStatus:
 
 
 def call(name: str, shape: tuple[int, ...], dtype: Any, *operands: Any, **attributes: Any) -> Any:
-    """Calls the C++ entry point `jsketch_<name>`."""
+    """Calls the C++ entry point `jsketch_<name>`. A `Borrowed` operand goes as its one leaf."""
     result = jax.ShapeDtypeStruct(shape, dtype)
-    return jax.ffi.ffi_call(f"jsketch_{name}", result)(*operands, **attributes)
+    return jax.ffi.ffi_call(f"jsketch_{name}", result)(*jax.tree.leaves(operands), **attributes)

@@ -11,6 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
+from jsketch.kernels.runtime.borrowed import Borrowed
 from jsketch.kernels.runtime.library import kernel_status, use_kernels
 from jsketch.settings import isolated
 from jsketch.tracing import vary, varying_axes
@@ -61,6 +62,7 @@ class Kernel:
             cotangent`. That operand arrives as a shape. The default transposes the twin.
         widen: for a batch in the operand at `widens` alone, `(axis, *operands, **static)
             -> (result, axis)` in a single call. Other batches loop on CPU.
+        shifts: the position from which any operands are constants subtracted from the first.
         linear: False for a function that is not linear, and then has no derivative.
     """
 
@@ -74,10 +76,12 @@ class Kernel:
         transposes: Mapping[int, Function] | None = None,
         widen: Callable[..., tuple[Array, int]] | None = None,
         widens: int = 0,
+        shifts: int | None = None,
         linear: bool = True,
     ) -> None:
         self.shape, self.twin, self.native = shape, twin, native
         self.transposes, self.widen, self.widens = transposes or {}, widen, widens
+        self.shifts = shifts
         self.primitive = p = Primitive(f"jsketch_{name}")
         p.def_impl(self._eager)
         p.def_abstract_eval(self._result_type)
@@ -88,7 +92,9 @@ class Kernel:
         mlir.register_lowering(p, self._lowering(on_cpu=False))
         mlir.register_lowering(p, self._lowering(on_cpu=True), platform="cpu")
 
-    def __call__(self, *operands: Array, **static: Any) -> Array:
+    def __call__(self, *operands: Any, **static: Any) -> Array:
+        if isinstance(operands[0], Borrowed):  # only in an eager call, which transforms nothing
+            return self.native(*operands, **static)
         return self._bind(
             *operands, static=tuple(static.items()), levels=(), kernels=use_kernels.value
         )
@@ -116,11 +122,12 @@ class Kernel:
 
     def _jvp(self, primals: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
         out = self._bind(*primals, **params)
-        terms = [
-            self._bind(*primals[:i], tangent, *primals[i + 1 :], **params)
-            for i, tangent in enumerate(tangents)
-            if type(tangent) is not ad.Zero and tangent.dtype != jax.float0
-        ]
+        terms, count = [], self.shifts or len(primals)
+        for i, tangent in enumerate(tangents[:count]):
+            if type(tangent) is not ad.Zero and tangent.dtype != jax.float0:
+                shifts = primals[count:] if i else map(jnp.zeros_like, primals[count:])
+                operands = *primals[:i], tangent, *primals[i + 1 : count], *shifts
+                terms.append(self._bind(*operands, **params))
         return out, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(out)
 
     @isolated
