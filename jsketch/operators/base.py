@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs
+from jsketch.kernels.runtime import blocks
 from jsketch.settings import isolated
 from jsketch.sketches import Sketch
 from jsketch.sketches.application import through_products
@@ -31,6 +32,16 @@ class Operator:
     def dtype(self) -> np.dtype:
         raise NotImplementedError
 
+    @property
+    def is_dense(self) -> bool:
+        """Hook: whether the entries lie in a dense array."""
+        return False
+
+    @property
+    def entries(self) -> int | None:
+        """Hook: how many stored entries a product reads, or None if its cost is unknown."""
+        return None
+
     def matmat(self, X: Array) -> Array:
         """A X, for a matrix X."""
         raise NotImplementedError
@@ -48,6 +59,15 @@ class Operator:
         """Aᴴ A X."""
         return self.rmatmat(self.matmat(X))
 
+    def gram_matrix(self, *, of_columns: bool = True) -> Array:
+        """Hook: Aᴴ A, or else A Aᴴ. It is not differentiable."""
+        A, like = self if of_columns else self.H, jnp.empty((self.shape[of_columns], 0), self.dtype)
+
+        def columns(first: Any, count: int) -> Array:
+            return A.gram(jax.nn.one_hot(first + jnp.arange(count), len(like), dtype=A.dtype).T)
+
+        return blocks.fill(columns, like, 1, len(like), max(8, blocks.WORK // max(A.shape)))
+
     @isolated
     def todense(self) -> Array:
         """The matrix, from one product for each entry of its shorter side."""
@@ -56,9 +76,10 @@ class Operator:
         identity = jnp.eye(min(n, m), dtype=self.dtype)
         return self.matmat(identity) if m <= n else self.rmatmat(identity).conj().T
 
-    def rows(self, index: Array) -> Array:
-        """The rows at these positions, dense."""
-        return self.rmatmat(jax.nn.one_hot(index, self.shape[0], dtype=self.dtype).T).conj().T
+    def rows(self, index: Array, axis: int = 0) -> Array:
+        """The rows at these positions, dense. With `axis=1`, those of the transpose."""
+        units = jax.nn.one_hot(index, self.shape[axis], dtype=self.dtype).T
+        return self.matmat(units).T if axis else self.rmatmat(units).conj().T
 
     def sketched(self, S: Sketch, axis: int) -> Array:
         """S A for axis 0 and A Sᵀ for axis 1, in as few products as either order allows."""
@@ -104,8 +125,22 @@ class Adjoint(Operator):
         return self.source.dtype
 
     @property
+    def is_dense(self) -> bool:
+        return self.source.is_dense
+
+    @property
+    def entries(self) -> int | None:
+        return self.source.entries
+
+    @property
     def H(self) -> Operator:
         return self.source
+
+    def gram_matrix(self, *, of_columns: bool = True) -> Array:
+        return self.source.gram_matrix(of_columns=not of_columns)
+
+    def rows(self, index: Array, axis: int = 0) -> Array:
+        return self.source.rows(index, 1 - axis).conj()
 
     def matmat(self, X: Array) -> Array:
         return self.source.rmatmat(X)

@@ -1,23 +1,46 @@
 """Data with its column means removed, accurate even when they dwarf the spread."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jsketch.inputs import Sparse
-from jsketch.kernels.runtime import blocks
-from jsketch.kernels.runtime.primitive import on_one_device
+from jsketch.kernels.products import tall
+from jsketch.linalg import dot
 from jsketch.operators.base import Operator
 from jsketch.operators.derived import Derived
 from jsketch.operators.stored import DenseOperator, SparseOperator
-from jsketch.tracing import cond, pytree
+from jsketch.tracing import compiled, cond, pytree
+
+
+@pytree
+class Shifted(Derived):
+    """A dense matrix minus a constant row or column, which each product subtracts as it reads."""
+
+    source: DenseOperator
+    shift: Array
+
+    def matmat(self, X: Array) -> Array:
+        return tall.product(self.source.data, X, self.shift)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return tall.adjoint_product(self.source.data, Y, self.shift)
+
+    def gram(self, X: Array) -> Array:
+        return tall.gram_product(self.source.data, X, self.shift)
+
+    def gram_matrix(self, *, of_columns: bool = True) -> Array:
+        return tall.gram_matrix(self.source.data, self.shift, of_columns=of_columns)
+
+    def todense(self) -> Array:
+        return self.source.todense() - self.shift
 
 
 @pytree
 class Centered(Derived):
-    """(I − 11ᵀ/n) A."""
+    """(I − 11ᵀ/n) A, where `means` is the row of A's column means."""
+
+    means: Array
 
     def matmat(self, X: Array) -> Array:
         Y = self.source.matmat(X)
@@ -26,35 +49,25 @@ class Centered(Derived):
     def rmatmat(self, Y: Array) -> Array:
         return self.source.rmatmat(Y - Y.mean(0))
 
+    # Dense data has been shifted by nearly its means, so in the next two nothing cancels.
 
-@pytree
-class Shifted(Derived):
-    """A dense matrix minus a row, subtracted a block at a time before each product."""
+    def gram(self, X: Array) -> Array:
+        if not self.is_dense:
+            return super().gram(X)
+        return self.source.gram(X) - self.shape[0] * self.means.conj().T * dot(self.means, X)
 
-    source: DenseOperator
-    shift: Array
+    def gram_matrix(self, *, of_columns: bool = True) -> Array:
+        if not self.is_dense:
+            return super().gram_matrix(of_columns=of_columns)
+        G = self.source.gram_matrix(of_columns=of_columns)
+        if of_columns:
+            return G - self.shape[0] * self.means.conj().T * self.means
+        G = G - G.mean(0)
+        return G - G.mean(1, keepdims=True)
 
-    def _block(self, first: Any, count: int) -> DenseOperator:
-        return DenseOperator(lax.dynamic_slice_in_dim(self.source.data, first, count) - self.shift)
-
-    @property
-    def _height(self) -> int:
-        return max(64, blocks.WORK // (4 * self.shape[1]))
-
-    def matmat(self, X: Array) -> Array:
-        like = X.astype(jnp.result_type(X, self.dtype))
-        return blocks.fill(
-            lambda *at: self._block(*at).matmat(X), like, 0, self.shape[0], self._height
-        )
-
-    def rmatmat(self, Y: Array) -> Array:
-        def add(total: Array, first: Any, count: int) -> Array:
-            return total + self._block(first, count).rmatmat(
-                lax.dynamic_slice_in_dim(Y, first, count)
-            )
-
-        zeros = jnp.zeros((self.shape[1], Y.shape[1]), jnp.result_type(Y, self.dtype))
-        return blocks.fold(add, zeros, self.shape[0], self._height)
+    def todense(self) -> Array:
+        M = self.source.todense()
+        return M - M.mean(0)
 
 
 def _column_means(A: Operator) -> Array:
@@ -83,27 +96,50 @@ def shift_full_columns(A: Sparse, means: Array) -> tuple[Sparse, Array]:
     return A.with_values(A.values - jnp.where(once, shift.at[A.cols].get(mode="clip"), 0)), shift
 
 
-def shifted(A: Operator) -> tuple[Operator, Array]:
-    """A with a rough mean taken from its stored entries, and the row that was taken.
-
-    Centring a product would cancel only after rounding. A matrix-free A has no entries.
-    A constant column becomes exactly zero.
-    """
-    if not isinstance(A, DenseOperator | SparseOperator):
-        return A, jnp.zeros(A.shape[1], A.dtype)
+def _rough_means(A: Operator) -> tuple[Sparse | None, Array]:
+    """A row near the means, exact for a constant column. Sparse data comes back less that row."""
     if isinstance(A, SparseOperator):
-        means, first = _column_means(A), A.rows(np.zeros(1, np.int32))[0]
+        means, first = _column_means(A), A.rows(jnp.zeros(1, np.int32))[0]
         rough = jnp.where(abs(means - first) <= 2.0**-12 * abs(first), first, means)
-        data, shift = shift_full_columns(A.data, lax.stop_gradient(rough))
-        return SparseOperator(data), shift
-    sample = A.rows(np.linspace(0, A.shape[0] - 1, min(A.shape[0], 256)).astype(np.int32))
-    shift = lax.stop_gradient(sample[0] + ((sample - sample[0]) / len(sample)).sum(0))
-    if A.data.size <= blocks.WORK or not on_one_device():  # blocks would cut across shards
-        return DenseOperator(A.data - shift), shift
-    return Shifted(A, shift), shift
+        return shift_full_columns(A.data, lax.stop_gradient(rough))
+    if not _is_stored_dense(A):
+        return None, jnp.zeros(A.shape[1], A.dtype)
+    count = min(A.shape[0], max(16, 2**14 // A.shape[1]))
+    sample = A.rows(jnp.asarray(np.linspace(0, A.shape[0] - 1, count).astype(np.int32)))
+    return None, lax.stop_gradient(sample[0] + ((sample - sample[0]) / count).sum(0))
+
+
+def _is_stored_dense(A: Operator) -> bool:
+    return isinstance(A, DenseOperator) or isinstance(A.H, DenseOperator)
+
+
+def _less(A: Operator, entries: Sparse | None, row: Array, column: Array) -> Operator:
+    if entries is not None:
+        return SparseOperator(entries)
+    if isinstance(A, DenseOperator):
+        return Shifted(A, row)
+    return Shifted(A.H, column).H if isinstance(A.H, DenseOperator) else A
+
+
+def shifted(A: Operator) -> Operator:
+    """A with a rough mean taken from its stored entries. A matrix-free A has none.
+
+    Centring a product would cancel only after rounding.
+    """
+    entries, shift = _rough_means(A)
+    return _less(A, entries, shift[None], shift.conj()[:, None])
+
+
+@compiled
+def _centering(A: Operator) -> tuple[tuple[Sparse | None, Array, Array], Array, Array]:
+    """Returns the parts and not the operator, since returning dense data would copy it."""
+    entries, shift = _rough_means(A)
+    parts = entries, shift[None], shift.conj()[:, None]
+    means = _column_means(_less(A, *parts))
+    return parts, means[None], shift + means
 
 
 def centered(A: Operator) -> tuple[Operator, Array]:
     """The centred operator, and the column means."""
-    A, shift = shifted(A)
-    return Centered(A), shift + _column_means(A)
+    parts, rest, means = _centering(A)
+    return Centered(_less(A, *parts), rest), means

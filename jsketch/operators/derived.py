@@ -28,6 +28,14 @@ class Derived(Operator):
     def dtype(self) -> np.dtype:
         return self.source.dtype
 
+    @property
+    def is_dense(self) -> bool:
+        return self.source.is_dense
+
+    @property
+    def entries(self) -> int | None:
+        return self.source.entries
+
 
 @pytree
 class Scaled(Derived):
@@ -47,8 +55,8 @@ class Scaled(Derived):
     def todense(self) -> Array:
         return self.source.todense() / self.scale
 
-    def rows(self, index: Array) -> Array:
-        return self.source.rows(index) / self.scale
+    def rows(self, index: Array, axis: int = 0) -> Array:
+        return self.source.rows(index, axis) / self.scale
 
 
 @pytree
@@ -129,6 +137,8 @@ def normalized(key: Array, A: Operator) -> Scaled:
 
 def frozen(A: T) -> T:
     """An operator, or any other pytree, held constant under differentiation."""
-    return jax.tree.map(
-        lambda x: lax.stop_gradient(x) if jnp.issubdtype(x.dtype, jnp.inexact) else x, A
-    )
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if _is_traced_float(x) else x, A)
+
+
+def _is_traced_float(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.inexact)

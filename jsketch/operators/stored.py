@@ -10,7 +10,8 @@ from jsketch import inputs
 from jsketch.floats import by_parts
 from jsketch.inputs import MatrixFree, Sparse
 from jsketch.kernels.products import tall
-from jsketch.kernels.products.coo import coo_product
+from jsketch.kernels.products.coo import coo_gram, coo_product
+from jsketch.kernels.runtime.borrowed import Borrowed
 from jsketch.operators.base import Operator
 from jsketch.settings import isolated
 from jsketch.sketches import Sketch
@@ -35,7 +36,15 @@ class _Stored(Operator):
 
 @pytree
 class DenseOperator(_Stored):
-    data: Array
+    data: Any  # an array, or inside `in_place` perhaps a `Borrowed`
+
+    @property
+    def is_dense(self) -> bool:
+        return True
+
+    @property
+    def entries(self) -> int:
+        return self.data.size
 
     def matmat(self, X: Array) -> Array:
         return tall.product(self.data, X)
@@ -46,12 +55,25 @@ class DenseOperator(_Stored):
     def gram(self, X: Array) -> Array:
         return tall.gram_product(self.data, X)
 
+    def gram_matrix(self, *, of_columns: bool = True) -> Array:
+        return tall.gram_matrix(self.data, of_columns=of_columns)
+
     @isolated
     def todense(self) -> Array:
-        return jnp.asarray(self.data)
+        return (
+            self.rows(jnp.arange(self.shape[0]))
+            if isinstance(self.data, Borrowed)
+            else jnp.asarray(self.data)
+        )
 
-    def rows(self, index: Array) -> Array:
-        return jnp.take(self.data, index, 0, mode="clip")
+    def rows(self, index: Array, axis: int = 0) -> Array:
+        if isinstance(self.data, Borrowed):
+            return self.data.take(index, axis)
+        return jnp.moveaxis(jnp.take(self.data, index, axis, mode="clip"), axis, 0)
+
+    def sketched(self, S: Sketch, axis: int) -> Array:
+        whole = isinstance(self.data, Borrowed) and not S.borrows
+        return apply(S, self.todense() if whole else self.data, axis=axis)
 
 
 def _times(A: Sparse, X: Array) -> Array:
@@ -71,19 +93,29 @@ def _times(A: Sparse, X: Array) -> Array:
 class SparseOperator(_Stored):
     data: Sparse
 
+    @property
+    def entries(self) -> int:
+        return len(self.data.values)
+
     def matmat(self, X: Array) -> Array:
         return _times(self.data, X)
 
     def rmatmat(self, Y: Array) -> Array:
         return _times(self.data.T, Y.conj()).conj()
 
+    def gram_matrix(self, *, of_columns: bool = True) -> Array:
+        if self.dtype.kind == "c":
+            return super().gram_matrix(of_columns=of_columns)
+        A = self.data if of_columns else self.data.T
+        return coo_gram(A.values, A.rows, A.cols, shape=A.shape)
+
     @isolated
     def todense(self) -> Array:
         inputs.dense_size("the dense operator", self.shape, "Use its products instead.")
         return self.data.todense()
 
-    def rows(self, index: Array) -> Array:
-        return self.data.take(index)
+    def rows(self, index: Array, axis: int = 0) -> Array:
+        return (self.data.T if axis else self.data).take(index)
 
 
 @pytree

@@ -104,6 +104,7 @@ def test_functions_that_do_not_promote_need_no_dtype(name, dtype, x64):
     assert_close(A.todense(), expected, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 def test_a_scipy_operator_under_transformations(dtype, key, rng):
     M, B = random(rng, (9, 4), dtype), random(rng, (3, 9), dtype)
@@ -114,6 +115,12 @@ def test_a_scipy_operator_under_transformations(dtype, key, rng):
     assert_close(gradients(aslinearoperator(M)), gradients(M), 1e-4)
     fit = js.pca(key, M, 2)
     assert_close(fit.transform(aslinearoperator(M)), fit.transform(M))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_a_scipy_operator_keeps_double_precision(dtype, key, rng, x64):
+    M, S = random(rng, (3000, 40), dtype), js.srht(key, 300, 3000)
+    assert_close(S @ aslinearoperator(M), S @ M, 1e-13)
 
 
 def test_a_scipy_operator_needs_an_adjoint_only_where_it_is_used(key):
