@@ -12,6 +12,7 @@ from jsketch.inputs.arrays import (
     penalty,
     points,
     real_dtype,
+    start,
     weights,
 )
 from jsketch.inputs.eager import is_concrete, is_eager, require_eager, require_finite
@@ -80,5 +81,6 @@ __all__ = [
     "sizes",
     "sketch_rows",
     "square",
+    "start",
     "weights",
 ]

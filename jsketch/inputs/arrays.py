@@ -10,6 +10,7 @@ from jax import Array
 
 from jsketch.inputs.eager import is_concrete
 from jsketch.inputs.frames import from_frame, is_frame
+from jsketch.inputs.padding import padded
 from jsketch.inputs.sparse import Sparse, from_sparse, short_axes
 
 Data = Array | Sparse
@@ -71,7 +72,8 @@ def data(name: str, A: Any, *, convert: bool = True) -> Data:
     NumPy data stays on the host, since `jit` moves it faster than `jnp.asarray` does.
     `convert=False` checks the dtype but keeps it, for callers that work in blocks.
     """
-    if not isinstance(A, Array | Sparse) and type(A) is not np.ndarray:
+    foreign = not isinstance(A, Array | Sparse) and type(A) is not np.ndarray
+    if foreign:
         A = from_frame(name, A) if is_frame(A) else A
         A = from_sparse(name, A) or _from_host(name, A)
     dtype = float_dtype(name, A.dtype)
@@ -80,6 +82,8 @@ def data(name: str, A: Any, *, convert: bool = True) -> Data:
         raise ValueError(f"{name} must have at least one axis, got a scalar.")
     if 0 in shape:
         raise ValueError(f"{name} must not have an empty axis, got shape {shape}.")
+    if foreign and isinstance(A, Sparse):
+        return padded(A, dtype)
     return A.astype(dtype) if convert and A.dtype != dtype else A
 
 
@@ -134,6 +138,20 @@ def leaf(name: str, x: Any) -> Any:
         return x.astype(dtype)
     # JAX would read the bytes of a big-endian array as they lie.
     return x if x.dtype.isnative else x.astype(x.dtype.newbyteorder("="))
+
+
+def start(vectors: Any, A: Any, k: int) -> Array | None:
+    """The first `k` of the vectors that an iteration on `A` is to begin from, in its dtype."""
+    if vectors is None:
+        return None
+    X = array("start", vectors)
+    if X.ndim > 2 or len(X) != A.shape[1]:
+        raise ValueError(
+            f"start must be an earlier result, or vectors of shape ({A.shape[1]},) or "
+            f"({A.shape[1]}, p) to match A of shape {A.shape}; got shape {X.shape}."
+        )
+    X = X.reshape(len(X), -1)[:, :k]
+    return (X if A.dtype.kind == "c" else X.real).astype(A.dtype)
 
 
 def pairs(P: Any, n: int) -> Array:

@@ -22,22 +22,43 @@ class _Program:
     identity: Any
 
 
-def _identity(jaxpr: Any) -> Any:
+def _identity(jaxpr: Any, depth: int = 0) -> Any:
     """The text of a jaxpr with whatever that leaves out, or the object if it is opaque."""
     hidden: list[Any] = []
     for atom in (*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars)):
         if hasattr(atom, "val"):
             hidden.append(np.asarray(atom.val).tobytes())
     for equation in jaxpr.eqns:
-        for value in jax.tree.leaves(equation.params):
+        params = dict(equation.params)
+        if params.pop("jvp_jaxpr_fun", None):
+            hidden.append(_rule_identity(equation, depth))
+        for value in jax.tree.leaves(params):
             inner = getattr(value, "jaxpr", value)
             if hasattr(inner, "eqns") and not getattr(value, "consts", ()):
-                hidden.append(_identity(inner))
+                hidden.append(_identity(inner, depth))
             elif (callable(value) and not isinstance(value, type)) or hasattr(inner, "eqns"):
                 hidden.append(value)
             elif not isinstance(value, int | float | str | np.dtype):
                 hidden.append(value if value.__hash__ else id(jaxpr))
     return str(jaxpr), tuple(hidden)
+
+
+def _rule_identity(equation: Any, depth: int) -> Any:
+    """A `custom_jvp` rule is a new object each time it is traced, so it is known by what it does.
+
+    Rules call their own function, so only two orders are followed, and then its name must do.
+    """
+    if depth == 2:
+        return None
+    rule, inputs = (
+        equation.params["jvp_jaxpr_fun"],
+        len(equation.invars) - equation.params["num_consts"],
+    )
+    try:
+        jaxpr, consts, _ = rule.call_wrapped(*[False] * inputs)
+    except Exception:  # a rule may refuse to run, as it does where no derivative exists
+        return rule
+    return rule if consts else _identity(jaxpr, depth + 1)
 
 
 @pytree

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -30,7 +30,8 @@ class HostProduct:
     def run(self, x: np.ndarray) -> tuple[np.ndarray]:
         X = np.array(x.reshape(-1, x.shape[-1]).T)  # a copy, which the operator may overwrite
         Y = np.asarray(self.A.rmatmat(X) if self.adjoint else self.A.matmat(X), x.dtype)
-        return (np.ascontiguousarray(Y.T).reshape(*x.shape[:-1], self.length()),)
+        # As words, since the calling thread may have x64 off and would round a float64.
+        return (np.ascontiguousarray(Y.T).view(np.uint32).reshape(*x.shape[:-1], len(Y), -1),)
 
     def require_defined(self, dtype: Any) -> None:
         """SciPy's adjoint is optional, and an error inside a running program is obscure."""
@@ -58,7 +59,20 @@ def _lower(context: Any, x: Any, *, product: HostProduct) -> Any:
     product.require_defined(context.avals_in[0].dtype)
     # Unlike `pure_callback`, this hands over NumPy arrays, and so starts no JAX work on the host.
     emit = functools.partial(mlir.emit_python_callback, has_side_effect=False, returns_token=False)
-    return emit(context, product.run, None, [x], context.avals_in, context.avals_out)[0]
+    (out,), real = context.avals_out, jnp.finfo(context.avals_out[0].dtype).dtype
+    words = out.update(shape=(*out.shape, out.dtype.itemsize // 4), dtype=np.dtype(np.uint32))
+    result = emit(
+        context.replace(avals_out=[words]), product.run, None, [x], context.avals_in, [words]
+    )[0]
+
+    def numbers(words: Array) -> Array:
+        pairs = words.reshape(*out.shape, -1, 2) if real.itemsize == 8 else words
+        parts = lax.bitcast_convert_type(pairs, real)
+        return lax.complex(parts[..., 0], parts[..., 1]) if out.dtype != real else parts[..., 0]
+
+    return mlir.lower_fun(numbers, multiple_results=False)(
+        context.replace(avals_in=[words]), *result
+    )
 
 
 _product = Primitive("jsketch_host_product")

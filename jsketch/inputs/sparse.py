@@ -3,12 +3,13 @@
 import sys
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jsketch.inputs.scalars import MAX_ROWS
-from jsketch.tracing import compiled, pytree, static
+from jsketch.tracing import compiled, has_tracer, pytree, static
 
 
 @pytree
@@ -83,7 +84,9 @@ def _origin(A: Any) -> tuple[bool, bool]:
 
 def short_axes(name: str, A: Any, *, but: int | None = None) -> Any:
     """Refuses an axis, other than `but`, that only a sketch could deal with."""
-    if any(length > MAX_ROWS for axis, length in enumerate(A.shape) if axis != but):
+    if max(A.shape) > MAX_ROWS and any(
+        length > MAX_ROWS for axis, length in enumerate(A.shape) if axis != but
+    ):
         raise ValueError(
             f"{name} has shape {A.shape}, past the limit of 2**31 - 1 for an axis that is not "
             f"sketched. Reduce that axis first, with js.sparse_sign."
@@ -91,31 +94,44 @@ def short_axes(name: str, A: Any, *, but: int | None = None) -> Any:
     return A
 
 
-@compiled
-def _tidied(values: Array, indices: Array, *, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _tidy(xp: Any, values: Any, indices: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
     """As JAX reads them: a negative index counts from the end, and padding may hold anything."""
     indices = indices.astype(np.int32) if indices.dtype.itemsize < 4 else indices
-    lengths = np.array([min(n, np.iinfo(indices.dtype).max) for n in shape], indices.dtype)
-    indices = jnp.where(indices < 0, indices + lengths, indices)
+    lengths = np.array([min(n, np.iinfo(indices.dtype).max) for n in shape], indices.dtype)[:, None]
+    indices = xp.where(indices.T < 0, indices.T + lengths, indices.T)
     inside = (indices >= 0) & (indices < lengths)
-    return jnp.where(inside.all(1), values, 0), jnp.where(inside, indices, lengths)
+    return xp.where(inside.all(0), values, values.dtype.type(0)), xp.where(inside, indices, lengths)
 
 
-def _as_bcoo(name: str, A: Any) -> Any:
-    """Any of JAX's sparse formats as a plain list of entries, with zeros for padding."""
+@compiled
+def _tidy_on_device(
+    values: Array, indices: Array, *, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    return _tidy(jnp, values, indices, shape)
+
+
+def _entries(name: str, A: Any) -> tuple[Any, Any]:
+    """Of any of JAX's sparse formats: the values, with zeros for padding, and a row of indices
+    for each axis. They are on the host if the data is, so that they can be padded."""
     _require_matrix(name, A)
     sparse = sys.modules["jax.experimental.sparse"]
     if isinstance(A, sparse.CSC):
-        return _as_bcoo(name, A.T).T
+        values, indices = _entries(name, A.T)
+        return values, indices[::-1]
     if isinstance(A, sparse.COO):
         A = sparse.BCOO((A.data, jnp.stack([A.row, A.col], 1)), shape=A.shape)
     elif isinstance(A, sparse.CSR):
         A = sparse.BCSR((A.data, A.indices, A.indptr), shape=A.shape)
+    on_host = not has_tracer(A) and jax.default_backend() == "cpu"
+    if on_host and isinstance(A, sparse.BCSR) and A.ndim == A.n_sparse:
+        rows = np.repeat(np.arange(len(A.indptr)), np.diff(A.indptr, append=A.nse))
+        return _tidy(np, np.asarray(A.data), np.stack([rows, A.indices]).T, A.shape)
     A = A.to_bcoo() if isinstance(A, sparse.BCSR) else A
     if A.n_sparse != A.ndim:
         A = A.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
-    entries = _tidied(A.data, A.indices, shape=tuple(A.shape))
-    return sparse.BCOO(entries, shape=A.shape, unique_indices=A.unique_indices)
+    if on_host and not has_tracer(A):
+        return _tidy(np, np.asarray(A.data), np.asarray(A.indices), A.shape)
+    return _tidy_on_device(A.data, A.indices, shape=tuple(A.shape))
 
 
 def _require_matrix(name: str, A: Any) -> None:
@@ -132,8 +148,10 @@ def coalesced(name: str, A: Any) -> Any:
     if is_scipy and not getattr(A, "has_canonical_format", True):
         A = A.astype(np.result_type(A.dtype, np.float32), copy=True)
         A.sum_duplicates()
-    elif is_jax and not (A := _as_bcoo(name, A)).unique_indices:
-        A = A.astype(jnp.result_type(A.dtype, np.float32))
+    elif is_jax and not getattr(A, "unique_indices", False):
+        values, indices = _entries(name, A)
+        values = values.astype(jnp.result_type(values.dtype, np.float32))
+        A = sys.modules["jax.experimental.sparse"].BCOO((values, indices.T), shape=A.shape)
         A = A.sum_duplicates(nse=A.nse, remove_zeros=False)
     return A
 
@@ -149,8 +167,7 @@ def from_sparse(name: str, A: Any) -> Sparse | None:
         A = A.tocoo(copy=False)
         values, indices = A.data, list(A.coords)
     else:
-        A = _as_bcoo(name, A)
-        values, indices = A.data, list(A.indices.T)
+        values, indices = _entries(name, A)
     indices = [index_words(index, length) for index, length in zip(indices, shape, strict=True)]
     if len(shape) == 1:
         indices.append(np.zeros(values.shape, np.int32))
