@@ -19,7 +19,7 @@ from jsketch.linalg import (
     root_quadrature,
 )
 from jsketch.linalg.quadrature import EARLY
-from jsketch.operators import DenseOperator, Operator, as_operator
+from jsketch.operators import DenseOperator, Operator, as_operator, in_place
 from jsketch.operators.derived import Deflated, Scaled, frozen
 from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
@@ -41,7 +41,8 @@ def spectral_norm(key: Array, A: Any) -> Array:
         >>> round(float(js.spectral_norm(key, jnp.ones((40, 90)))), 2)
         60.0
     """
-    return truncated_svd(inputs.key(key), as_operator("A", A), DEFAULT_TOL, k=1).s[0]
+    key, A = inputs.key(key), as_operator("A", A)
+    return in_place(truncated_svd, key, A, DEFAULT_TOL, own_work=sum(A.shape), k=1).s[0]
 
 
 @isolated

@@ -9,7 +9,7 @@ from jsketch import inputs
 from jsketch.estimators.leave_one_out import basis, sharing
 from jsketch.estimators.trace import Estimate, standard_error
 from jsketch.linalg import dot, epsilon, inner, norm
-from jsketch.operators import Operator, as_operator
+from jsketch.operators import Operator, as_operator, in_place
 from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
 from jsketch.tracing import compiled
@@ -33,7 +33,7 @@ def diagonal(key: Array, A: Any, *, queries: int, stderr: bool = False) -> Array
     """
     key, A = inputs.key(key), as_operator("A", A)
     n = inputs.square("A", A.shape)
-    found = _diagonal(key, A, queries=inputs.integer("queries", queries, least=min(2, n)))
+    found = in_place(_diagonal, key, A, queries=inputs.integer("queries", queries, least=min(2, n)))
     return found if stderr else found.value
 
 

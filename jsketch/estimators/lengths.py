@@ -11,7 +11,7 @@ from jsketch import inputs
 from jsketch.estimators.leave_one_out import krylov, probes
 from jsketch.kernels.runtime import blocks
 from jsketch.linalg import cholesky, dot, magnitude, project_out, square
-from jsketch.operators import Operator, as_operator
+from jsketch.operators import Operator, as_operator, in_place
 from jsketch.operators.centered import shifted
 from jsketch.settings import isolated
 from jsketch.sketches import gaussian, normal, subkey
@@ -41,7 +41,7 @@ def row_norms(key: Array, A: Any, *, queries: int, method: str = "adaptive") -> 
         200.0
     """
     key, A, method = inputs.key(key), as_operator("A", A), inputs.choice("method", method, METHODS)
-    return _row_norms(key, A, queries=inputs.integer("queries", queries), method=method)
+    return in_place(_row_norms, key, A, queries=inputs.integer("queries", queries), method=method)
 
 
 @isolated
@@ -143,7 +143,7 @@ def _distances(key: Array, A: Operator, pairs: Array | None, *, queries: int, me
         i = jnp.searchsorted(starts, position, side="right") - 1
         return i, position - starts[i] + i + 1
 
-    Z = coordinates(key, shifted(A)[0], queries, method, laplacian)
+    Z = coordinates(key, shifted(A), queries, method, laplacian)
 
     def distances(first: Any, count: int) -> Array:
         i, j = chosen(first, count)

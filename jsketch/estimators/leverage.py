@@ -11,11 +11,11 @@ from jsketch.estimators.lengths import coordinates
 from jsketch.least_squares.preconditioner import Factor, factorize
 from jsketch.least_squares.sketching import require_room, shortener, sketch_rows
 from jsketch.linalg import cholesky, dot, inner, reciprocal, square
-from jsketch.operators import Operator, as_operator
+from jsketch.operators import Operator, as_operator, in_place
 from jsketch.operators.derived import Combined, Scaled, Weighted, frozen
 from jsketch.settings import isolated
 from jsketch.sketches import subkey
-from jsketch.tracing import compiled, cond, has_tracer, staged
+from jsketch.tracing import compiled, cond, staged
 
 
 @isolated
@@ -38,7 +38,7 @@ def leverage_scores(key: Array, A: Any, *, queries: int) -> Array:
     """
     key, A = inputs.key(key), as_operator("A", A)
     require_room(A if A.shape[0] >= A.shape[1] else A.H)
-    return _leverage(key, A, queries=inputs.integer("queries", queries))
+    return in_place(_leverage, key, A, queries=inputs.integer("queries", queries))
 
 
 def _whitener(Z: Array, live: Array) -> Array:
@@ -49,10 +49,15 @@ def _whitener(Z: Array, live: Array) -> Array:
 @staged
 def _leverage(key: Array, A: Operator, *, queries: int) -> Array:
     tall = A if A.shape[0] >= A.shape[1] else A.H
-    fixed, real = frozen(tall) if has_tracer(tall) else tall, jnp.finfo(A.dtype).dtype
+    fixed, real = frozen(tall), jnp.finfo(A.dtype).dtype
     nothing, one = np.zeros((tall.shape[0], 0), A.dtype), np.ones((), real)
     factor = factorize(
-        subkey(key, 0), Scaled(fixed, one), nothing, 0 * one, sketch_rows(tall), rough=False
+        subkey(key, 0),
+        Scaled(fixed, jnp.asarray(one)),
+        nothing,
+        0 * one,
+        sketch_rows(tall),
+        rough=False,
     )
     return _scores(key, A, factor, queries=queries)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jsketch import inputs
 from jsketch.estimators.leave_one_out import krylov, probes, sharing
 from jsketch.linalg import dot, epsilon, inner, norm
-from jsketch.operators import Operator, as_operator
+from jsketch.operators import Operator, as_operator, in_place
 from jsketch.settings import isolated
 from jsketch.tracing import compiled
 
@@ -39,7 +39,7 @@ def trace(key: Array, A: Any, *, queries: int) -> Estimate:
     """
     key, A = inputs.key(key), as_operator("A", A)
     n = inputs.square("A", A.shape)
-    return _trace(key, A, queries=inputs.integer("queries", queries, least=min(2, n)))
+    return in_place(_trace, key, A, queries=inputs.integer("queries", queries, least=min(2, n)))
 
 
 @compiled

@@ -64,27 +64,31 @@ def _triplets_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 @jax.custom_jvp
-def _pairs(A: Operator, w: Array, V: Array) -> tuple[Array, Array, Array]:
+def _pairs(A: Operator, w: Array, V: Array, inverse: Array) -> tuple[Array, Array, Array]:
     return w, V, jnp.zeros_like(V, shape=(len(w), len(w)))
 
 
 @_pairs.defjvp
 @isolated
 def _pairs_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """Differentiates A v = w v. Outside the span, (I − B/w) dv = P dA v / w."""
-    A, dA = primals[0], tangents[0]
+    """Differentiates A v = w v. Outside the span, with B the rest of A, (w − B) dv = P dA v.
+
+    The constant `inverse` makes w − B positive definite, and of norm about 1.
+    """
+    A, dA, inverse = primals[0], tangents[0], primals[3]
     w, V, _ = out = _pairs(*primals)
 
     def hermitian_part(A: Operator, X: Array) -> Array:
         return (A.matmat(X) + A.rmatmat(X)) / 2
 
+    def shifted(X: Array) -> Array:
+        Y = project_out(V, X)
+        return X - Y + (Y * w - project_out(V, hermitian_part(A, Y))) * inverse
+
     dAV = tangent_of(lambda A: hermitian_part(A, V), A, dA)
-    change, inverse = inner(V, dAV), reciprocal(w, rounding_floor(w))
+    change = inner(V, dAV)
     rotation, coupling = _rotation(change, w)
-    outside = definite_solve(
-        lambda X: X - project_out(V, hermitian_part(A, project_out(V, X))) * inverse,
-        project_out(V, dAV) * inverse,
-    )
+    outside = definite_solve(shifted, project_out(V, dAV) * inverse)
     return out, (jnp.diagonal(change).real, dot(V, rotation) + outside, coupling)
 
 
@@ -103,8 +107,11 @@ def low_rank(A: Operator, U: Array, s: Array, V: Array) -> LowRank:
     return LowRank(U * phases, s, (V * phases).conj().T, phases.conj()[:, None] * coupling * phases)
 
 
-def eigenpairs(A: Operator, w: Array, V: Array) -> Eigenpairs:
-    """The leading eigenpairs of A, with fixed signs and exact derivatives."""
-    w, V, coupling = _pairs(A, *lax.stop_gradient((w, V)))
+def eigenpairs(A: Operator, w: Array, V: Array, size: Array, which: str) -> Eigenpairs:
+    """The eigenpairs at one end of A, of norm `size`, with fixed signs and exact derivatives."""
+    signed = {"magnitude": w, "largest": size + 0 * w, "smallest": -size + 0 * w}[which]
+    w, V, coupling = _pairs(
+        A, *lax.stop_gradient((w, V, reciprocal(signed, rounding_floor(signed))))
+    )
     phases = _phases(V)
     return Eigenpairs(w, V * phases, phases.conj()[:, None] * coupling * phases)

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.linalg import dot, extend_basis, qr, thin_svd
-from jsketch.operators import DenseOperator, Operator, as_operator
+from jsketch.operators import DenseOperator, Operator, as_operator, in_place
 from jsketch.operators.derived import frozen
 from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
@@ -49,7 +49,7 @@ def subspace_iteration(
     return (
         _exact(A, k=k)
         if exact
-        else _subspace(key, A, k=k, iters=inputs.integer("iters", iters, least=0))
+        else in_place(_subspace, key, A, k=k, iters=inputs.integer("iters", iters, least=0))
     )
 
 
@@ -72,7 +72,7 @@ def block_krylov(
         growth = math.log1p(eps + math.sqrt(eps * (2 + eps)))
         iters = math.ceil(math.log(2 * min(A.shape) / eps) / (2 * growth))
     exact = (k + _SPARE) * (iters + 1) >= min(A.shape)
-    return _exact(A, k=k) if exact else _krylov(key, A, k=k, iters=iters)
+    return _exact(A, k=k) if exact else in_place(_krylov, key, A, k=k, iters=iters)
 
 
 def _checked(

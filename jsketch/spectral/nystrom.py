@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.linalg import cholesky, descending_eigh, dot, epsilon, inner, magnitude, norm, qr
-from jsketch.operators import Operator, as_operator
+from jsketch.operators import Operator, as_operator, in_place
 from jsketch.settings import isolated
 from jsketch.sketches import normal
 from jsketch.spectral.results import Eigenpairs
@@ -45,7 +45,7 @@ def nystrom(key: Array, A: Any, k: int, *, t: int | None = None) -> Eigenpairs:
     key, A = inputs.key(key), as_operator("A", A)
     n, k = inputs.square("A", A.shape), inputs.rank(k, A.shape)
     t = 2 * k + 10 if t is None else inputs.integer("t", t, least=k)
-    pairs, indefinite = _nystrom(key, A, k=k, t=min(t, n))
+    pairs, indefinite = in_place(_nystrom, key, A, k=k, t=min(t, n))
     if inputs.is_concrete(indefinite) and indefinite:
         warnings.warn(
             "A is not positive semidefinite, so nystrom gives NaN. Use js.eigh.", RuntimeWarning, 3

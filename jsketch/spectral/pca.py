@@ -2,17 +2,22 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jsketch import inputs
 from jsketch.inputs import Data, Sparse
 from jsketch.linalg import dot, epsilon, norm, reciprocal
-from jsketch.operators import Operator, SparseOperator, as_operator
+from jsketch.operators import Operator, SparseOperator, as_operator, in_place
 from jsketch.operators.centered import centered, shift_full_columns
+from jsketch.operators.derived import frozen
 from jsketch.settings import isolated
-from jsketch.spectral.results import ROUNDING
-from jsketch.spectral.svd import tolerance, truncated_svd
-from jsketch.tracing import compiled, pytree, static
+from jsketch.spectral import gram
+from jsketch.spectral.costs import Route, svd_routes
+from jsketch.spectral.derivatives import low_rank
+from jsketch.spectral.results import ROUNDING, rounding_floor
+from jsketch.spectral.svd import MAX_ITERS, METHODS, by_routes, tolerance
+from jsketch.tracing import compiled, pytree, staged, static, unless
 
 
 @pytree
@@ -68,13 +73,22 @@ def _transform(fit: PCA, points: Data | Operator) -> Array:
         Z = dot(points - fit.mean, V)
     if not fit.whiten:
         return Z
-    # A component inherits rounding only from the columns that it is made of.
-    rounding = epsilon(V) * (abs(fit.mean) + ROUNDING * norm(V * fit.spread, 1))
+    # A component inherits rounding only from its own columns, and none from a constant one.
+    varies = norm(V * fit.spread, 1)
+    rounding = jnp.minimum(epsilon(V) * abs(fit.mean), 2 * varies) + ROUNDING * epsilon(V) * varies
     return Z * reciprocal(fit.spread, dot(rounding, abs(V)))
 
 
 @isolated
-def pca(key: Array, A: Any, k: int, *, whiten: bool = False, tol: float | None = None) -> PCA:
+def pca(
+    key: Array,
+    A: Any,
+    k: int,
+    *,
+    whiten: bool = False,
+    tol: float | None = None,
+    method: str = "auto",
+) -> PCA:
     """The `k` principal components of the rows of `A`. Sparse data stays sparse.
 
     Args:
@@ -83,6 +97,7 @@ def pca(key: Array, A: Any, k: int, *, whiten: bool = False, tol: float | None =
         k: how many components.
         whiten: whether `transform` scales each coordinate to unit variance.
         tol: as in `svd`.
+        method: as in `svd`. The Gram route reads dense data only twice.
 
     Example:
         >>> fit = js.pca(key, jnp.array([[9.0, 5.0], [11.0, 5.0]]), 1)
@@ -90,11 +105,36 @@ def pca(key: Array, A: Any, k: int, *, whiten: bool = False, tol: float | None =
         ([10.0, 5.0], 2.0)
     """
     key, A = inputs.key(key), as_operator("A", A)
-    return fit_pca(key, A, tolerance(tol), k=inputs.rank(k, A.shape), whiten=bool(whiten))
+    k, method = inputs.rank(k, A.shape), inputs.choice("method", method, METHODS)
+    (n, d), by_gram = A.shape, svd_routes(A, k, method, MAX_ITERS)[0].name == "gram"
+    own_work = n + d * d if by_gram and n >= d else (n + d) * k
+    return in_place(
+        fit_pca, key, A, tolerance(tol), own_work=own_work, k=k, whiten=bool(whiten), method=method
+    )
+
+
+@staged
+def fit_pca(
+    key: Array, A: Operator, tol: Any, *, k: int, whiten: bool = False, method: str = "auto"
+) -> PCA:
+    chosen, (n, d) = svd_routes(A, k, method, MAX_ITERS), A.shape
+    B, mean = centered(A)
+    fixed = frozen(B)
+
+    def by_svd(chosen: tuple[Route, ...]) -> gram.Axes:
+        found, converged = by_routes(key, fixed, tol, None, chosen, k, MAX_ITERS)
+        return gram.Axes(found.s, found.U if n < d else found.V, converged)
+
+    if chosen[0].name != "gram" or n < d or not A.is_dense:
+        return _fitted(B, mean, by_svd(chosen), whiten=whiten)
+    # With no left vectors to find, the data need not be read again.
+    _, axes = gram.axes(key, fixed, tol, k, chosen[0], MAX_ITERS)
+    return _fitted(B, mean, unless(axes.converged, axes, lambda: by_svd(chosen[1:])), whiten=whiten)
 
 
 @compiled
-def fit_pca(key: Array, A: Operator, tol: Any, *, k: int, whiten: bool = False) -> PCA:
-    B, mean = centered(A)
-    found = truncated_svd(key, B, tol, k=k)
-    return PCA(mean, found.Vh, found.s / max(1, A.shape[0] - 1) ** 0.5, found.converged, whiten)
+def _fitted(A: Operator, mean: Array, axes: gram.Axes, *, whiten: bool) -> PCA:
+    # Only a derivative needs the left vectors, and otherwise the compiler drops them.
+    U = frozen(A).matmat(axes.V) * reciprocal(axes.s, rounding_floor(axes.s))
+    found = low_rank(A, U, axes.s, axes.V)
+    return PCA(mean, found.Vh, found.s / max(1, A.shape[0] - 1) ** 0.5, axes.converged, whiten)

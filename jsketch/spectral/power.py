@@ -8,12 +8,14 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.linalg import epsilon, extend_basis, norm, project_out, unit_columns
-from jsketch.operators import Operator, as_operator
+from jsketch.operators import Operator, as_operator, in_place
 from jsketch.operators.derived import Deflated, frozen, normalized
 from jsketch.settings import isolated
 from jsketch.sketches import normal, subkey
-from jsketch.spectral.results import SVD, rounding_floor
-from jsketch.spectral.svd import Triplets, as_result, rayleigh_ritz, tolerance
+from jsketch.spectral.check import accurate, rayleigh_ritz
+from jsketch.spectral.derivatives import low_rank
+from jsketch.spectral.results import SVD
+from jsketch.spectral.svd import tolerance
 from jsketch.tracing import compiled, repeat, while_loop
 
 _MAX_STEPS = 10_000
@@ -42,7 +44,9 @@ def power_iteration(
     key, A = inputs.key(key), as_operator("A", A)
     steps = _MAX_STEPS if iters is None else inputs.integer("iters", iters, least=0)
     stop_early = iters is None or tol is not None
-    return _power(key, A, tolerance(tol), steps, k=inputs.rank(k, A.shape), stop_early=stop_early)
+    return in_place(
+        _power, key, A, tolerance(tol), steps, k=inputs.rank(k, A.shape), stop_early=stop_early
+    )
 
 
 class _Vector(NamedTuple):
@@ -88,6 +92,7 @@ def _power(key: Array, A: Operator, tol: Any, steps: Any, *, k: int, stop_early:
 
     nothing = _Found(jnp.zeros((m, k), A.dtype), jnp.zeros_like(B.scale), jnp.bool(True))
     found = repeat(k, next_vector, nothing)
-    (U, s, V, residuals), _ = rayleigh_ritz(B, found.V)
-    converged = found.settled & (residuals <= tol * s + rounding_floor(s)).all()
-    return as_result(A, Triplets(U, s * B.scale, V, residuals * B.scale), converged)
+    triplets = rayleigh_ritz(B, found.V)
+    factors = low_rank(A, triplets.U, triplets.s * B.scale, triplets.V)
+    converged = found.settled & accurate(triplets, tol).all()
+    return SVD(**vars(factors), residuals=triplets.residuals * B.scale, converged=converged)

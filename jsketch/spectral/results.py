@@ -69,7 +69,7 @@ class SVD(LowRank):
     """A `LowRank` that says how far it can be trusted.
 
     Attributes:
-        residuals: (k,), the norm of (A v − s u, Aᴴ u − s v), from fresh products with A.
+        residuals: (k,), the norm of (A v − s u, Aᴴ u − s v), measured on A or on AᴴA.
         converged: whether every value is within the tolerance.
     """
 
@@ -88,7 +88,7 @@ class Eigenpairs(_Unpacks):
     """Eigenvalues and eigenvectors of a Hermitian matrix. It unpacks as `w, V`.
 
     Attributes:
-        w: (k,), largest magnitude first.
+        w: (k,), the wanted end first: by default, the largest magnitude.
         V: (n, k), with orthonormal columns. The largest entry of each is real and positive.
         coupling: as in `LowRank`.
     """
@@ -122,4 +122,4 @@ class Eigh(Eigenpairs):
     @isolated
     def residual(self) -> Array:
         """The largest residual over the largest magnitude."""
-        return self.residuals.max(-1) * reciprocal(jnp.abs(self.w[..., 0]))
+        return self.residuals.max(-1) * reciprocal(jnp.abs(self.w).max(-1))
