@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 import jsketch as js
 from tests.helpers import FAMILIES, with_spectrum
 
-SMALL, LARGE = (8, 6), (64, 40)  # most functions are direct on one, and iterate on the other
+SMALL, LARGE = (8, 6), (64, 40)  # most functions are direct on one, and can iterate on the other
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +77,10 @@ def over_largest(x, A):
     return x / values(A)[0] if A.any() else 0.0
 
 
+def spread(A):
+    return values(A - A.mean(0))[:1] / max(1, len(A) - 1) ** 0.5
+
+
 def leverage(A):
     return np.diagonal(A @ np.linalg.pinv(A, 1e-5)).real
 
@@ -113,7 +117,7 @@ CASES = [
         lambda A: over_largest(values(A @ other(A))[0], A) / values(other(A))[0],
         degree=0,
     ),
-    Case("spectral_norm", js.spectral_norm, lambda A: values(A)[0], iterates=True),
+    Case("spectral_norm", js.spectral_norm, lambda A: values(A)[0]),
     Case("nuclear_norm", js.nuclear_norm, lambda A: values(A).sum()),
     Case(
         "stable_rank", js.stable_rank, lambda A: over_largest(np.linalg.norm(A), A) ** 2, degree=0
@@ -147,8 +151,14 @@ CASES = [
         degree=0,
         iterates=True,
     ),
-    Case("svd", lambda k, A: js.svd(k, A, 1, tol=1e-9).todense(), iterates=True),
-    Case("eigh", lambda k, A: js.eigh(k, A, 1, tol=1e-9).todense(), psd=True, iterates=True),
+    Case("svd", lambda k, A: js.svd(k, A, 1, tol=1e-9, method="lanczos").todense(), iterates=True),
+    Case("svd by gram", lambda k, A: js.svd(k, A, 1, method="gram").s, lambda A: values(A)[:1]),
+    Case(
+        "eigh",
+        lambda k, A: js.eigh(k, A, 1, tol=1e-9, method="lanczos").todense(),
+        psd=True,
+        iterates=True,
+    ),
     Case(
         "nystrom",
         lambda k, A: js.nystrom(k, A, 1).w,
@@ -158,10 +168,11 @@ CASES = [
     ),
     Case(
         "pca",
-        lambda k, A: js.pca(k, A, 1, tol=1e-9).spread,
-        lambda A: values(A - A.mean(0))[:1] / max(1, len(A) - 1) ** 0.5,
+        lambda k, A: js.pca(k, A, 1, tol=1e-9, method="lanczos").spread,
+        spread,
         iterates=True,
     ),
+    Case("pca by gram", lambda k, A: js.pca(k, A, 1, method="gram").spread, spread),
     Case("polar", lambda _, A: js.polar(A), degree=0, keyed=False),
     Case(
         "row_norms",

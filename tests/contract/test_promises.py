@@ -7,7 +7,7 @@ import scipy.sparse
 import jsketch as js
 from tests.helpers import assert_close, assert_rate_at_most, keys
 
-pytestmark = pytest.mark.sampled
+pytestmark = pytest.mark.slow
 
 N = 50_000
 INDEX = np.arange(N)
@@ -77,7 +77,7 @@ def test_standard_errors(s):
 def test_one_pass_methods(s, key):
     A = matrix(s[:2000])
     found = js.streaming_svd(key, A.shape, 5).update(A, 0).result()
-    assert np.linalg.norm(A - found.todense()) <= 1.5 * np.linalg.norm(s[5:2000]) + 1e-4
+    assert np.linalg.norm(A.toarray() - found.todense()) <= 1.5 * np.linalg.norm(s[5:2000]) + 1e-4
     tall, b = matrix(s).tocsc()[:, :100], np.float32(np.cos(INDEX))
     least = np.linalg.norm(b[np.count_nonzero(s[:100]) :])
     assert js.lstsq(key, tall, b, eps=0.1).residual_norm <= 1.1 * least

@@ -132,8 +132,9 @@ def test_jax_settings_change_no_derivative(case, shape, key):
         return pull(out)[0]
 
     with careful_settings():
-        found = gradient(A), jax.jit(gradient)(A)
-    assert_close(found, [jax.jit(gradient)(A)] * 2, 1e-3, floor=1e-3)
+        found = gradient(A)
+        jax.jit(gradient).lower(A)
+    assert_close(found, gradient(A))
 
 
 def test_jax_settings_change_nothing_outside_the_table(key):

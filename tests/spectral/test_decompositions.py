@@ -1,6 +1,7 @@
 """svd, eigh and the power method against LAPACK."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -59,20 +60,31 @@ def assert_honest_svd(result, A, true, tol):
     assert_close(result.residuals, residuals, 1e-5, floor=true[0])
 
 
+def as_operator(A):
+    return js.operator(jnp.asarray(A).__matmul__, A.shape)
+
+
+# A dense matrix gets a block of 8, and an operator one of 2.
 @pytest.mark.parametrize("name", SPECTRA)
-def test_svd_converges_and_is_then_within_tol(name, rng):
+@pytest.mark.parametrize(
+    ("form", "method"), [(np.asarray, "lanczos"), (np.asarray, "gram"), (as_operator, "auto")]
+)
+def test_svd_converges_and_is_then_within_tol(name, form, method, rng):
     A = with_spectrum(rng, (N + 50, N), SPECTRA[name])
     for tol in (1e-1, 1e-2, 1e-3, 1e-6):
         for key in keys(3):
-            assert_honest_svd(js.svd(key, A, K, tol=tol), A, SPECTRA[name], tol)
+            assert_honest_svd(
+                js.svd(key, form(A), K, tol=tol, method=method), A, SPECTRA[name], tol
+            )
 
 
 @pytest.mark.parametrize("name", SPECTRA)
-def test_eigh_converges_and_is_then_within_tol(name, rng):
+@pytest.mark.parametrize("form", [np.asarray, as_operator])
+def test_eigh_converges_and_is_then_within_tol(name, form, rng):
     A = with_eigenvalues(rng, SPECTRA[name] * np.where(INDEX % 2, 1, -1))
     for tol in (1e-1, 1e-2, 1e-3):
         for key in keys(2):
-            w, V = result = js.eigh(key, A, K, tol=tol)
+            w, V = result = js.eigh(key, form(A), K, tol=tol, method="lanczos")
             assert result.converged
             assert_within(abs(w), SPECTRA[name], tol)
             assert_orthonormal(V)
@@ -123,19 +135,24 @@ def test_public_matrices(name, key):
 def test_small_values_of_a_wide_matrix_in_double_precision(dtype, rng, key, x64):
     s = np.concatenate([[1, 1e-4, 1e-8], 1e-10 * np.linspace(1, 0.1, 97)])
     A = with_spectrum(rng, (100, 150), s, dtype)
-    assert_honest_svd(js.svd(key, A, 5), A, s, 1e-3)
+    for method in ("lanczos", "gram"):
+        assert_honest_svd(js.svd(key, A, 5, method=method), A, s, 1e-3)
 
 
 @given(st.lists(st.floats(-6, 0), min_size=1, max_size=60), st.integers(0, 2**31))
 def test_any_spectrum(exponents, seed):
     s = np.pad(np.sort(10.0 ** np.array(exponents))[::-1], (0, 60 - len(exponents)))
     A = with_spectrum(np.random.default_rng(seed), (70, 60), s)
-    assert_honest_svd(js.svd(jax.random.key(seed), A, 4), A, s, 1e-3)
+    for method in ("lanczos", "gram"):
+        assert_honest_svd(js.svd(jax.random.key(seed), A, 4, method=method), A, s, 1e-3)
 
 
 def test_signs_do_not_depend_on_the_key_or_the_method(rng):
     A = with_spectrum(rng, (70, 60), 0.6 ** np.arange(60))
-    first, second = (js.svd(key, A, 4, tol=1e-6) for key in keys(2))
+    first, second = (
+        js.svd(key, A, 4, tol=1e-6, method=method)
+        for key, method in zip(keys(2), ("lanczos", "gram"), strict=True)
+    )
     assert_close(tuple(first), tuple(second), 1e-3)
     assert_close(tuple(js.power_iteration(keys(1)[0], A, 4)), tuple(first), 1e-3)
     assert (first.Vh[np.arange(4), abs(first.Vh).argmax(1)] > 0).all()

@@ -35,7 +35,7 @@ def test_svd_on_distinct_and_tied_values(dtype, key, rng):
         ).real
 
     def ours(A):
-        result = js.svd(key, A, K, tol=1e-10)
+        result = js.svd(key, A, K, tol=1e-10, method="lanczos")
         return losses(result.U, result.s, result.todense())
 
     def exact(A):
@@ -59,7 +59,9 @@ def test_eigh_with_both_signs_and_ties(key, rng):
         return (V[:, top] * w[top]) @ V[:, top].T
 
     tangent = jax.jit(
-        lambda A: jax.jvp(lambda A: js.eigh(key, A, K, tol=1e-10).todense(), (A,), (direction,))[1]
+        lambda A: jax.jvp(
+            lambda A: js.eigh(key, A, K, tol=1e-10, method="lanczos").todense(), (A,), (direction,)
+        )[1]
     )
     for spectrum in (DISTINCT, TIED):
         A = with_eigenvalues(rng, spectrum * (-1) ** np.arange(60), np.float64)
@@ -78,7 +80,11 @@ def test_gradients_reach_sparse_entries_and_what_a_matvec_closes_over(key, rng):
     indices = BCOO.fromdense(A).indices
 
     def gradient(wrap):
-        return jax.grad(lambda A: (js.svd(key, wrap(A), K, tol=1e-10).todense() * weights).sum())(A)
+        return jax.grad(
+            lambda A: (
+                js.svd(key, wrap(A), K, tol=1e-10, method="lanczos").todense() * weights
+            ).sum()
+        )(A)
 
     expected = gradient(lambda A: A)
     assert_close(gradient(lambda A: js.operator(lambda x: A @ x, A.shape)), expected, 1e-7)

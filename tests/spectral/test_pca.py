@@ -51,3 +51,11 @@ def test_whitening_ignores_the_units_of_a_column(mean, spread, at, container, ke
     A[:, at] = mean + spread * A[:, at]
     Z = js.pca(key, container(A), 4, whiten=True).transform(container(A))
     assert_close(np.cov(Z.T), np.diag([1, 1, 1, bool(spread)]), 1e-3)
+
+
+@pytest.mark.parametrize("method", ["lanczos", "gram"])
+def test_whitening_beside_a_constant_timestamp_in_a_wide_table(method, key, rng):
+    A = with_spectrum(rng, (2000, 200), 50 / np.arange(1, 201))
+    A[:, 17] = 1.7e18
+    Z = js.pca(key, A, 5, whiten=True, method=method).transform(A)
+    assert_close(np.cov(Z.T), np.eye(5), 1e-3)
