@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jsketch.least_squares.easy import MOST_STEPS
 from jsketch.least_squares.system import is_wide, normal_matrix, preconditioned_solve
 from jsketch.linalg import dot, epsilon, implicit_solve, inner, norm, tangent_of
 from jsketch.operators import Operator
@@ -32,7 +33,7 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def solve(B: Array) -> Array:
         def preconditioned(B: Array) -> Array:
             g = inner(P, B)
-            return preconditioned_solve(A, ridge, P, g, epsilon(g) * norm(g, 0))[0]
+            return preconditioned_solve(A, ridge, P, g, epsilon(g) * norm(g, 0), MOST_STEPS)[0]
 
         return implicit_solve(lambda X: normal_matrix(A, ridge, X), B, preconditioned)
 

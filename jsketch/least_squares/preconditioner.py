@@ -4,7 +4,7 @@ Three factorisations are tried in turn, each dearer and surer than the last.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from jsketch.least_squares.sketching import rounding, shortener
 from jsketch.linalg import (
     dot,
     epsilon,
+    gram,
     inner,
     magnitude,
     norm,
@@ -54,13 +55,25 @@ class Factor(NamedTuple):
     cap: Cap | None
 
 
-def factorize(key: Array, A: Scaled, b: Array, ridge: Array, t: int, *, rough: bool) -> Factor:
+def no_factor(shape: tuple[int, int], x: Array) -> Factor:
+    """What stands for the factor of a well-conditioned matrix in a traced program."""
+    real = jnp.ones(shape[1], jnp.finfo(x.dtype).dtype)
+    columns = x.shape[1] if len(x) == shape[1] else 0  # a wide problem's factor solves nothing
+    found = _full_rank(
+        jnp.eye(shape[1], dtype=x.dtype), real, x[: shape[1], :columns], jnp.bool(True)
+    )
+    return found._replace(cap=no_cap(shape, real))
+
+
+def factorize(
+    key: Array, A: Scaled, b: Any, ridge: Any, t: int, *, rough: bool, alone: bool = False
+) -> Factor:
     """`b` has as many rows as `A`, and may have no columns. Nothing here is differentiated.
 
     `rough` allows Cholesky where it is safe. It is several times faster than QR, and
     as good for a preconditioner, but its solution is only a starting point.
     """
-    B, rhs = _shortened(key, A, b, t=t)
+    B, rhs = _shortened(key, A, b, t=t, alone=alone)
 
     def uniform(factor: Factor) -> Factor:  # every side of a traced choice has one structure
         traced = has_tracer(factor)
@@ -68,7 +81,9 @@ def factorize(key: Array, A: Scaled, b: Array, ridge: Array, t: int, *, rough: b
 
     def by_qr() -> Factor:
         found = uniform(_by_qr(B, rhs, A.scale, ridge, noise=rounding(t, A.shape)))
-        return unless(found.sound, found, lambda: _by_svd(key, A, b, ridge, found.scales, t=t))
+        return unless(
+            found.sound, found, lambda: _by_svd(key, A, b, ridge, found.scales, t=t, alone=alone)
+        )
 
     if not rough:
         return by_qr()
@@ -77,9 +92,9 @@ def factorize(key: Array, A: Scaled, b: Array, ridge: Array, t: int, *, rough: b
 
 
 @compiled
-def _shortened(key: Array, A: Scaled, b: Array, *, t: int) -> tuple[Array, Array]:
+def _shortened(key: Array, A: Scaled, b: Array, *, t: int, alone: bool) -> tuple[Array, Array]:
     """The sketch is left unscaled, which saves a pass over it."""
-    shorten = shortener(key, t, A.shape)
+    shorten = shortener(key, t, A.shape, alone=alone)
     B = shorten(A.source).astype(b.dtype)
     return B, shorten(DenseOperator(b)) if b.size else B[:, :0]
 
@@ -91,7 +106,7 @@ def _full_rank(inverse: Array, scales: Array, solution: Array, sound: Array) -> 
 
 @compiled
 def _by_cholesky(B: Array, rhs: Array, scale: Array, ridge: Array) -> Factor:
-    G = inner(B, B) + ridge * scale * scale * jnp.eye(B.shape[1], dtype=B.dtype)
+    G = gram(B) + ridge * scale * scale * jnp.eye(B.shape[1], dtype=B.dtype)
     _, inverse, safe = scaled_cholesky(G, 0.05)
     solution = dot(inverse * scale, inner(inverse, inner(B, rhs)))
     return _full_rank(inverse * scale, jnp.sqrt(jnp.diagonal(G).real) / scale, solution, safe)
@@ -117,14 +132,16 @@ def _by_qr(B: Array, rhs: Array, scale: Array, ridge: Array, *, noise: float) ->
 
 
 @compiled
-def _by_svd(key: Array, A: Scaled, b: Array, ridge: Array, scales: Array, *, t: int) -> Factor:
+def _by_svd(
+    key: Array, A: Scaled, b: Array, ridge: Array, scales: Array, *, t: int, alone: bool
+) -> Factor:
     """For a matrix that is rank deficient, or only looks so."""
     d, source = A.shape[1], A.source
     found = numerical_rank(subkey(key, 1), source, scales * A.scale)
     found = found._replace(units=found.units / A.scale)
     cut = cap(found, jnp.sqrt(ridge))
     weighted = Scaled(Weighted(source, cut.weights), A.scale)
-    B, rhs = _shortened(key, weighted, b * cut.weights[:, None], t=t)
+    B, rhs = _shortened(key, weighted, b * cut.weights[:, None], t=t, alone=alone)
     R, c, scales = _triangle(B / A.scale, rhs, ridge)
     U, s, V = thin_svd(R)
 

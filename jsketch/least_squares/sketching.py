@@ -6,7 +6,7 @@ from collections.abc import Callable
 from jax import Array
 
 from jsketch import inputs
-from jsketch.operators import DenseOperator, Operator
+from jsketch.operators import Operator
 from jsketch.sketches import sparse_sign
 
 NNZ = 8  # enough for a subspace embedding of coherent data (Tropp et al., 2019)
@@ -15,7 +15,7 @@ NNZ = 8  # enough for a subspace embedding of coherent data (Tropp et al., 2019)
 def sketch_rows(A: Operator) -> int:
     """The rows of the sketch, or of `A` itself if sketching would save nothing."""
     n, d = A.shape
-    if isinstance(A, DenseOperator) or isinstance(A.H, DenseOperator):
+    if A.is_dense:
         # Each iteration reads all of A and gains a factor √(t/d), so a large t is cheap.
         direct = n <= 8 * d or (n * d * d <= 2**24 and n <= 2**15)
         t = n if direct else min(max(4 * d, n // 4), 24 * d)
@@ -29,10 +29,16 @@ def require_room(A: Operator) -> None:
     inputs.dense_size("the sketch of A", shape, "For this many columns, use an iterative solver.")
 
 
-def shortener(key: Array, t: int, shape: tuple[int, int]) -> Callable[[Operator], Array]:
-    """The map that takes a matrix of this shape, or any with as many rows, to `t` dense rows."""
+def shortener(
+    key: Array, t: int, shape: tuple[int, int], *, alone: bool = False
+) -> Callable[[Operator], Array]:
+    """The map that takes a matrix of this shape, or any with as many rows, to `t` dense rows.
+
+    `alone` says that the answer comes from the sketch alone.
+    """
     n, d = shape
-    nnz = NNZ // 2 if t >= 16 * d else NNZ  # with this many rows, heavy ones seldom meet
+    # With this many rows heavy ones seldom meet, and an iteration bears it when they do.
+    nnz = NNZ // 2 if t >= 16 * d and not alone else NNZ
     return lambda M: M.todense() if t == n else M.sketched(sparse_sign(key, t, n, nnz=nnz), 0)
 
 

@@ -9,16 +9,16 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.least_squares.derivative import differentiable
+from jsketch.least_squares.easy import affordable_steps, unpreconditioned
 from jsketch.least_squares.heavy_rows import Cap, holds_for_columns, holds_for_rows
-from jsketch.least_squares.preconditioner import Factor, factorize
+from jsketch.least_squares.preconditioner import Factor, factorize, no_factor
 from jsketch.least_squares.sketching import require_room, sketch_rows
 from jsketch.least_squares.system import corrected, is_wide, refine
 from jsketch.linalg import divided, magnitude, norm
-from jsketch.operators import Operator, as_operator
+from jsketch.operators import Operator, as_operator, in_place
 from jsketch.operators.derived import Scaled, Weighted, frozen, probed_size
 from jsketch.settings import isolated
-from jsketch.sketches import subkey
-from jsketch.tracing import compiled, has_tracer, staged, unless
+from jsketch.tracing import compiled, has_tracer, in_haste, staged, unless
 
 
 class Solution(NamedTuple):
@@ -28,8 +28,8 @@ class Solution(NamedTuple):
         x: of shape (d,) or (d, p), as `b` is (n,) or (n, p).
         residual_norm: ‖Ax − b‖ for each right-hand side, without the penalty.
         rank: the numerical rank, whatever the units of rows and columns. A ridge makes it full.
-        converged: whether the solve reached working precision. With `eps`, that refers to
-            the sketched problem.
+        converged: whether the solve reached working precision, in all `rank` directions. With
+            `eps`, that refers to the sketched problem.
     """
 
     x: Array
@@ -42,17 +42,18 @@ class Solution(NamedTuple):
 def lstsq(key: Array, A: Any, b: Any, *, ridge: Any = 0.0, eps: float | None = None) -> Solution:
     """Minimises ‖Ax − b‖² + ridge ‖x‖². Of several minimisers, it returns the shortest.
 
-    A sketch of `A` preconditions an iteration that is as accurate as Householder QR. It
-    takes O(d³) work and O(d²) memory for the shorter side d, and a few dozen passes over
-    `A`. Small problems are solved directly. Derivatives in `A`, `b` and `ridge` are
-    implicit, and reuse the preconditioner.
+    It is as accurate as Householder QR. A well-conditioned problem takes only a few steps of
+    conjugate gradients. Any other shows itself within a step or two, and then a sketch of `A`
+    preconditions the iteration, for O(d³) work and O(d²) memory in the shorter side d, and a few
+    dozen passes over `A`. Small problems are solved directly. Derivatives in `A`, `b` and
+    `ridge` are implicit, and reuse the preconditioner.
 
     Args:
         key: a PRNG key.
         A: an (n, d) dense or sparse matrix, or an operator, of any shape and rank.
         b: one right-hand side of shape (n,), or several of shape (n, p).
         ridge: a non-negative penalty, which may be traced.
-        eps: solve only the sketched problem, in one pass. The residual is then within
+        eps: solve only the sketched problem, from one sketch. The residual is then within
             1 + eps of the least, about 999 times in 1000.
 
     Example:
@@ -70,7 +71,9 @@ def lstsq(key: Array, A: Any, b: Any, *, ridge: Any = 0.0, eps: float | None = N
     if t is None or 2 * t >= A.shape[0]:
         t = None
         require_room(_tall(A))
-    return _lstsq(key, A, b, inputs.penalty("ridge", ridge), t=t)
+    return in_place(
+        _lstsq, key, A, b, inputs.penalty("ridge", ridge), own_work=b.size + min(A.shape), t=t
+    )
 
 
 def _one_pass_rows(d: int, eps: float) -> int:
@@ -94,7 +97,7 @@ class _Found(NamedTuple):
 
     x: Array
     converged: Array
-    factor: Factor
+    factor: Factor | None
 
 
 def _tall(A: Operator) -> Operator:
@@ -104,8 +107,14 @@ def _tall(A: Operator) -> Operator:
 @staged
 def _lstsq(key: Array, A: Operator, b: Array, ridge: Any, *, t: int | None) -> Solution:
     problem = _Problem(A, *_normalized(key, A, b, ridge))
-    fixed = frozen(problem) if has_tracer(problem) else problem
-    found = _factored(key, fixed, t)
+    fixed, tall = frozen(problem), _tall(A)
+    steps = 0 if t else affordable_steps(tall)
+    if not steps:
+        found = _factored(key, fixed, t)
+    else:
+        x, converged = _easy(key, fixed, steps=steps)
+        found = _Found(x, converged, no_factor(tall.shape, x) if has_tracer(x) else None)
+        found = unless(converged, found, lambda: _factored(key, fixed, t))
     return _finished(problem, found, b, attach=has_tracer(problem))
 
 
@@ -113,19 +122,25 @@ def _lstsq(key: Array, A: Operator, b: Array, ridge: Any, *, t: int | None) -> S
 def _normalized(key: Array, A: Operator, b: Array, ridge: Any) -> tuple[Array, ...]:
     dtype = np.promote_types(A.dtype, b.dtype)
     b, ridge = b.reshape(len(b), -1).astype(dtype), jnp.asarray(ridge, jnp.finfo(dtype).dtype)
-    scale = magnitude(
-        jnp.maximum(probed_size(subkey(key, 0), A), jnp.sqrt(lax.stop_gradient(ridge)))
-    )
+    scale = magnitude(jnp.maximum(probed_size(key, A), jnp.sqrt(lax.stop_gradient(ridge))))
     size = magnitude(b, 0)
     return scale, b / size, size, divided(ridge, scale, scale)
 
 
+@compiled
+def _easy(key: Array, problem: _Problem, *, steps: int) -> tuple[Array, Array]:
+    return unpreconditioned(key, Scaled(problem.A, problem.scale), problem.b, problem.ridge, steps)
+
+
+@in_haste(False)
 def _factored(key: Array, problem: _Problem, one_pass: int | None) -> _Found:
     tall = _tall(problem.A)
     t = one_pass or sketch_rows(tall)
     exact = bool(one_pass) or t == tall.shape[0]  # then the factor's own solution is wanted
     b = np.zeros((tall.shape[0], 0), problem.b.dtype) if is_wide(problem.A) else problem.b
-    factor = factorize(key, Scaled(tall, problem.scale), b, problem.ridge, t, rough=not exact)
+    factor = factorize(
+        key, Scaled(tall, problem.scale), b, problem.ridge, t, rough=not exact, alone=bool(one_pass)
+    )
     how = "keep" if one_pass else "correct" if exact and not is_wide(problem.A) else "refine"
     return _Found(*_solved(problem, factor, how=how), factor)
 
@@ -163,13 +178,14 @@ def _solved(problem: _Problem, factor: Factor, *, how: str) -> tuple[Array, Arra
 @compiled
 def _finished(problem: _Problem, found: _Found, b: Array, *, attach: bool) -> Solution:
     x, factor = found.x, found.factor
-    if attach:
+    if attach and factor:
         x = differentiable(
             *_weighted(problem, factor.cap), problem.ridge, factor.inverse, factor.null, x
         )
-    if factor.cap is not None and is_wide(problem.A):
+    if factor and factor.cap is not None and is_wide(problem.A):
         x = x * factor.cap.weights[:, None]
     x = x * (problem.size / problem.scale)
     residual = norm(problem.A.matmat(x) - b.reshape(len(b), -1), 0).reshape(b.shape[1:])
     converged = found.converged & jnp.isfinite(x).all()
-    return Solution(x.reshape(-1, *b.shape[1:]), residual, factor.rank, converged)
+    rank = factor.rank if factor else jnp.int32(min(problem.A.shape))
+    return Solution(x.reshape(-1, *b.shape[1:]), residual, rank, converged)

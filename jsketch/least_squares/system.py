@@ -31,11 +31,11 @@ def normal_matrix(A: Operator, ridge: Array, X: Array) -> Array:
 
 
 def preconditioned_solve(
-    A: Operator, ridge: Array, P: Array, g: Array, goal: Array
+    A: Operator, ridge: Array, P: Array, g: Array, goal: Array, steps: int = _STEPS
 ) -> tuple[Array, Array]:
     """P (Pᴴ G P)⁻¹ g, where the middle matrix is close to the identity."""
     z, met = conjugate_gradient(
-        lambda Z: inner(P, normal_matrix(A, ridge, dot(P, Z))), g, goal, _STEPS
+        lambda Z: inner(P, normal_matrix(A, ridge, dot(P, Z))), g, goal, steps
     )
     return dot(P, z), met
 

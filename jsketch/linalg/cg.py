@@ -20,11 +20,14 @@ class _State(NamedTuple):
     energy: Array  # the residual's squared norm
 
 
-def conjugate_gradient(matvec: Map, B: Array, goal: Any, max_steps: int) -> tuple[Array, Array]:
+def conjugate_gradient(
+    matvec: Map, B: Array, goal: Any, max_steps: int, *, slowest: float | None = None
+) -> tuple[Array, Array]:
     """Solves a Hermitian system of norm about 1, until each residual is below its `goal`.
 
     A column stops where the matrix is not safely positive, so X stays finite on a
-    singular system. Returns X, and whether each column met its goal.
+    singular system. With `slowest`, all stop as soon as a residual falls well behind that
+    factor for each step. Returns X, and whether each column met its goal.
     """
     scale = magnitude(B, 0)
     B, goal = B / scale, square(goal / scale)
@@ -41,5 +44,13 @@ def conjugate_gradient(matvec: Map, B: Array, goal: Any, max_steps: int) -> tupl
 
     energy = square(B).sum(0)
     start = _State(jnp.int32(0), energy > goal, jnp.zeros_like(B), B, B, energy)
-    end = while_loop(lambda s: (s.steps < max_steps) & s.active.any(), step, start)
+
+    def going(state: _State) -> Array:
+        going = (state.steps < max_steps) & state.active.any()
+        if slowest is None:
+            return going
+        allowed = 4 * energy * jnp.asarray(slowest, energy.dtype) ** (2 * state.steps)
+        return going & (~state.active | (state.energy <= allowed)).all()
+
+    end = while_loop(going, step, start)
     return end.X * scale, end.energy <= goal
