@@ -5,7 +5,7 @@ from jax import Array
 
 from jsketch.kernels.runtime import blocks
 from jsketch.linalg import dot, magnitude, norm, reciprocal
-from jsketch.operators import DenseOperator, Operator
+from jsketch.operators import Operator
 from jsketch.sketches import Sketch, sparse_sign, subkey
 from jsketch.sketches.application import apply
 from jsketch.sketches.dense import Independent
@@ -30,7 +30,7 @@ def _dominant_subspace(key: Array, X: Operator, Y: Operator, k: int) -> Array:
 def _sketched(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Array]:
     """Narrow factors share one pass of a dense sketch, whose entries cost more than they do."""
     (n, d), m = X.shape, Y.shape[1]
-    dense = isinstance(X, DenseOperator) and isinstance(Y, DenseOperator)
+    dense = X.is_dense and Y.is_dense
     narrow = n + m <= S.shape[0] and (n + m) * d <= blocks.WORK
     if isinstance(S, Independent) and dense and narrow and X.dtype == Y.dtype:
         both = apply(S, jnp.hstack([X.todense().T, Y.todense()]), axis=0)

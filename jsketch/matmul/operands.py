@@ -27,7 +27,7 @@ def operands(
 
 def _operand(name: str, A: Any, inner: int, sketched: bool) -> tuple[Operator, tuple[int, ...]]:
     """The factor as a matrix, and its own shape. A vector lies along the `inner` axis."""
-    if not inputs.is_operator(A) and not callable(A):
+    if not isinstance(A, Array) and not inputs.is_operator(A) and not callable(A):
         A = inputs.data(name, A)
     vector = getattr(A, "ndim", 2) == 1
     if vector:

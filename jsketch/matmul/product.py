@@ -4,16 +4,21 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsketch import inputs
+from jsketch.kernels.runtime.borrowed import can_borrow
 from jsketch.linalg import dot
 from jsketch.matmul.error import relative_error
 from jsketch.matmul.factors import factors
 from jsketch.matmul.operands import exact_product, operands
-from jsketch.operators import DenseOperator, Operator, SparseOperator
+from jsketch.operators import DenseOperator, Operator, SparseOperator, in_place
+from jsketch.operators.lending import host_view
 from jsketch.settings import isolated
+from jsketch.sizes.glance import least_size
 from jsketch.sizes.rules import size_for
 from jsketch.sketches import Sketch, SketchMaker, build, fast_jl, host, sparse_sign, subkey
 from jsketch.tracing import compiled
@@ -82,8 +87,8 @@ def matmul_factors(
     """
     key, (X, Y, _) = inputs.key(key), operands(X, Y, sketched=not deflate)
     S, deflate = _prepared(key, X, t, sketch, deflate)
-    if deflate or not _on_host(X, Y):
-        return _factors(key, S, X, Y, deflate=deflate)
+    if deflate or not _in_blocks(S, X, Y):
+        return in_place(_factors, key, S, X, Y, deflate=deflate)
     return _factors_from_host(S, X, Y)
 
 
@@ -103,8 +108,12 @@ def _prepared(
     return build(sparse_sign if sketch is None else sketch, key, t - deflate, X.shape[1]), deflate
 
 
-def _on_host(*factors: Operator) -> bool:
-    return any(isinstance(A, DenseOperator) and host.is_large(A.data) for A in factors)
+def _in_blocks(S: Sketch, *factors: Operator) -> bool:
+    """Whether a factor is too large to copy, and cannot be read in place."""
+    large = [A.data for A in factors if isinstance(A, DenseOperator) and host.is_large(A.data)]
+    return bool(large) and not (
+        S.borrows and all(map(can_borrow, large)) and len({A.dtype for A in factors}) == 1
+    )
 
 
 def _factors_from_host(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Array]:
@@ -114,8 +123,8 @@ def _factors_from_host(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Arra
 
 
 def _product(key: Array, S: Sketch, deflate: int, X: Operator, Y: Operator) -> Array:
-    if deflate or not _on_host(X, Y):
-        return _fused(key, S, X, Y, deflate=deflate)
+    if deflate or not _in_blocks(S, X, Y):
+        return in_place(_fused, key, S, X, Y, deflate=deflate)
     return jnp.matmul(*_factors_from_host(S, X, Y), precision="highest")
 
 
@@ -144,19 +153,33 @@ def _within(
     exact, read = min(_work(X) * m, _work(Y) * n), _work(X) + _work(Y)
     if sketch is not None:
         build(sketch, key, 1, d)  # a wrong argument is an error even if it goes unused
-    if exact > (_SIZING + _SKETCHING) * read:
+
+    def pays(t: float, overhead: float) -> bool:
+        return t + deflate < d and overhead * read + n * t * m < exact
+
+    # On flat data, a glance shows that no sketch will pay, before the pilot has been paid for.
+    if pays(1, _SIZING + _SKETCHING) and pays(least_size(X, Y, eps, delta), _SIZING + _SKETCHING):
         t, attempt = size_for(key, {"X": X, "Y": Y}, eps, delta, "auto"), key
-        while t + deflate < d and _SKETCHING * read + n * t * m < exact:
+        while pays(t, _SKETCHING):
             S = build(sketch or _like_gaussian(X, Y, eps, delta), attempt, t, d)
             C = _product(attempt, S, deflate, X, Y)
             if sketch is None or relative_error(subkey(attempt, 2), X, Y, C) <= 0.9 * eps:
                 return C
             t, attempt = 2 * t, subkey(attempt, 3)
-    C = exact_product(X, Y)
-    if not jnp.isfinite(C).all():
+    C = _exact(X, Y)
+    if not np.isfinite(C).all():
         for name, A in (("X", X), ("Y", Y)):
             inputs.require_finite(name, A @ jnp.zeros(A.shape[1], A.dtype))
     return C
+
+
+def _exact(X: Operator, Y: Operator) -> Array:
+    """Data that is on the host already goes to NumPy's BLAS, with nothing to copy or compile."""
+    views = [host_view(A) for A in (X, Y)]
+    if views[0] is None or views[1] is None:
+        return exact_product(X, Y)
+    with np.errstate(all="ignore"):
+        return jax.device_put(views[0] @ views[1])
 
 
 def _like_gaussian(X: Operator, Y: Operator, eps: float, delta: float) -> SketchMaker:

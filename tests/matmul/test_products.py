@@ -131,3 +131,9 @@ def test_matmul_error_is_within_ten_percent(rng):
             C = js.approx_matmul(key, X, Y, t=100)
             assert js.matmul_error(key, X, Y, C) == pytest.approx(true_error(X, Y, C), rel=0.1)
         assert js.matmul_error(key, X, Y, jnp.asarray(X @ Y)) < 1e-5
+
+
+def test_flat_data_goes_to_the_exact_product_without_a_pilot(key, rng, monkeypatch):
+    monkeypatch.delattr(product, "size_for")
+    X, Y = random(rng, (400, 16384)), random(rng, (16384, 400))
+    assert_close(js.approx_matmul(key, X, Y, eps=0.1), X @ Y)
