@@ -11,21 +11,17 @@ import jax
 import threadpoolctl
 
 import jsketch as js
-from benchmarks import estimators, products, scale, sketches, solvers
-from benchmarks.harness import measure
+from benchmarks import estimators, first_call, grid, products, scale, sketches, solvers, sweep
+from benchmarks.harness import Table, duration, measure
 
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
-GROUPS = {g.__name__: g for m in (sketches, products, solvers, estimators, scale) for g in m.GROUPS}
+GROUPS = {
+    g.__name__: g
+    for m in (grid, sweep, first_call, sketches, products, solvers, estimators, scale)
+    for g in m.GROUPS
+}
 HEADER = """| Case | Time | Compile | Memory | Peer | Peer's time | Speed-up |
 |---|--:|--:|--:|---|--:|--:|"""
-
-
-def duration(seconds):
-    value, unit = next(
-        ((seconds * f, u) for f, u in ((1, "s"), (1e3, "ms")) if seconds * f >= 1),
-        (seconds * 1e6, "µs"),
-    )
-    return f"{value:.3g} {unit}"
 
 
 def rows(case):
@@ -49,6 +45,16 @@ def rows(case):
     for peer in peers or [[""] * 3]:
         yield "| " + " | ".join(lead + peer) + " |"
         lead = [""] * 4
+
+
+def lines(group):
+    if not isinstance(group, Table):
+        yield HEADER
+        for case in group:
+            yield from rows(case)
+        return
+    for row in (group.header, ["---"] + ["--:"] * (len(group.header) - 1), *group.rows):
+        yield "| " + " | ".join(map(str, row)) + " |"
 
 
 def machine():
@@ -81,14 +87,13 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
-    print(machine(), HEADER, sep="\n\n")
+    print(machine())
     for name in arguments.groups or GROUPS:
         jax.clear_caches()
-        table = [HEADER]
-        for case in GROUPS[name]():
-            for row in rows(case):
-                print(row, flush=True)
-                table.append(row)
+        table = []
+        for line in lines(GROUPS[name]()):
+            print(line, flush=True)
+            table.append(line)
         if arguments.write:
             publish("machine", machine())
             publish(name, "\n".join(table))

@@ -38,6 +38,22 @@ class Timing:
     error: float | None
 
 
+@dataclasses.dataclass
+class Table:
+    """What a group returns if its rows are not timings of a case beside its peers."""
+
+    header: list[str]
+    rows: list[list]
+
+
+def duration(seconds):
+    value, unit = next(
+        ((seconds * f, u) for f, u in ((1, "s"), (1e3, "ms")) if seconds * f >= 1),
+        (seconds * 1e6, "µs"),
+    )
+    return f"{value:.3g} {unit}"
+
+
 def normal(*shape, dtype=np.float32):
     return np.random.default_rng(0).standard_normal(shape, dtype)
 
@@ -46,6 +62,11 @@ def with_spectrum(shape, s, dtype=np.float32):
     rng = np.random.default_rng(1)
     U, V = (np.linalg.qr(rng.standard_normal((n, len(s)), dtype))[0] for n in shape)
     return (U * s.astype(dtype)) @ V.T
+
+
+def worst_error(found, true):
+    """Relative, of any of the leading values, which may come in any order."""
+    return abs(np.sort(found)[::-1] / true[: len(found)] - 1).max()
 
 
 def _seconds(call, repeats=1):

@@ -7,6 +7,7 @@ import numpy as np
 import jsketch as js
 from benchmarks.harness import KEY, Case, normal
 from benchmarks.sketches import gradient, plain
+from jsketch.kernels.products import tall
 
 
 def products():
@@ -56,4 +57,20 @@ def experiments():
     yield Case(name, ours, {"a NumPy loop": loop}, lambda errors: np.median(errors[-1]))
 
 
-GROUPS = [products, experiments]
+def dense_kernels():
+    """Our symmetric rank-k update and narrow product, beside the BLAS that NumPy calls."""
+    gram, product = jax.jit(tall.gram_matrix), jax.jit(tall.gram_product)
+    for n, m in ((500_000, 100), (60_000, 784), (10_000, 2000)):
+        host = normal(n, m)
+        A = jnp.array(host)
+        yield Case(f"AᵀA, {n} × {m}", lambda A=A: gram(A), {"`syrk`": lambda A=host: A.T @ A})
+    for width in (1, 16, 256):
+        X = normal(m, width)
+        yield Case(
+            f"Aᵀ(A X), width {width}",
+            lambda X=X: product(A, X),
+            {"`gemv` or `gemm`": lambda X=X: host.T @ (host @ X)},
+        )
+
+
+GROUPS = [dense_kernels, products, experiments]

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import lsmr, svds
 from sklearn.utils.extmath import randomized_svd
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, normal, with_spectrum
+from benchmarks.harness import KEY, Case, normal, with_spectrum, worst_error
 from benchmarks.sketches import plain, word_counts
 
 
@@ -21,7 +21,7 @@ def svd_peers(A):
 
 
 def worst_value(true):
-    return lambda found: abs(np.sort(found[1])[::-1] / true[:50] - 1).max()
+    return lambda found: worst_error(found[1], true)
 
 
 def dense_svd():

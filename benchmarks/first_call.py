@@ -1,0 +1,89 @@
+"""What a first call adds on a new shape, with no compilation cache, and products with operators."""
+
+import statistics
+import subprocess
+import sys
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+import jsketch as js
+from benchmarks.harness import KEY, Table, duration
+
+SCRIPT = """
+import time, jax, numpy as np, scipy.linalg, jsketch as js
+from jax.experimental.sparse.linalg import lobpcg_standard
+jax.config.update("jax_enable_compilation_cache", False)
+key, rng = jax.random.key(0), np.random.default_rng(0)
+normal = lambda *shape: rng.standard_normal(shape, np.float32)
+A = normal(3000, 1500) / np.arange(1, 1501, dtype=np.float32) ** 0.5
+H, X, tall, table = A.T @ A, normal(1500, 16), normal(30000, 200), normal(60000, 100)
+hard = tall * np.arange(1, 201, dtype=np.float32)
+jax.block_until_ready(js.countsketch(key, 2, 4) @ normal(4))
+times = []
+for _ in range(2):
+    time.sleep(0.15)
+    start = time.perf_counter()
+    jax.block_until_ready({})
+    times.append(time.perf_counter() - start)
+print(times[0] - times[1])
+"""
+CALLS = {
+    "`lobpcg_standard`, 1500 × 1500, 16 vectors": "lobpcg_standard(H, X)",
+    "`svd`, 3000 × 1500, k = 10": "js.svd(key, A, 10)",
+    "`eigh`, 1500 × 1500, k = 10": "js.eigh(key, H, 10)",
+    "`lstsq`, 30000 × 200": "js.lstsq(key, tall, tall[:, 0] ** 2)",
+    "`pca`, 60000 × 100, k = 10": "js.pca(key, table, 10)",
+    "the same `lstsq`, condition 200": "js.lstsq(key, hard, tall[:, 0] ** 2)",
+    "the same `svd` under `jit`": "jax.jit(js.svd, static_argnums=2)(key, A, 10)",
+    "the same `lstsq` under `jit`": "jax.jit(js.lstsq)(key, tall, tall[:, 0] ** 2)",
+}
+
+
+def first_call():
+    """Each in three fresh processes, taking turns."""
+    samples = {name: [] for name in CALLS}
+    for _ in range(3):
+        for name, call in CALLS.items():
+            output = subprocess.check_output([sys.executable, "-c", SCRIPT.format(call)])
+            samples[name].append(float(output))
+    extra = {name: statistics.median(times) for name, times in samples.items()}
+    peer = next(iter(extra.values()))
+    rows = [[name, duration(time), f"{time / peer:.2f}×"] for name, time in extra.items()]
+    return Table(["Call", "Extra time", "Against LOBPCG"], rows)
+
+
+class Counted(LinearOperator):
+    def __init__(self, values):
+        super().__init__(np.float32, (len(values),) * 2)
+        self.values, self.count = np.float32(values), 0
+
+    def _matmat(self, X):
+        self.count += X.shape[1]
+        return self.values[:, None] * X
+
+
+def operator_products():
+    def row(name, values, k, which="magnitude", start=None):
+        ours, theirs = Counted(values), Counted(values)
+        found = js.eigh(KEY, ours, k, which=which, start=start)
+        assert found.converged
+        eigsh(theirs, k, which="SA" if which == "smallest" else "LM", tol=1e-3, rng=0)
+        rows.append([name, ours.count, theirs.count, f"{ours.count / theirs.count:.2f}×"])
+        return found
+
+    rows, values = [], np.arange(1, 3001) ** -0.5
+    changed = values + 1e-4 * np.random.default_rng(0).standard_normal(3000)
+    for k in (1, 10):
+        row(
+            "the same with `start`, after a change of 1e-4",
+            changed,
+            k,
+            start=row(f"k = {k}", values, k),
+        )
+    negative = np.append(values[:-10], -0.05 / np.arange(1, 11))
+    row('`which="smallest"`, k = 5, with ten values −0.05/i', negative, 5, "smallest")
+    return Table(["Case", "`eigh`", "ARPACK", "Ratio"], rows)
+
+
+GROUPS = [first_call, operator_products]

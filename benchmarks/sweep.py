@@ -1,0 +1,95 @@
+"""The chosen route against the best peer that is as accurate, over shapes, ranks and spectra."""
+
+import itertools
+import math
+import statistics
+import sys
+import time
+
+import jax
+import numpy as np
+from sklearn.decomposition import PCA
+
+import jsketch as js
+from benchmarks.grid import by_gram, by_propack, ours
+from benchmarks.harness import KEY, Table, duration, normal, worst_error
+
+SHAPES = [(300, 60), (1000, 300), (200_000, 20), (20_000, 400), (1500, 1500), (500, 20_000)]
+
+
+def seconds(call):
+    """The median of a few calls, after the other library's threads have gone to sleep."""
+    time.sleep(0.12)
+    times = []
+    while len(times) < 3 or (len(times) < 15 and sum(times) < 0.1):
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def cell(name, call, peers, error):
+    """A peer counts if it is within 1e-3. They return their values first."""
+    assert error(call()) < 1e-3, name
+    times = {}
+    for peer, other in peers.items():
+        try:
+            start = time.perf_counter()
+            accurate = error(other()) < 1e-3
+        except np.linalg.LinAlgError:  # PROPACK gives up on some flat spectra
+            continue
+        first = time.perf_counter() - start
+        if accurate and first < 3 * min(times.values(), default=math.inf) + 0.05:
+            times[peer] = seconds(other)
+    best, taken = min(times, key=times.get), seconds(call)
+    print(f"{times[best] / taken:6.2f}×  {name}: {duration(taken)}, {best}", file=sys.stderr)
+    return times[best] / taken, name, taken, best
+
+
+def cells(A, label):
+    short, wide = min(A.shape), np.float64(A)
+
+    def values(M):
+        return np.sqrt(abs(np.linalg.eigvalsh(M.T @ M if len(M) > short else M @ M.T)))[::-1]
+
+    true, spread = values(wide), values(wide - wide.mean(0)) / (len(A) - 1) ** 0.5
+    for k in sorted({1, 10, short // 4}):
+        peers = {"Gram": lambda k=k: by_gram(A, k)}
+        peers |= {"PROPACK": lambda k=k: by_propack(A, k)} if k <= 10 else {}
+        yield cell(
+            f"`svd`, {label}, k = {k}",
+            lambda k=k: ours(A, k),
+            peers,
+            lambda r: worst_error(r[0], true),
+        )
+    solvers = ["arpack", "covariance_eigh" if A.shape[1] <= 2000 else "randomized"]
+    yield cell(
+        f"`pca`, {label}, k = 10",
+        lambda: js.pca(KEY, A, 10).spread,
+        {
+            f"`PCA`, {s}": lambda s=s: PCA(10, svd_solver=s).fit(A).explained_variance_ ** 0.5
+            for s in solvers
+        },
+        lambda found: worst_error(found, spread),
+    )
+
+
+def sweep():
+    """Flat spectra come in float32 and C order, and decaying ones in float64 and Fortran order."""
+    found = []
+    for (n, m), flat in itertools.product(SHAPES, (True, False)):
+        A = normal(n, m)
+        if not flat:
+            decay = np.arange(1, min(n, m) + 1) ** -0.5
+            A = np.asfortranarray(A * (decay if n >= m else decay[:, None]))
+        with jax.enable_x64(not flat):
+            found += cells(A, f"{n} × {m}, {'flat' if flat else 'decaying'}")
+    found.sort()
+    rows = [[name, duration(taken), peer, f"{ratio:.2f}×"] for ratio, name, taken, peer in found]
+    mean = statistics.geometric_mean(ratio for ratio, *_ in found)
+    summary = [f"geometric mean of all {len(found)} cells", "", "", f"{mean:.2f}×"]
+    losses = max(3, sum(ratio < 0.9 for ratio, *_ in found))
+    return Table(["Cell", "Time", "Best peer", "Speed-up"], [*rows[:losses], rows[-1], summary])
+
+
+GROUPS = [sweep]
