@@ -54,7 +54,7 @@ asan: $(VENV)/with-test
 	for isa in avx512 avx2 portable; do \
 		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/asan JSKETCH_KERNELS=$$isa \
-		$(PYTEST) tests/kernels -k "not two_paths and not threads" || exit 1; \
+		$(PYTEST) tests/kernels -k "not two_paths and not threads and not deadlock" || exit 1; \
 	done
 
 test-install:

@@ -25,16 +25,23 @@ hypothesis.settings.load_profile("quick")
 
 # The device count is fixed when JAX starts, so those tests get a run of their own.
 collect_ignore = [] if os.environ.get("JAX_NUM_CPU_DEVICES") else ["devices"]
-_cases = collections.Counter()
 
 
-def pytest_itemcollected(item):
-    """Of a test marked `sampled`, all but every third case is slow. The third differs by test."""
-    if item.get_closest_marker("sampled") and hasattr(item, "callspec"):
-        name = item.nodeid.partition("[")[0]
-        _cases[name] += 1
-        if _cases[name] > 1 and (_cases[name] + len(name)) % 3:
-            item.add_marker(pytest.mark.slow)
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `sampled`, all but every fourth case is slow, and at least one is not.
+
+    The fourth differs by test, by path and by version of JAX, so CI's quick runs overlap little.
+    """
+    tests = collections.defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sampled") and not item.get_closest_marker("slow"):
+            tests[item.nodeid.partition("[")[0]].append(item)
+    run = (os.environ.get("JSKETCH_KERNELS") == "0") + 2 * (jax.__version_info__ < (0, 11))
+    for name, cases in tests.items():
+        for number, item in enumerate(cases):
+            if (number + len(name) + run) % min(4, len(cases)):
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture
