@@ -36,7 +36,8 @@ def _twin(Y: Array, units: Array, seed: Array, *basis_and_used: Array) -> Array:
         for basis in basis_and_used[:1]:
             C = tall.adjoint_product(basis, Y)
             Y, removed = Y - tall.product(basis, C), (abs(C) ** 2).sum(0)[:, None]
-        G = tall.adjoint_product(Y, Y)
+        # XLA's thin product adds term by term, and loses a long tail beside one large entry.
+        G = jnp.where(identity, (abs(Y) ** 2).sum(0), tall.adjoint_product(Y, Y))
         _, inverse = small.cholesky(G * (1 + last.shift * identity))
         growth = (abs(inverse) ** 2 * (jnp.diagonal(G).real[:, None] + removed)).sum(0)
         worked = (growth < np.inf).all()
