@@ -51,7 +51,8 @@ def _pass_cost(A: Operator, block: int, products: int) -> float:
     if A.entries is None:
         return math.inf
     if A.is_dense:
-        return A.entries * (_READ + 4 if block <= 2 else _READ + 2 * products * max(block, 12))
+        read = _READ * (products if A.shape[0] < A.shape[1] else 1)  # only AᴴA takes one pass
+        return A.entries * (read + 4 if block <= 2 else read + 2 * products * max(block, 12))
     return products * A.entries * (150 + 12 * block)
 
 
