@@ -9,22 +9,56 @@ only complex or larger matrices go to the twins, which are JAX's own routines.
 """
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jsketch.floats import magnitude
+from jsketch.kernels.products import rolled
 from jsketch.kernels.runtime import library
-from jsketch.kernels.runtime.primitive import Kernel
+from jsketch.kernels.runtime.primitive import Function, Kernel, over_levels
+from jsketch.settings import isolated
 
 _WIDEST, _MOST_ENTRIES = 384, 2**18
+_MOST_ROLLED = (
+    1056  # past this order, simple loops lose more in running than they save in compiling
+)
+
+
+class _Factorization(Kernel):
+    """`quick` is a twin that a TPU compiles in seconds, for the matrices that it suits."""
+
+    quick: Function | None = None
+
+    def _computation(self, context: Any, on_cpu: bool, **params: Any) -> Function:
+        M = context.avals_in[0]
+        on_tpu = tuple(context.platforms or context.module_context.platforms) == ("tpu",)
+        if on_tpu and self.quick and M.dtype == np.float32 and min(M.shape[-2:]) <= _MOST_ROLLED:
+            return over_levels(isolated(self.quick), params["levels"])
+        return super()._computation(context, on_cpu, **params)
+
+    def _lowering(self, on_cpu: bool) -> Any:
+        lower = super()._lowering(on_cpu)
+
+        def in_own_precision(context: Any, *operands: Any, **params: Any) -> Any:
+            # With x64 on, JAX's float32 SVD holds float64 steps that a TPU's compiler refuses.
+            with jax.enable_x64(jnp.finfo(context.avals_in[0].dtype).bits == 64):
+                return lower(context, *operands, **params)
+
+        return lower if on_cpu else in_own_precision
 
 
 def _factorization(
-    name: str, shape: Callable[[int, int], tuple[int, int]], twin: Callable[[Array], Array]
+    name: str, shape: Callable[[int, int], tuple[int, int]], twin: Function, quick: Any = None
 ) -> Kernel:
-    """The factors come stacked in one array, whose `shape` follows from the matrix's."""
+    """The factors come stacked in one array, whose `shape` follows from the matrix's.
+
+    `quick` is the routine that `twin` takes as its second argument on a TPU.
+    """
 
     def native(M: Array) -> Array:
         suits = (
@@ -36,7 +70,9 @@ def _factorization(
             return library.call(name, shape(*M.shape), M.dtype, M)
         return twin(M)
 
-    return Kernel(name, shape=lambda M: shape(*M), twin=twin, native=native, linear=False)
+    kernel = _Factorization(name, shape=lambda M: shape(*M), twin=twin, native=native, linear=False)
+    kernel.quick = quick and (lambda M: twin(M, quick))
+    return kernel
 
 
 def _inverse(R: Array) -> Array:
@@ -48,34 +84,48 @@ def _cholesky_twin(M: Array) -> Array:
     return jnp.vstack([R, _inverse(R)])
 
 
-def _qr_twin(M: Array) -> Array:
-    Q, R = jnp.linalg.qr(M)
+def _qr_twin(M: Array, factorize: Any = jnp.linalg.qr) -> Array:
+    Q, R = factorize(M)
     return jnp.vstack([Q, R, _inverse(R)])
 
 
-def _eigh_twin(M: Array) -> Array:
+def _triangle_twin(M: Array, factorize: Any = None) -> Array:
+    return factorize(M)[1] if factorize else jnp.linalg.qr(M, mode="r")
+
+
+def _eigh_twin(M: Array, factorize: Any = jnp.linalg.eigh) -> Array:
     scale = magnitude(M)  # NaN unless M is finite, and LAPACK may then loop forever
-    w, V = jnp.linalg.eigh(jnp.where(scale == scale, M / scale, 0))
+    w, V = factorize(jnp.where(scale == scale, M / scale, 0))
     return jnp.vstack([V.T[::-1] + 0 * scale, w[::-1] * scale])
 
 
-def _svd_twin(M: Array) -> Array:
+def _eigenvalues_twin(M: Array, factorize: Any = None) -> Array:
+    return (factorize(M)[0] if factorize else jnp.linalg.eigvalsh(M)).astype(M.dtype)[None]
+
+
+def _jax_svd(M: Array) -> tuple[Array, Array, Array]:
     U, s, Vh = jnp.linalg.svd(M, full_matrices=False)
-    return jnp.vstack([U, Vh.conj().T, s.astype(U.dtype)])
+    return U, s, Vh.conj().T
+
+
+def _svd_twin(M: Array, factorize: Any = _jax_svd) -> Array:
+    U, s, V = factorize(M)
+    return jnp.vstack([U, V, s.astype(U.dtype)])
+
+
+def _jacobi_eigh(M: Array) -> tuple[Array, Array]:
+    V, w = lax.linalg.eigh(M, implementation=lax.linalg.EighImplementation.JACOBI)
+    return w, V
 
 
 _cholesky = _factorization("cholesky", lambda n, m: (2 * n, m), _cholesky_twin)
-_eigh = _factorization("eigh", lambda n, m: (n + 1, m), _eigh_twin)
-_qr = _factorization("qr", lambda n, m: (n + 2 * m, m), _qr_twin)
-_svd = _factorization("svd", lambda n, m: (n + m + 1, min(n, m)), _svd_twin)
-_eigenvalues = _factorization(
-    "eigenvalues", lambda _, m: (1, m), lambda M: jnp.linalg.eigvalsh(M).astype(M.dtype)[None]
-)
+_eigh = _factorization("eigh", lambda n, m: (n + 1, m), _eigh_twin, _jacobi_eigh)
+_qr = _factorization("qr", lambda n, m: (n + 2 * m, m), _qr_twin, rolled.qr)
+_svd = _factorization("svd", lambda n, m: (n + m + 1, min(n, m)), _svd_twin, rolled.svd)
+_eigenvalues = _factorization("eigenvalues", lambda _, m: (1, m), _eigenvalues_twin, _jacobi_eigh)
 
 # The R of a Householder QR factorisation, without the cost of Q.
-triangle = _factorization(
-    "triangle", lambda n, m: (min(n, m), m), lambda M: jnp.linalg.qr(M, mode="r")
-)
+triangle = _factorization("triangle", lambda n, m: (min(n, m), m), _triangle_twin, rolled.qr)
 
 # For [R B] with R square and upper triangular: R⁻¹ B.
 back_substitute = _factorization(
