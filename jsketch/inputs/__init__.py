@@ -18,6 +18,14 @@ from jsketch.inputs.arrays import (
 from jsketch.inputs.eager import is_concrete, is_eager, require_eager, require_finite
 from jsketch.inputs.keys import is_typed_key, key, key_words
 from jsketch.inputs.matrix_free import MatrixFree, from_functions, operator
+from jsketch.inputs.precision import (
+    FULL,
+    as_result,
+    at_precision,
+    for_result,
+    product_precision,
+    result_dtype,
+)
 from jsketch.inputs.scalars import (
     MAX_COLUMNS,
     MAX_ROWS,
@@ -40,18 +48,22 @@ from jsketch.inputs.scalars import (
 from jsketch.inputs.sparse import Sparse, coalesced, short_axes
 
 __all__ = [
+    "FULL",
     "MAX_COLUMNS",
     "MAX_ROWS",
     "Data",
     "MatrixFree",
     "Sparse",
     "array",
+    "as_result",
+    "at_precision",
     "axis",
     "choice",
     "coalesced",
     "data",
     "dense_size",
     "float_dtype",
+    "for_result",
     "fraction",
     "from_functions",
     "inner_length",
@@ -71,10 +83,12 @@ __all__ = [
     "penalty",
     "points",
     "position",
+    "product_precision",
     "rank",
     "real_dtype",
     "require_eager",
     "require_finite",
+    "result_dtype",
     "shape",
     "short_axes",
     "size_or_error",

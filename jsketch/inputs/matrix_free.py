@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jsketch.floats import by_parts
 from jsketch.inputs import scalars
 from jsketch.inputs.arrays import float_dtype, real_dtype
-from jsketch.inputs.functions import Traced
+from jsketch.inputs.functions import Traced, full_precision_by_default
 from jsketch.inputs.host_operator import HostProduct
 from jsketch.tracing import pytree, static, vary, varying_axes
 
@@ -46,8 +46,9 @@ class MatrixFree:
         # A vjp, unlike linear_transpose, goes through loops and custom rules. The forward
         # pass at zero is dead code, which XLA removes.
         zero = vary(jnp.zeros(self.shape[1], self.dtype), varying_axes(y))
-        out, pull = jax.vjp(self.matvec, zero)
-        return pull(y.conj().astype(out.dtype))[0].conj()
+        with full_precision_by_default():  # those rules are traced only now
+            out, pull = jax.vjp(self.matvec, zero)
+            return pull(y.conj().astype(out.dtype))[0].conj()
 
 
 def _trace(

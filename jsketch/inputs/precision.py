@@ -1,0 +1,75 @@
+"""The `precision=` and `dtype=` arguments."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+FULL = lax.Precision.HIGHEST
+_HALF_ROUNDING = 2.0**-7  # of bfloat16, the coarsest type that a device rounds products to
+_MARGIN = 4  # an error bound must be this many roundings wide for them not to matter
+
+# The precision of a sketch's products, for code traced inside `with product_precision(...)`.
+product_precision = jax.make_user_context(FULL)
+
+
+@functools.cache
+def _canonical(value: Any) -> Any:
+    matrix = jax.ShapeDtypeStruct((1, 1), np.float32)
+    (product,) = jax.make_jaxpr(functools.partial(lax.dot, precision=value))(matrix, matrix).eqns
+    found = product.params["precision"]
+    # Which operand is which differs from step to step, so a pair stands for its higher half.
+    return max(found, key=lambda p: p.value) if isinstance(found, tuple) else found
+
+
+def at_precision(value: Any, eps: float | None = None) -> contextlib.AbstractContextManager[Any]:
+    """The context for a `precision=` argument. It is full where rounding could exceed `eps`."""
+    if value is None:
+        return contextlib.nullcontext()
+    try:
+        precision = _canonical(tuple(value) if isinstance(value, list) else value)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"precision must be None, 'default', 'high', 'highest' or another value that "
+            f"jax.lax.dot takes; got {value!r}."
+        ) from None
+    return product_precision(FULL if eps and eps < _MARGIN * _HALF_ROUNDING else precision)
+
+
+def result_dtype(dtype: Any, eps: float | None = None) -> np.dtype | None:
+    """A `dtype=` argument for a result, which must be able to hold an error as small as `eps`."""
+    if dtype is None:
+        return None
+    try:
+        inexact = jnp.issubdtype(dtype := np.dtype(dtype), jnp.inexact)
+    except TypeError:
+        inexact = False
+    if not inexact:
+        raise TypeError(f"dtype must be a floating-point or complex type, got {dtype}.")
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    if eps and eps < (least := _MARGIN * float(jnp.finfo(dtype).eps)):
+        raise ValueError(
+            f"dtype {dtype} rounds too coarsely for eps={eps}. Use a wider one, or an eps of "
+            f"at least {least:.2g}."
+        )
+    return np.dtype(dtype)
+
+
+def for_result(name: str, A: Any, dtype: np.dtype | None) -> Any:
+    """Checked data or an operator. Data is widened to double precision if the result is."""
+    if dtype is None:
+        return A
+    if A.dtype.kind == "c" and dtype.kind != "c":
+        raise TypeError(f"dtype must be complex, since {name} is; got {dtype}.")
+    if jnp.finfo(dtype).bits < 64 or not hasattr(A, "astype"):
+        return A
+    wide = np.dtype(np.complex128 if A.dtype.kind == "c" else np.float64)
+    return A if A.dtype == wide else A.astype(wide)
+
+
+def as_result(x: Array, dtype: np.dtype | None) -> Array:
+    return x if dtype is None else x.astype(dtype)
