@@ -24,6 +24,9 @@ def apply(S: "Sketch", A: Any, *, axis: int) -> Array:
     if inputs.is_operator(A):
         return A.sketched(S, axis)
     if not isinstance(A, Sparse):
+        dtype = inputs.float_dtype("A", A.dtype)
+        if A.dtype != dtype and not (S.widens and A.dtype in (jnp.bfloat16, jnp.float16)):
+            A = A.astype(dtype)
         return by_parts(lambda x: S.map(x, axis, False), A)
     if A.ndim == 1:
         return apply(S, A.as_column(), axis=0)[:, 0]

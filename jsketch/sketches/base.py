@@ -39,6 +39,7 @@ class Sketch:
     __array_ufunc__ = None  # makes NumPy defer to __rmatmul__
     ndim = 2
     borrows = False  # whether `map` passes its array straight to a kernel, which can borrow it
+    widens = False  # whether `map` takes half precision, and returns float32
 
     # A family gives `shape` and `map`. It overrides the other hooks where it can do better.
 
@@ -77,16 +78,29 @@ class Sketch:
         return _combinators().Transpose(self)
 
     @isolated
-    def apply(self, A: Any, axis: int = 0) -> Array:
+    def apply(self, A: Any, axis: int = 0, *, precision: Any = None, dtype: Any = None) -> Array:
         """Applies the sketch along any axis of `A`.
 
         `S.apply(A, -1)` is `A @ S.T`. Use it when `A` is a BCOO array, a pandas frame or
         a lineax operator, whose own `@` does not give way to other types.
+
+        Args:
+            A: a dense or sparse array, or an operator.
+            axis: the axis of length d.
+            precision: that of the products with dense data, as in `jax.lax.dot`. None is
+                full precision. `"default"` lets a GPU or TPU round to TF32 or bfloat16.
+            dtype: the result's. None keeps that of `A`, but float32 at least. Sums are in
+                float32 at least, whatever it is.
         """
-        if inputs.is_operator(A):
-            A = inputs.operator("A", A)
-            return apply(self, A, axis=self._checked_axis(A, axis))
-        return self._apply(inputs.data("A", A, convert=False), axis)
+        dtype = inputs.result_dtype(dtype)
+        with inputs.at_precision(precision):
+            if inputs.is_operator(A):
+                A = inputs.for_result("A", inputs.operator("A", A), dtype)
+                out = apply(self, A, axis=self._checked_axis(A, axis))
+            else:
+                A = inputs.for_result("A", inputs.data("A", A, convert=False), dtype)
+                out = self._apply(A, axis)
+        return inputs.as_result(out, dtype)
 
     def _checked_axis(self, A: Any, axis: int) -> int:
         axis = inputs.axis(axis, A.shape)
@@ -103,7 +117,7 @@ class Sketch:
             return host.apply_in_place(apply, self, A, axis)
         if host.is_large(A):
             return host.apply_in_blocks(apply, self, A, axis)
-        return apply(self, inputs.data("A", A), axis=axis)
+        return apply(self, A if isinstance(A, Array) else inputs.data("A", A), axis=axis)
 
     @isolated
     def __matmul__(self, other: Any) -> Any:

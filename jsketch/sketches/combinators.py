@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsketch import inputs
 from jsketch.inputs import Data, Sparse
 from jsketch.kernels.products import tall
 from jsketch.kernels.products.coo import coo_product
@@ -101,7 +102,8 @@ class Cached(Sketch):
             return self.source.map(x, axis, adjoint)
         M = self.matrix.astype(x.dtype)
         if not isinstance(M, Sparse):
-            return tall.along(M, x, axis, transposed=adjoint)
+            precision = inputs.product_precision.value
+            return tall.along(M, x, axis, transposed=adjoint, precision=precision)
         M, x = M.T if adjoint else M, jnp.moveaxis(x, axis, 0)
         y = coo_product(M.values, x.reshape(len(x), -1), M.rows, M.cols, size=M.shape[0])
         return jnp.moveaxis(y.reshape(-1, *x.shape[1:]), 0, axis)

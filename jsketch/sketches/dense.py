@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jsketch import inputs
 from jsketch.kernels.sketching.dense import dense_block, dense_sketch
 from jsketch.sketches.base import Sketch
 from jsketch.sketches.stream import Full
@@ -16,12 +17,12 @@ from jsketch.tracing import pytree
 @pytree
 class Independent(Full):
     is_gaussian: ClassVar[bool]
+    widens = True
 
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
-        size, seed = self.shape[adjoint], self.seed()
-        return self.checked(
-            dense_sketch(x, seed, axis=axis, size=size, adjoint=adjoint, gaussian=self.is_gaussian)
-        )
+        form = {"size": self.shape[adjoint], "gaussian": self.is_gaussian}
+        form["precision"] = inputs.product_precision.value
+        return self.checked(dense_sketch(x, self.seed(), axis=axis, adjoint=adjoint, **form))
 
     def block(self, first_row: Any, rows: int, columns: Array, dtype: Any) -> Array:
         seed = self.seed(first_row)

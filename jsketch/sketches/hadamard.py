@@ -25,6 +25,7 @@ class HadamardSketch(Full):
 
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
         form = {"size": self.shape[adjoint], "terms": self.terms, "bits": self.bits}
+        form["precision"] = inputs.product_precision.value
         return self.checked(hadamard_sketch(x, self.seed(), axis=axis, adjoint=adjoint, **form))
 
     def block(self, first_row: Any, rows: int, columns: Array, dtype: Any) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jsketch.inputs import FULL
 from jsketch.kernels.runtime import blocks, library
 from jsketch.kernels.runtime.borrowed import Borrowed
 from jsketch.kernels.runtime.primitive import Kernel, on_one_device
@@ -167,11 +168,18 @@ def gram_matrix(A: Any, *shift: Array, of_columns: bool = True) -> Array:
     )
 
 
-def along(M: Array, x: Array, axis: int, *, transposed: bool = False) -> Array:
-    """Applies a real `M`, or its transpose, along one axis of `x`, at full precision."""
-    if x.ndim == 2 and axis == 0:
+def beside_signs(precision: Any) -> Any:
+    """The precision of a product whose second operand no rounding can change."""
+    return (precision, lax.Precision.DEFAULT) if isinstance(precision, lax.Precision) else precision
+
+
+def along(
+    M: Array, x: Array, axis: int, *, transposed: bool = False, precision: Any = FULL
+) -> Array:
+    """Applies `M`, or its transpose if it is real, along one axis of `x`."""
+    if x.ndim == 2 and axis == 0 and precision == FULL:
         return (adjoint_product if transposed else product)(M, x)
     summed = 0 if transposed else 1
     if axis == x.ndim - 1:
-        return jnp.tensordot(x, M, (axis, summed), precision="highest")
-    return jnp.moveaxis(jnp.tensordot(M, x, (summed, axis), precision="highest"), 0, axis)
+        return jnp.tensordot(x, M, (axis, summed), precision=precision)
+    return jnp.moveaxis(jnp.tensordot(M, x, (summed, axis), precision=precision), 0, axis)

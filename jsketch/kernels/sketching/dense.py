@@ -1,5 +1,7 @@
 """Gaussian and Rademacher sketches, generated and applied a block of columns at a time."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,9 +11,10 @@ from jax import Array, lax
 from jsketch.kernels.products import tall
 from jsketch.kernels.runtime import blocks, library
 from jsketch.kernels.runtime.primitive import Kernel
-from jsketch.kernels.sketching.sketch_kernel import SketchKernel, resized
+from jsketch.kernels.sketching.sketch_kernel import SketchKernel, resized, widened
 from jsketch.kernels.sketching.threefry import (
     FIRST_ROW,
+    ROWS,
     Stream,
     positions,
     row_scales,
@@ -27,19 +30,27 @@ def _box_muller(first: Array, second: Array, dtype: Any) -> list[Array]:
     return [radius * jnp.cos(angle), radius * jnp.sin(angle)]
 
 
-def _block_twin(columns: Array, seed: Array, *, rows: int, gaussian: bool, dtype: Any) -> Array:
-    per_counter = 4 if gaussian else 128
-    row = blocks.span(seed[FIRST_ROW], rows)
-    first = seed[FIRST_ROW] // per_counter
-    groups = blocks.span(first, (rows - 2) // per_counter + 2)[:, None]
+def _per_counter(gaussian: bool) -> int:
+    return 4 if gaussian else 128
+
+
+def _draws(columns: Array, seed: Array, groups: Array, gaussian: bool, dtype: Any) -> Array:
+    """Entries of unit variance, of shape (groups, rows for each counter, columns)."""
     stream = Stream.GAUSSIAN if gaussian else Stream.RADEMACHER
-    words = threefry(seed, *positions(seed, columns), groups, stream)
+    words = threefry(seed, *positions(seed, columns), groups[:, None], stream)
     if gaussian:
-        words = _box_muller(words[0], words[1], dtype) + _box_muller(words[2], words[3], dtype)
-    table = jnp.stack(words, 1).reshape(-1, columns.shape[-1])
-    at = row - first * per_counter
-    entries = table[at] if gaussian else signs(table[at // 32] >> (at % 32)[:, None], dtype)
-    return entries * row_scales(seed, row, 1, dtype)[:, None]
+        normals = _box_muller(words[0], words[1], dtype) + _box_muller(words[2], words[3], dtype)
+        return jnp.stack(normals).swapaxes(0, 1)
+    bits = jnp.stack(words, 1)[:, :, None] >> blocks.span(0, 32)[:, None]
+    return signs(bits, dtype).reshape(len(groups), 128, -1)
+
+
+def _block_twin(columns: Array, seed: Array, *, rows: int, gaussian: bool, dtype: Any) -> Array:
+    first, each = seed[FIRST_ROW], _per_counter(gaussian)
+    groups = blocks.span(first // each, (rows - 2) // each + 2)
+    table = _draws(columns, seed, groups, gaussian, dtype).reshape(-1, columns.shape[-1])
+    entries = lax.dynamic_slice_in_dim(table, first % each, rows)
+    return entries * row_scales(seed, blocks.span(first, rows), 1, dtype)[:, None]
 
 
 def _block_native(columns: Array, seed: Array, *, rows: int, gaussian: bool, dtype: Any) -> Array:
@@ -58,27 +69,73 @@ dense_block = Kernel(
 )
 
 
-def _apply(x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, gaussian: bool) -> Array:
-    t, d = (x.shape[axis], size) if adjoint else (size, x.shape[axis])
+def _in_blocks(
+    product: Callable[..., Array], x: Array, axis: int, size: int, adjoint: bool, width: int
+) -> Array:
+    """`product(first, count, data)` applies a block of columns, or its transpose."""
+    if adjoint:
+        return blocks.fill(lambda *at: product(*at, x), x, axis, size, width)
+
+    def add(total: Array, first: Any, count: int) -> Array:
+        return total + product(first, count, lax.dynamic_slice_in_dim(x, first, count, axis))
+
+    zeros = jnp.zeros(resized(x.shape, axis, size), widened(x.dtype))
+    return blocks.fold(add, zeros, x.shape[axis], width)
+
+
+def _on_cpu(
+    x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, gaussian: bool, **_: Any
+) -> Array:
+    t, x = x.shape[axis] if adjoint else size, x.astype(widened(x.dtype))
     # Each block adds to the whole output, so a narrow one would be bound by memory traffic.
     width = max(256 if t <= 2**16 else 1, blocks.WORK // max(t, x.size // x.shape[axis]))
 
-    def block(first: Any, count: int) -> Array:
-        return dense_block(
-            blocks.span(first, count), seed, rows=t, gaussian=gaussian, dtype=x.dtype
-        )
+    def product(first: Any, count: int, data: Array) -> Array:
+        M = dense_block(blocks.span(first, count), seed, rows=t, gaussian=gaussian, dtype=x.dtype)
+        return tall.along(M, data, axis, transposed=adjoint)
 
+    return _in_blocks(product, x, axis, size, adjoint, width)
+
+
+def _dealt(x: Array, axis: int, hands: int) -> Array:
+    """Reorders an axis: entries 0, hands, 2 hands, ... come first, then 1, hands + 1, ..."""
+    split = x.reshape(*x.shape[:axis], -1, hands, *x.shape[axis + 1 :])
+    return split.swapaxes(axis, axis + 1).reshape(x.shape)
+
+
+def on_accelerator(
+    x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, gaussian: bool, precision: Any
+) -> Array:
+    """Blocks are wider, for faster products. Their rows are scaled, and put in order, only once.
+
+    So a lower precision rounds no sign, and no block is moved about after it is made.
+    """
+    t, dtype = x.shape[axis] if adjoint else size, widened(x.dtype)
+    groups, hands = blocks.span(0, -(-t // _per_counter(gaussian))), 4 if gaussian else 1
+    rows = -(-t // hands) * hands
+    others = [i for i in range(x.ndim) if i != axis]
+    scales = jnp.expand_dims(row_scales(seed, blocks.span(0, t), 1, dtype), others)
+
+    def product(first: Any, count: int, data: Array) -> Array:
+        columns = blocks.span(first, count)
+        M = _draws(columns, seed, groups, gaussian, dtype)
+        M = (M.swapaxes(0, 1) if gaussian else M).reshape(-1, count)[:rows]
+        if not adjoint:  # without these ones, a TPU rounds a copy of all the data before the loop
+            data = data.astype(dtype) * jnp.expand_dims((columns | seed[ROWS]) > 0, others)
+        return tall.along(M, data, axis, transposed=adjoint, precision=precision)
+
+    width = max(1, 4 * blocks.WORK // max(t, 2048))
     if adjoint:
-        return blocks.fill(
-            lambda *at: tall.along(block(*at), x, axis, transposed=True), x, axis, d, width
-        )
-
-    def add(total: Array, first: Any, count: int) -> Array:
-        piece = lax.dynamic_slice_in_dim(x, first, count, axis)
-        return total + tall.along(block(first, count), piece, axis)
-
-    return blocks.fold(add, jnp.zeros(resized(x.shape, axis, t), x.dtype), d, width)
+        padded = jnp.pad(x * scales, [(0, (rows - t) * (i == axis)) for i in range(x.ndim)])
+        return _in_blocks(product, _dealt(padded, axis, hands), axis, size, True, width)
+    out = _dealt(_in_blocks(product, x, axis, rows, False, width), axis, rows // hands)
+    return lax.slice_in_dim(out, 0, t, axis=axis) * scales
 
 
-# The two paths differ only in the kernels that this calls.
-dense_sketch = SketchKernel("dense_sketch", twin=_apply, native=_apply)
+def _twin(x: Array, seed: Array, **static: Any) -> Array:
+    cpu, other = (functools.partial(fn, **static) for fn in (_on_cpu, on_accelerator))
+    return lax.platform_dependent(x, seed, cpu=cpu, default=other)
+
+
+# On CPU the two paths differ only in the kernels that they call.
+dense_sketch = SketchKernel("dense_sketch", twin=_twin, native=_on_cpu)

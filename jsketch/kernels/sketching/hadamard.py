@@ -1,10 +1,12 @@
 """The orthonormal Walsh-Hadamard transform, in Sylvester order."""
 
 import math
+from typing import Any
 
 import numpy as np
 from jax import Array
 
+from jsketch.inputs import FULL
 from jsketch.kernels.products import tall
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Kernel
@@ -12,7 +14,13 @@ from jsketch.kernels.runtime.primitive import Kernel
 _FACTOR_BITS = 7  # 128 × 128 fills a TPU's matrix unit
 
 
-def butterflies(x: Array, axis: int) -> Array:
+def sylvester(order: int, dtype: Any) -> Any:
+    """The Hadamard matrix of this order, with entries ±1."""
+    index = np.arange(order)
+    return np.where(np.bitwise_count(index[:, None] & index) & 1, -1, 1).astype(dtype)
+
+
+def butterflies(x: Array, axis: int, precision: Any = FULL) -> Array:
     """The unnormalised transform as products with small Hadamard matrices.
 
     H is their Kronecker product. This takes more arithmetic than the radix-2 recursion,
@@ -21,9 +29,9 @@ def butterflies(x: Array, axis: int) -> Array:
     shape, bits = x.shape, x.shape[axis].bit_length() - 1
     passes, inner = -(-bits // _FACTOR_BITS), math.prod(x.shape[axis + 1 :])
     for i in range(passes):
-        index = np.arange(2 ** ((bits + i) // passes))
-        H = np.where(np.bitwise_count(index[:, None] & index) & 1, -1, 1).astype(x.dtype)
-        x = tall.along(H, x.reshape(-1, len(H), *([inner] if inner > 1 else [])), 1)  # type: ignore[arg-type]
+        H = sylvester(2 ** ((bits + i) // passes), x.dtype)
+        x = x.reshape(-1, len(H), *([inner] if inner > 1 else []))
+        x = tall.along(H, x, 1, precision=precision)
         inner *= len(H)
     return x.reshape(shape)
 

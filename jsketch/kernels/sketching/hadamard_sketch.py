@@ -78,8 +78,9 @@ def hadamard_block(
 
 
 def _twin(
-    x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, terms: int, bits: int
+    x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, precision: Any, **form: int
 ) -> Array:
+    terms, bits = form["terms"], form["bits"]
     t, d = (x.shape[axis], size) if adjoint else (size, x.shape[axis])
     others = (*x.shape[:axis], *x.shape[axis + 1 :])
     wanted = min(d, max(t * terms, 128, min(d // 8, blocks.WORK * x.shape[axis] // x.size)))
@@ -105,14 +106,15 @@ def _twin(
     def sketch(c: Array, total: Array) -> Array:
         index, sign, weight = pieces(c)
         piece = jnp.moveaxis(jnp.take(x, jnp.minimum(index, d - 1), axis, mode="clip"), axis, 0)
-        mixed = butterflies(jnp.where((index < d)[spread], sign * piece, 0), 0)
+        mixed = butterflies(jnp.where((index < d)[spread], sign * piece, 0), 0, precision)
         return repeat(terms, lambda i, total: total + weight[i] * mixed[within[i]], total)
 
     def unsketch(c: Array, out: Array) -> Array:
         index, sign, weight = pieces(c)
         y, zeros = jnp.moveaxis(x, axis, 0), jnp.zeros((chunk, *others), x.dtype)
         mixed = repeat(terms, lambda i, total: total.at[within[i]].add(weight[i] * y), zeros)
-        return out.at[jnp.minimum(index, d)].set(sign * butterflies(mixed, 0), mode="drop")
+        piece = sign * butterflies(mixed, 0, precision)
+        return out.at[jnp.minimum(index, d)].set(piece, mode="drop")
 
     zeros = jnp.zeros((size, *others), x.dtype)
     return jnp.moveaxis(repeat(chunks, unsketch if adjoint else sketch, zeros), 0, axis)

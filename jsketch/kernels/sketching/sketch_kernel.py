@@ -21,6 +21,10 @@ def resized(shape: tuple[int, ...], axis: int, size: int) -> tuple[int, ...]:
     return (*shape[:axis], size, *shape[axis + 1 :])
 
 
+def widened(dtype: Any) -> np.dtype:
+    return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
+
+
 def call_native(
     name: str,
     x: Array,
@@ -29,9 +33,11 @@ def call_native(
     axis: int,
     size: int,
     adjoint: bool,
-    terms: int,
+    terms: int = 1,
     bits: int = 0,
+    **_: Any,
 ) -> Array:
+    """The other static arguments concern only the twin."""
     shape = resized(x.shape, axis, size)
     return library.call(
         name, shape, x.dtype, x, seed, axis=axis, adjoint=adjoint, terms=terms, bits=bits
@@ -55,21 +61,29 @@ class SketchKernel(Kernel):
 
     Any block of a sketch's columns follows from the seed. So each device applies its own
     block to its own shard, and only the small results are summed.
+
+    The result for half-precision `x` is float32. A twin that takes such data widens it piece by
+    piece, and its family says so with `Sketch.widens`.
     """
 
     def __init__(self, name: str, *, twin: Function, native: Function) -> None:
         super().__init__(
             name,
             shape=lambda x, _, *, axis, size, **__: resized(x, axis, size),
-            twin=twin,
-            native=native,
+            twin=lambda *operands, dtype, **static: twin(*operands, **static),
+            native=lambda x, seed, *, dtype, **static: native(
+                x if x.dtype == dtype else x.astype(dtype), seed, **static
+            ),
             transposes={0: self._adjoint},
             widen=self._widen,
         )
 
+    def __call__(self, *operands: Any, **static: Any) -> Array:
+        return super().__call__(*operands, **static | {"dtype": widened(operands[0].dtype)})
+
     def _adjoint(self, y: Array, x: Any, seed: Array, **static: Any) -> Array:
         flipped = {"size": x.shape[static["axis"]], "adjoint": not static["adjoint"]}
-        return self(y, seed, **static | flipped)
+        return self(y, seed, **static | flipped).astype(x.dtype)
 
     def _widen(
         self, at: int, x: Array, seed: Array, *, axis: int, **static: Any
@@ -87,8 +101,12 @@ class SketchKernel(Kernel):
             return self.on_device(on_cpu, **params)
         levels, static = params["levels"], dict(params["static"])
 
-        def local(size: int) -> Function:
-            return self.on_device(on_cpu, levels, params["kernels"], static | {"size": size})
+        def local(size: int, piece: int = 0) -> Function:
+            """On a shard, whose first column is a multiple of `piece` past the whole array's."""
+            own = static | {"size": size}
+            if "start_step" in own:
+                own["start_step"] = math.gcd(own["start_step"], piece)
+            return self.on_device(on_cpu, levels, params["kernels"], own)
 
         def run(x: Array, seed: Array) -> Array:
             names = _axis_names(x.ndim, levels, static["axis"])
@@ -139,12 +157,12 @@ def _partition(
         starts = np.array([threefry.to_words(i * piece) for i in range(pieces)])
         seed = threefry.shifted(seed, jnp.asarray(starts)[index])
         if adjoint:
-            return local(size)(x, seed)
+            return local(size, piece)(x, seed)
         if lengths[long] % pieces:  # XLA pads uneven shards with arbitrary values
             position = lax.broadcasted_iota(np.int32, x.shape, labels.index(long))
             held = np.clip(lengths[long] - piece * np.arange(pieces), 0, piece).astype(np.int32)
             x = jnp.where(position < jnp.asarray(held)[index], x, 0)
-        return lax.psum(local(size)(x, seed), axes)
+        return lax.psum(local(size, piece)(x, seed), axes)
 
     x, seed, out = (NamedSharding(mesh, PartitionSpec(*map(placed.get, n))) for n in names)
     return mesh, on_shard, out, (x, seed)

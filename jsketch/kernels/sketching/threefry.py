@@ -33,6 +33,7 @@ class Stream(enum.IntEnum):
     COORDINATES = 6
     SAMPLING = 7
     SUBKEYS = 8
+    TILES = 9
 
 
 def threefry(key: Array, *counter: Any) -> list[Array]:
@@ -60,7 +61,10 @@ def threefry(key: Array, *counter: Any) -> list[Array]:
             words, _ = four_rounds(words, (_SCHEDULE[i], injections[i]))
         return words
 
-    # An accelerator fuses the unrolled rounds into one pass; XLA on CPU compiles them slowly.
+    # An accelerator fuses the unrolled rounds into one pass, which is worth their slow compiling
+    # only for a large array.
+    if x[0].size <= 2**16:
+        return rolled()
     return lax.platform_dependent(cpu=rolled, default=unrolled)
 
 
