@@ -46,7 +46,7 @@ class SparseSign(Keyed):
 
 @compiled
 def _as_sparse(S: SparseSign, *, dtype: Any) -> Sparse:
-    rows, values = kernel.entries(S.seed(), blocks.span(0, S.d), S.nnz, dtype)
+    rows, values = kernel.entries(S.seed(), blocks.span(0, S.d), dtype, terms=S.nnz)
     columns = jnp.repeat(jnp.arange(S.d, dtype=np.int32), S.nnz)
     return Sparse(S.checked(values).T.ravel(), rows.T.ravel(), columns, S.shape)
 

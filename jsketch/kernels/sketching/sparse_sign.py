@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.kernels.products.coo import pieces
-from jsketch.kernels.runtime import blocks, library
-from jsketch.kernels.runtime.primitive import Kernel
+from jsketch.kernels.runtime import blocks
+from jsketch.kernels.sketching.columns import coo_kernel
 from jsketch.kernels.sketching.sketch_kernel import SketchKernel, call_native
 from jsketch.kernels.sketching.threefry import ROWS, Stream, positions, signs, threefry
 
@@ -25,7 +24,9 @@ def _high_product(a: Array, b: Array) -> Array:
     return a1 * b1 + (middle >> 16) + ((a0 * b1 + (middle & 0xFFFF)) >> 16)
 
 
-def entries(seed: Array, columns: Array, terms: int, dtype: Any) -> tuple[Array, Array]:
+def entries(
+    seed: Array, columns: Array, dtype: Any, *, terms: int, **_: Any
+) -> tuple[Array, Array]:
     """The rows and the values of the entries in these columns, each of shape (terms, n)."""
     groups = blocks.span(0, -(-terms // 4))[:, None]
     words = jnp.stack(threefry(seed, *positions(seed, columns), groups, Stream.SPARSE_SIGN), 1)
@@ -46,7 +47,7 @@ def _twin(x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, terms: 
         width = width // 128 * 32 + 16
 
     def block(first: Any, count: int) -> tuple[Array, Array]:
-        rows, values = entries(seed, blocks.span(first, count), terms, x.dtype)
+        rows, values = entries(seed, blocks.span(first, count), x.dtype, terms=terms)
         return rows, values.reshape(values.shape + (1,) * (x.ndim - 1))
 
     # The sketched side is small, so it is the one kept with the mapped axis first.
@@ -73,34 +74,4 @@ def _twin(x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, terms: 
 sparse_sign = SketchKernel(
     "sparse_sign", twin=_twin, native=functools.partial(call_native, "sparse_sign")
 )
-
-
-def _coo_shape(*_: Any, t: int, size: int, kept_first: bool, **__: Any) -> tuple[int, int]:
-    return (size, t) if kept_first else (t, size)
-
-
-def _coo_twin(values: Array, seed: Array, kept: Array, summed: Array, **static: Any) -> Array:
-    def add(total: Array, first: Any, count: int) -> Array:
-        v, i, j = pieces(first, count, values, kept, summed)
-        rows, signs = entries(seed, j, static["terms"], v.dtype)
-        v = jnp.where(j < static["d"], v, 0) if j.ndim == 1 else v
-        return total.at[(i, rows) if static["kept_first"] else (rows, i)].add(
-            signs * v, mode="drop"
-        )
-
-    zeros = jnp.zeros(_coo_shape(**static), values.dtype)
-    return blocks.fold(add, zeros, len(values), blocks.WORK // (4 * static["terms"]))
-
-
-def _coo_native(values: Array, seed: Array, kept: Array, summed: Array, **static: Any) -> Array:
-    if summed.dtype != np.int32:
-        return _coo_twin(values, seed, kept, summed, **static)
-    attributes = {name: static[name] for name in ("terms", "d", "kept_first")}
-    shape = _coo_shape(**static)
-    return library.call(
-        "coo_sparse_sign", shape, values.dtype, values, seed, kept, summed, **attributes
-    )
-
-
-# (values, seed, kept, summed, *, t, d, size, terms, kept_first): the summed axis, sketched.
-coo_sparse_sign = Kernel("coo_sparse_sign", shape=_coo_shape, twin=_coo_twin, native=_coo_native)
+coo_sparse_sign = coo_kernel("coo_sparse_sign", entries)

@@ -1,0 +1,43 @@
+"""Sketches of sparse data, for the families with few entries in each column."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch.kernels.products.coo import pieces
+from jsketch.kernels.runtime import blocks, library
+from jsketch.kernels.runtime.primitive import Kernel
+
+# (seed, columns, dtype, *, t, terms): the entries' rows and values, each of shape (terms, n).
+Entries = Callable[..., tuple[Array, Array]]
+
+
+def _shape(*_: Any, t: int, size: int, kept_first: bool, **__: Any) -> tuple[int, int]:
+    return (size, t) if kept_first else (t, size)
+
+
+def coo_kernel(name: str, entries: Entries) -> Kernel:
+    """`(values, seed, kept, summed, *, t, d, size, terms, kept_first)` sketches the summed axis."""
+
+    def twin(values: Array, seed: Array, kept: Array, summed: Array, **static: Any) -> Array:
+        def add(total: Array, first: Any, count: int) -> Array:
+            v, i, j = pieces(first, count, values, kept, summed)
+            rows, signs = entries(seed, j, v.dtype, t=static["t"], terms=static["terms"])
+            v = jnp.where(j < static["d"], v, 0) if j.ndim == 1 else v
+            places = (i, rows) if static["kept_first"] else (rows, i)
+            return total.at[places].add(signs * v, mode="drop")
+
+        zeros = jnp.zeros(_shape(**static), values.dtype)
+        return blocks.fold(add, zeros, len(values), blocks.WORK // (4 * static["terms"]))
+
+    def native(values: Array, seed: Array, kept: Array, summed: Array, **static: Any) -> Array:
+        if summed.dtype != np.int32:
+            return twin(values, seed, kept, summed, **static)
+        attributes = {name: static[name] for name in ("terms", "d", "kept_first")}
+        operands = values, seed, kept, summed
+        return library.call(name, _shape(**static), values.dtype, *operands, **attributes)
+
+    return Kernel(name, shape=_shape, twin=twin, native=native)
