@@ -27,7 +27,7 @@ target_include_directories(native SYSTEM PRIVATE "${JAXLIB}/include")
 install(TARGETS native LIBRARY DESTINATION jsketch/kernels/runtime)
 
 # A checkout borrows the installed library only if this matches its own sources. See library.py.
-file(GLOB SOURCES "${KERNELS}/*/*.h" "${KERNELS}/*/*.cc")
+file(GLOB_RECURSE SOURCES "${KERNELS}/*.h" "${KERNELS}/*.cc")
 foreach(source IN LISTS SOURCES)
   file(SHA256 "${source}" digest)
   list(APPEND DIGESTS ${digest})

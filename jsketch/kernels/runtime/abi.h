@@ -55,7 +55,7 @@ struct Coo {
   void* out;
   int64_t width;      // the output's other axis
   const void* dense;  // product: the (summed_size, width) factor
-  Seed seed;          // sketch: the sparse sign matrix
+  Seed seed;          // sketch: its matrix
   int64_t terms;
   bool kept_first;  // sketch: whether the output is (kept_size, width)
 };
@@ -91,10 +91,12 @@ struct Kernels {
   void (*sparse_sign)(const AxisMap&, Pool&);
   void (*hadamard)(const AxisMap&, Pool&);
   void (*hadamard_sketch)(const AxisMap&, Pool&);
+  void (*tiled)(const AxisMap&, Pool&);
   void (*dense_block)(const Block&, Pool&);
   void (*coo_product)(const Coo&, Pool&);
   void (*coo_gram)(const Coo&, Pool&);
   void (*coo_sparse_sign)(const Coo&, Pool&);
+  void (*coo_tiled)(const Coo&, Pool&);
   void (*tall_product)(const Tall&, Pool&);
   void (*gram_matrix)(const Tall&, Pool&);
   void (*take_rows)(const Tall&, Pool&);

@@ -152,16 +152,17 @@ ffi::Error coo_gram(ffi::ThreadPool threads, Array values, Index rows, Index col
   return launch(&Kernels::coo_gram, p, threads, *out, p.count);
 }
 
-ffi::Error coo_sparse_sign(ffi::ThreadPool threads, Array values, Words seed, Index kept,
-                           Index summed, int64_t terms, int64_t d, bool kept_first, Output out) {
+template <auto Kernel>
+ffi::Error coo_sketch(ffi::ThreadPool threads, Array values, Words seed, Index kept, Index summed,
+                      int64_t terms, int64_t d, bool kept_first, Output out) {
   Coo p;
   TRY(describe(values, kept, summed, *out, p));
   if (!kept_first) std::swap(p.kept_size, p.width);
   TRY(read_seed(seed, p.width, p.seed));
-  REQUIRE(terms >= 1);
+  REQUIRE(terms >= 1 && (kept_first || Kernel != &Kernels::coo_tiled));
   p.terms = terms, p.summed_size = d, p.kept_first = kept_first;
   drop_padding(p);
-  return launch(&Kernels::coo_sparse_sign, p, threads, *out, p.count * terms);
+  return launch(Kernel, p, threads, *out, p.count * terms);
 }
 
 // The optional shift has shape (1, m) or (n, 1).
@@ -266,6 +267,18 @@ auto bind_sketch() {
       .Ret<Array>();
 }
 
+auto bind_coo_sketch() {
+  return bind()
+      .Arg<Array>()
+      .Arg<Words>()
+      .Arg<Index>()
+      .Arg<Index>()
+      .Attr<int64_t>("terms")
+      .Attr<int64_t>("d")
+      .Attr<bool>("kept_first")
+      .Ret<Array>();
+}
+
 }  // namespace
 }  // namespace jsketch
 
@@ -276,6 +289,7 @@ using namespace jsketch;
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_sparse_sign, sketch<&Kernels::sparse_sign>, bind_sketch());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_hadamard_sketch, sketch<&Kernels::hadamard_sketch>,
                               bind_sketch());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_tiled, sketch<&Kernels::tiled>, bind_sketch());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_hadamard, hadamard,
                               bind().Arg<Array>().Attr<int64_t>("axis").Ret<Array>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_dense_block, dense_block,
@@ -286,16 +300,10 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 XLA_FFI_DEFINE_HANDLER_SYMBOL(
     jsketch_coo_gram, coo_gram,
     bind().Arg<Array>().Arg<Index>().Arg<Index>().Attr<int64_t>("height").Ret<Array>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_sparse_sign, coo_sparse_sign,
-                              bind()
-                                  .Arg<Array>()
-                                  .Arg<Words>()
-                                  .Arg<Index>()
-                                  .Arg<Index>()
-                                  .Attr<int64_t>("terms")
-                                  .Attr<int64_t>("d")
-                                  .Attr<bool>("kept_first")
-                                  .Ret<Array>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_sparse_sign, coo_sketch<&Kernels::coo_sparse_sign>,
+                              bind_coo_sketch());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_tiled, coo_sketch<&Kernels::coo_tiled>,
+                              bind_coo_sketch());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_tall_product, tall_product,
                               bind()
                                   .Arg<Array>()

@@ -8,6 +8,8 @@
 #include "sketching/hadamard_sketch.h"
 #include "sketching/sparse_sign.h"
 #include "sketching/sparse_sign_coo.h"
+#include "sketching/tiled/coo.h"
+#include "sketching/tiled/dense.h"
 
 #define QUOTE(name) #name
 #define NAME(name) QUOTE(name)
@@ -17,10 +19,10 @@ namespace {
 
 template <typename T>
 constexpr Kernels kernels() {
-  return {sparse_sign<T>, hadamard<T>,  hadamard_sketch<T>, dense_block<T>,
-          coo_product<T>, coo_gram<T>,  coo_sparse_sign<T>, tall_product<T>,
-          gram_matrix<T>, take_rows<T>, orthonormal<T>,     cholesky<T>,
-          qr<T>,          eigh<T>};
+  return {sparse_sign<T>, hadamard<T>,  hadamard_sketch<T>, tiled<T>,     dense_block<T>,
+          coo_product<T>, coo_gram<T>,  coo_sparse_sign<T>, coo_tiled<T>, tall_product<T>,
+          gram_matrix<T>, take_rows<T>, orthonormal<T>,     cholesky<T>,  qr<T>,
+          eigh<T>};
 }
 
 }  // namespace

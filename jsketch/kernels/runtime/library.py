@@ -17,10 +17,12 @@ TARGETS = (
     "sparse_sign",
     "hadamard",
     "hadamard_sketch",
+    "tiled",
     "dense_block",
     "coo_product",
     "coo_gram",
     "coo_sparse_sign",
+    "coo_tiled",
     "tall_product",
     "gram_matrix",
     "take_rows",
@@ -60,7 +62,7 @@ def _runtime_ffi_version() -> tuple[int, ...]:
 
 def _source_digest() -> str | None:
     """What CMakeLists.txt computes from the C++ sources. Only a checkout has them."""
-    sources = [*_KERNELS.glob("*/*.h"), *_KERNELS.glob("*/*.cc")]
+    sources = [*_KERNELS.rglob("*.h"), *_KERNELS.rglob("*.cc")]
     digests = sorted(hashlib.sha256(source.read_bytes()).hexdigest() for source in sources)
     return hashlib.sha256(";".join(digests).encode()).hexdigest() if digests else None
 

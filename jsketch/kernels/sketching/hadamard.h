@@ -11,6 +11,17 @@ struct Partner {
   static constexpr int at(int i) { return i ^ Distance; }
 };
 
+// Entries j, j + 1, ... of a run, each negated if its bit is set.
+template <typename T>
+INLINE Vec<T> with_signs(Vec<T> v, const uint32_t* signs, int64_t j) {
+  return flip<T>(v, (Vec<Bits<T>>{} + signs[j / 32]) >> (iota<Bits<T>>() + Bits<T>(j % 32)));
+}
+
+template <typename T>
+INLINE T sign_at(const uint32_t* signs, int64_t j) {
+  return T(1 - 2 * int(signs[j / 32] >> j % 32 & 1));
+}
+
 // The stages that pair lanes of one vector.
 template <typename T, int Distance = 1>
 INLINE Vec<T> mix_lanes(Vec<T> v) {

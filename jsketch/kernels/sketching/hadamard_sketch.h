@@ -69,16 +69,6 @@ struct HadamardSketch {
   }
 };
 
-template <typename T>
-INLINE Vec<T> with_signs(Vec<T> v, const uint32_t* signs, int64_t j) {
-  return flip<T>(v, (Vec<Bits<T>>{} + signs[j / 32]) >> (iota<Bits<T>>() + Bits<T>(j % 32)));
-}
-
-template <typename T>
-INLINE T sign_at(const uint32_t* signs, int64_t j) {
-  return T(1 - 2 * int(signs[j / 32] >> j % 32 & 1));
-}
-
 // One chunk of one slab. Entry j of the chunk is column offset + j of the data, where that exists.
 template <typename T>
 struct Chunk {

@@ -12,7 +12,8 @@ enum Stream : uint32_t {
   kSparseSign,
   kSigns,
   kPermutation,
-  kCoordinates
+  kCoordinates,
+  kTiles = 9
 };
 
 struct Random {
