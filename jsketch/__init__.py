@@ -26,6 +26,7 @@ from jsketch.sketches import (
     sampling,
     sparse_sign,
     srht,
+    tiled,
 )
 from jsketch.spectral import (
     PCA,
@@ -101,6 +102,7 @@ __all__ = [
     "streaming_svd",
     "subspace_iteration",
     "svd",
+    "tiled",
     "trace",
     "unsketch_tree",
 ]

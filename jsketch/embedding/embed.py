@@ -12,7 +12,7 @@ from jsketch.linalg import dot
 from jsketch.operators import DenseOperator, Operator, SparseOperator, as_operator
 from jsketch.settings import isolated
 from jsketch.sizes import RULES, jl_size
-from jsketch.sizes.rules import size_for
+from jsketch.sizes.rules import first_size, size_for
 from jsketch.sketches import Sketch, SketchMaker, build, gaussian, srht, subkey
 from jsketch.tracing import pytree, static
 
@@ -32,18 +32,27 @@ class Embedding:
     d: int = static()
 
     @isolated
-    def transform(self, new_points: Any) -> Array:
-        """Maps dense or sparse points of shape (..., d), or an operator's rows, to (..., t)."""
-        is_operator = inputs.is_operator(new_points)
+    def transform(self, new_points: Any, *, precision: Any = None, dtype: Any = None) -> Array:
+        """Maps dense or sparse points of shape (..., d), or an operator's rows, to (..., t).
+
+        `precision` and `dtype` are as in `Sketch.apply`.
+        """
+        dtype, is_operator = inputs.result_dtype(dtype), inputs.is_operator(new_points)
         A = as_operator("new_points", new_points) if is_operator else new_points
-        return mapped(self.map, inputs.points("new_points", A, self.d))
+        A = inputs.for_result("new_points", inputs.points("new_points", A, self.d), dtype)
+        with inputs.at_precision(precision):
+            return inputs.as_result(mapped(self.map, A), dtype)
 
 
 def mapped(map: Sketch | Array | None, A: Any) -> Array:
     """The rows of checked data or of an operator, under an embedding's map."""
     A = A.data if isinstance(A, DenseOperator | SparseOperator) else A
     if map is None:
-        return A.todense() if isinstance(A, Operator | inputs.Sparse) else jnp.array(A)
+        return (
+            A.todense()
+            if isinstance(A, Operator | inputs.Sparse)
+            else jnp.array(A, inputs.float_dtype("A", A.dtype))
+        )
     if isinstance(A, Operator):
         return A @ map.T
     if isinstance(map, Sketch):
@@ -64,6 +73,8 @@ def embed(
     error: str = "relative",
     rule: str = "auto",
     sketch: SketchMaker | None = None,
+    precision: Any = None,
+    dtype: Any = None,
 ) -> Embedding:
     """Maps the rows of `A` to fewer dimensions at random, keeping their distances.
 
@@ -83,38 +94,65 @@ def embed(
         sketch: a function `(key, t, d) -> Sketch`. The default is `srht` with `t`, and
             `gaussian` with `eps`. For any other sketch with `eps`, the distortion of all
             pairs is measured, and the size is doubled until it passes.
+        precision: that of the dense products, as in `Sketch.apply`.
+        dtype: that of the embedded points, as in `Sketch.apply`. Rounding moves a point by a
+            share of its length, which may be far more than its distance from another. So with
+            `eps` and either of these, the distortion is measured, and an error is raised if
+            rounding is what keeps it above `eps`.
 
     Example:
         >>> embedding = js.embed(key, jnp.eye(10, 5000), eps=0.5)
         >>> embedding.points.shape, embedding.transform(jnp.ones(5000)).shape
         ((10, 97), (97,))
     """
-    only_sketched = eps is None or (error == "relative" and sketch in (None, gaussian))
-    key, A = inputs.key(key), as_operator("A", A, sketched=1 if only_sketched else None)
-    error = inputs.choice("error", error, ("relative", "additive"))
+    key, error = inputs.key(key), inputs.choice("error", error, ("relative", "additive"))
     rule, (eps, delta) = inputs.choice("rule", rule, RULES), inputs.size_or_error(t, eps, delta)
+    dtype, rounds = inputs.result_dtype(dtype), precision is not None or dtype is not None
+    unmeasured = sketch in (None, gaussian) and not rounds
+    only_sketched = eps is None or (error == "relative" and unmeasured)
+    A = as_operator("A", A, sketched=1 if only_sketched else None, result=dtype)
     n, d = A.shape
+
+    def project(S: Sketch | None) -> Array:
+        with inputs.at_precision(precision):
+            return inputs.as_result(mapped(S, A), dtype)
+
     if eps is None:
         S = build(srht if sketch is None else sketch, key, t, d)
-        return Embedding(mapped(S, A), S, d)
+        return Embedding(project(S), S, d)
+
+    def passes(S: Sketch | None, points: Array) -> bool:
+        inputs.require_finite("A", points)
+        if unmeasured or (S is None and not rounds) or _within(A, points, error, eps):
+            return True
+        if rounds and (S is None or _within(A, mapped(S, A), error, eps / 2)):
+            raise ValueError(
+                f"precision={precision!r} and dtype={dtype} round the points too coarsely for "
+                f"eps={eps}. Centre the points, or leave those arguments out."
+            )
+        return False
 
     inputs.require_eager((key, A))
-    sketch = gaussian if sketch is None else sketch
     t = (
         jl_size(n, eps=eps, delta=delta)
         if error == "relative"
         else size_for(key, {"A": A}, eps, delta, rule)
     )
+    t = first_size(sketch, t)
     while t < d:
-        S = build(sketch, key, t, d)
-        inputs.require_finite("A", points := mapped(S, A))
-        if sketch is gaussian or getattr(distortion(A, points), error) <= eps:
+        S = build(gaussian if sketch is None else sketch, key, t, d)
+        if passes(S, points := project(S)):
             return Embedding(points, S, d)
         t, key = 2 * t, subkey(key, 2)
-    inputs.require_finite("A", points := mapped(None, inputs.short_axes("A", A)))
+    inputs.short_axes("A", A)
+    passes(None, points := project(None))
     warnings.warn(
         f"eps={eps} needs {t} dimensions and the points have only {d}, so they are kept as "
         f"they are. Allow a larger eps, or give t.",
         stacklevel=2,
     )
     return Embedding(points, None, d)
+
+
+def _within(A: Operator, points: Array, error: str, eps: float) -> bool:
+    return bool(getattr(distortion(A, points), error) <= eps)

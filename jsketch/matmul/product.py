@@ -11,15 +11,14 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.kernels.runtime.borrowed import can_borrow
-from jsketch.linalg import dot
 from jsketch.matmul.error import relative_error
 from jsketch.matmul.factors import factors
-from jsketch.matmul.operands import exact_product, operands
+from jsketch.matmul.operands import exact_product, multiplied, operands
 from jsketch.operators import DenseOperator, Operator, SparseOperator, in_place
 from jsketch.operators.lending import host_view
 from jsketch.settings import isolated
 from jsketch.sizes.glance import least_size
-from jsketch.sizes.rules import size_for
+from jsketch.sizes.rules import first_size, size_for
 from jsketch.sketches import Sketch, SketchMaker, build, fast_jl, host, sparse_sign, subkey
 from jsketch.tracing import compiled
 
@@ -38,6 +37,8 @@ def approx_matmul(
     delta: float = 0.05,
     sketch: SketchMaker | None = None,
     deflate: int = 0,
+    precision: Any = None,
+    dtype: Any = None,
 ) -> Array:
     """An unbiased estimate of `X @ Y`: (X Sᵀ)(S Y), for a random sketch S.
 
@@ -58,6 +59,9 @@ def approx_matmul(
             doubled until it passes.
         deflate: the dimension of a dominant subspace to multiply exactly, out of the `t`.
             It costs three more passes, and pays when the spectrum decays.
+        precision: that of the dense products, as in `Sketch.apply`. It is full if `eps` is
+            below 1/32, which rounding might otherwise exceed.
+        dtype: the result's, as in `Sketch.apply`.
 
     Example:
         >>> X = jnp.ones((3, 10_000))
@@ -65,18 +69,28 @@ def approx_matmul(
         >>> bool(abs(C / 10_000 - 1).max() < 0.15)
         True
     """
-    key, (X, Y, shape) = inputs.key(key), operands(X, Y, sketched=eps is None and not deflate)
-    eps, delta = inputs.size_or_error(t, eps, delta)
-    if eps is None:
-        C = _product(key, *_prepared(key, X, t, sketch, deflate), X, Y)
-    else:
-        C = _within(key, X, Y, eps, delta, sketch, deflation(deflate, X))
-    return C if C.shape == shape else C.reshape(shape)
+    key, (eps, delta) = inputs.key(key), inputs.size_or_error(t, eps, delta)
+    dtype = inputs.result_dtype(dtype, eps)
+    X, Y, shape = operands(X, Y, sketched=eps is None and not deflate, result=dtype)
+    with inputs.at_precision(precision, eps):
+        if eps is None:
+            C = _product(key, *_prepared(key, X, t, sketch, deflate), X, Y)
+        else:
+            C = _within(key, X, Y, eps, delta, sketch, deflation(deflate, X))
+    return inputs.as_result(C if C.shape == shape else C.reshape(shape), dtype)
 
 
 @isolated
 def matmul_factors(
-    key: Array, X: Any, Y: Any, *, t: int, sketch: SketchMaker | None = None, deflate: int = 0
+    key: Array,
+    X: Any,
+    Y: Any,
+    *,
+    t: int,
+    sketch: SketchMaker | None = None,
+    deflate: int = 0,
+    precision: Any = None,
+    dtype: Any = None,
 ) -> tuple[Array, Array]:
     """The (n, t) and (t, m) factors whose product is `approx_matmul`, with the same arguments.
 
@@ -85,11 +99,15 @@ def matmul_factors(
         >>> left.shape, right.shape
         ((3, 20), (20, 4))
     """
-    key, (X, Y, _) = inputs.key(key), operands(X, Y, sketched=not deflate)
+    key, dtype = inputs.key(key), inputs.result_dtype(dtype)
+    X, Y, _ = operands(X, Y, sketched=not deflate, result=dtype)
     S, deflate = _prepared(key, X, t, sketch, deflate)
-    if deflate or not _in_blocks(S, X, Y):
-        return in_place(_factors, key, S, X, Y, deflate=deflate)
-    return _factors_from_host(S, X, Y)
+    with inputs.at_precision(precision):
+        if deflate or not _in_blocks(S, X, Y):
+            left, right = in_place(_factors, key, S, X, Y, deflate=deflate)
+        else:
+            left, right = _factors_from_host(S, X, Y)
+    return inputs.as_result(left, dtype), inputs.as_result(right, dtype)
 
 
 def deflation(deflate: Any, X: Operator, t: float = math.inf) -> int:
@@ -125,7 +143,7 @@ def _factors_from_host(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Arra
 def _product(key: Array, S: Sketch, deflate: int, X: Operator, Y: Operator) -> Array:
     if deflate or not _in_blocks(S, X, Y):
         return in_place(_fused, key, S, X, Y, deflate=deflate)
-    return jnp.matmul(*_factors_from_host(S, X, Y), precision="highest")
+    return jnp.matmul(*_factors_from_host(S, X, Y), precision=inputs.product_precision.value)
 
 
 @compiled
@@ -137,7 +155,7 @@ def _factors(
 
 @compiled
 def _fused(key: Array, S: Sketch, X: Operator, Y: Operator, *, deflate: int) -> Array:
-    return dot(*factors(key, S, X, Y, deflate))
+    return multiplied(*factors(key, S, X, Y, deflate))
 
 
 def _work(A: Operator) -> int:
@@ -159,7 +177,7 @@ def _within(
 
     # On flat data, a glance shows that no sketch will pay, before the pilot has been paid for.
     if pays(1, _SIZING + _SKETCHING) and pays(least_size(X, Y, eps, delta), _SIZING + _SKETCHING):
-        t, attempt = size_for(key, {"X": X, "Y": Y}, eps, delta, "auto"), key
+        t, attempt = first_size(sketch, size_for(key, {"X": X, "Y": Y}, eps, delta, "auto")), key
         while pays(t, _SKETCHING):
             S = build(sketch or _like_gaussian(X, Y, eps, delta), attempt, t, d)
             C = _product(attempt, S, deflate, X, Y)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -18,21 +19,24 @@ from jsketch.settings import isolated
 Matvec = Callable[[Array], Array]
 
 
-def as_operator(name: str, A: Any, *, sketched: int | None = None) -> Operator:
+def as_operator(
+    name: str, A: Any, *, sketched: int | None = None, result: np.dtype | None = None
+) -> Operator:
     """Checks any matrix-like argument, and gives it the `Operator` interface.
 
-    `sketched` is an axis that the caller only sketches, which may then be of any length.
+    `sketched` is an axis that the caller only sketches, which may then be of any length. A JAX
+    array then keeps its dtype until the sketch reads it. `result` is a checked `dtype=` argument.
     """
-    if isinstance(A, Operator):
-        return A
     if inputs.is_operator(A):
-        return MatrixFreeOperator(inputs.operator(name, A))
+        A = inputs.for_result(name, inputs.operator(name, A), result)
+        return A if isinstance(A, Operator) else MatrixFreeOperator(A)
     if callable(A):
         raise TypeError(
             f"{name} must be an array or an operator, got {type(A).__name__}. "
             f"Wrap a JAX function with js.operator(matvec, shape)."
         )
-    A = inputs.short_axes(name, inputs.matrix(name, A), but=sketched)
+    A = inputs.matrix(name, A, convert=sketched is None or not isinstance(A, Array))
+    A = inputs.for_result(name, inputs.short_axes(name, A, but=sketched), result)
     return SparseOperator(A) if isinstance(A, inputs.Sparse) else DenseOperator(A)
 
 
@@ -42,7 +46,8 @@ def operator(
 ) -> Operator:
     """A matrix given by its product with a vector.
 
-    Gradients flow to whatever the functions close over.
+    Gradients flow to whatever the functions close over. Their products and convolutions run at
+    full precision, unless they name another or are built under `jax.default_matmul_precision`.
 
     Args:
         matvec: a linear JAX function from shape `(m,)` to `(n,)`. It is run under `vmap`.
@@ -64,8 +69,8 @@ def hessian(loss: Callable[[Any], Array], params: Any) -> Operator:
     """The Hessian of `loss` at `params`, as an operator on the flattened pytree.
 
     A product costs a few gradient evaluations, and `loss` may use `custom_vjp`, as `odeint` does.
-    Vectors are in the order of
-    `jax.flatten_util.ravel_pytree(params)`.
+    Vectors are in the order of `jax.flatten_util.ravel_pytree(params)`. The precision is as for
+    `operator`.
 
     Args:
         loss: a function from a pytree like `params` to a real scalar.

@@ -16,6 +16,7 @@ from jsketch.operators import Operator, as_operator
 from jsketch.settings import isolated
 from jsketch.sizes.spectrum import Spectrum, rank_bound, spectrum
 from jsketch.sketches import subkey
+from jsketch.sketches.tiles import tiled, tiled_size
 
 RULES = ("auto", "stable", "nuclear", "rank")
 STABLE, NUCLEAR, EDGE, TAIL = 1.2, 3.1, 1.25, 1.2
@@ -68,6 +69,11 @@ def tail_size(eps: float, delta: float) -> float:
 
 def auto_size(x: Spectrum, y: Spectrum, eps: float, delta: float) -> float:
     return EDGE * edge_size(x, y, eps) + TAIL * tail_size(eps, delta)
+
+
+def first_size(sketch: Any, gaussian_size: int) -> int:
+    """The size to try first, for a `sketch=` argument whose error will be measured."""
+    return tiled_size(gaussian_size) if sketch is tiled else gaussian_size
 
 
 @isolated

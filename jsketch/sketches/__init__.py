@@ -7,6 +7,7 @@ from jsketch.sketches.hadamard import fast_jl, hadamard, srht
 from jsketch.sketches.sampling import sampling
 from jsketch.sketches.sparse_sign import countsketch, sparse_sign
 from jsketch.sketches.stream import subkey
+from jsketch.sketches.tiles import tiled
 
 __all__ = [
     "Sketch",
@@ -22,4 +23,5 @@ __all__ = [
     "sparse_sign",
     "srht",
     "subkey",
+    "tiled",
 ]
