@@ -26,7 +26,15 @@ def sampling(key, t, d):
     return js.sampling(key, t, 1.0 + np.arange(d) % 5)
 
 
-OBLIVIOUS = [js.gaussian, js.rademacher, js.sparse_sign, js.countsketch, js.srht, js.fast_jl]
+OBLIVIOUS = [
+    js.gaussian,
+    js.rademacher,
+    js.sparse_sign,
+    js.countsketch,
+    js.srht,
+    js.fast_jl,
+    js.tiled,
+]
 FAMILIES = [*OBLIVIOUS, sampling]
 
 

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jsketch as js
+from jsketch.kernels.runtime.library import use_kernels
 from tests.helpers import FAMILIES, assert_close, keys, with_spectrum
 
 pytestmark = pytest.mark.sampled
@@ -98,10 +99,21 @@ def test_every_family_on_a_two_by_two_mesh(family):
         assert on_kernel == js.kernel_status().native or family is FAMILIES[-1]
 
 
-def test_a_length_that_the_devices_do_not_divide():
-    S, sharded = js.srht(KEY, 8, N - 3), jax.device_put(A, NamedSharding(mesh(4), P("x")))
+@pytest.mark.parametrize("family", [js.srht, js.tiled])
+def test_a_length_that_the_devices_do_not_divide(family):
+    S, sharded = family(KEY, 8, N - 3), jax.device_put(A, NamedSharding(mesh(4), P("x")))
     both = jax.jit(with_gradient(lambda A: S @ jnp.exp(A[:-3])))
     assert_close(both(sharded), both(A), 1e-4)
+
+
+@pytest.mark.parametrize("length", [N, 3 * 512])
+def test_tiled_shards_on_the_plain_path(length):
+    """There a shard that begins a piece of tiles is read in place, and any other is moved."""
+    S, part = js.tiled(KEY, 300, length), A[:length]
+    both = with_gradient(lambda A: S @ A)
+    with use_kernels(False):
+        found = jax.jit(both)(jax.device_put(part, NamedSharding(mesh(4), P("x"))))
+    assert_close(found, both(part), 1e-4)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

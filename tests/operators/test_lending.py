@@ -14,6 +14,7 @@ N, D = 3001, 130
 B = np.cos(np.arange(N, dtype=np.float32))
 CALLS = {
     "sparse_sign": lambda k, A: js.sparse_sign(k, 64, N) @ A,
+    "tiled": lambda k, A: js.embed(k, A, t=200, sketch=js.tiled).points,
     "srht": lambda k, A: js.embed(k, A, t=16).points,
     "gaussian": lambda k, A: js.gaussian(k, 64, N) @ A,
     "approx_matmul": lambda k, A: js.approx_matmul(k, A.T, A, t=64),

@@ -1,5 +1,7 @@
 """docs/random-stream.md, written out entry by entry with Python's integers."""
 
+import functools
+import itertools
 import math
 
 import numpy as np
@@ -71,3 +73,22 @@ def fast_jl(key, t, d, i, j):
     draws = [words(key, i, term, 6) for term in range(max(8, bits))]
     terms = [sign(w[2]) * signed_hadamard(key, (w[0] + (w[1] << 32)) % 2**bits, j) for w in draws]
     return sum(terms) / math.sqrt(t * len(terms))
+
+
+def tiled(key, t, d, i, j):
+    bins = next(
+        p for p in itertools.count(1, 2) if 128 * p >= t and all(p % f for f in range(2, p))
+    )
+    length = next(2**b for b in itertools.count(9) if 2**b >= 16 * bins)
+    tile, total = j // 128, 0
+    before, after = (words(key, tile, group, 9) for group in (0, 1))
+    for m in range(128):
+        place = 128 * (tile % length % bins) + m
+        if (place + turn(tuple(key), 128 * (tile // length) + place // t)) % t == i:
+            total += sign(after[m // 32] >> m % 32) * sign((m & j).bit_count())
+    return total * sign(before[j // 32 % 4] >> j % 32) / math.sqrt(128)
+
+
+@functools.cache
+def turn(key, position):
+    return words(key, position, 2, 9)[0]

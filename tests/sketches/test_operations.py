@@ -132,7 +132,7 @@ def test_sparse_vectors_empty_matrices_and_jax_arrays_on_the_left(key):
 
 
 @pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("family", [js.sparse_sign, js.srht, FAMILIES[-1]])
+@pytest.mark.parametrize("family", [js.sparse_sign, js.srht, js.tiled, FAMILIES[-1]])
 def test_large_host_arrays_go_in_blocks(family, order, key, rng, monkeypatch, tmp_path):
     A, S = rng.integers(-9, 9, (1000, 37)).astype(np.float32, order=order), family(key, 6, 1000)
     np.save(tmp_path / "A.npy", A)
@@ -144,7 +144,7 @@ def test_large_host_arrays_go_in_blocks(family, order, key, rng, monkeypatch, tm
     assert_close(jax.jit(lambda: S @ A)(), expected)
 
 
-@pytest.mark.parametrize("family", [js.gaussian, js.sparse_sign, js.srht])
+@pytest.mark.parametrize("family", [js.gaussian, js.sparse_sign, js.srht, js.tiled])
 def test_work_memory_does_not_grow_with_d(family, key):
     def temporary(d):
         gradient = jax.jit(jax.grad(lambda x: ((family(key, 512, d) @ x) ** 2).sum()))

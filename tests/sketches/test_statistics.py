@@ -20,7 +20,7 @@ def test_gram_matrix_is_the_identity_on_average(family, shape):
     assert_unbiased(S.mT @ S, np.eye(shape[1]))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [f for f in FAMILIES if f is not js.tiled])
 def test_variance_of_a_squared_length(family, rng):
     t, d, D, terms = 16, 50, 64, 8
     x = rng.standard_normal(d) / np.arange(1, d + 1) ** 0.5

@@ -63,10 +63,9 @@ def test_golden_defaults_and_subkeys():
 
 def test_pickles_of_the_first_release_still_load():
     stored = pickle.loads((ROOT / "tests/fixtures/sketches.pickle").read_bytes())
-    for family in FAMILIES:
-        assert_close(
-            stored[family.__name__] @ np.cos(np.arange(1000.0)), np.array(GOLDEN[family.__name__])
-        )
+    assert len(stored) >= 7
+    for name, S in stored.items():
+        assert_close(S @ np.cos(np.arange(1000.0)), np.array(GOLDEN[name]))
 
 
 def test_every_word_of_a_long_key_matters():

@@ -24,7 +24,7 @@ A = rng.standard_normal((20000, 320), np.float32)
 M = scipy.sparse.random_array((20000, 600), density=0.01, rng=rng)
 out = [js.hadamard(A[:4096], 0), tall.gram_product(A, A[:320, :9])]
 out.append(as_operator("M", M).H @ A[:, :9])
-for family in (js.sparse_sign, js.srht, js.fast_jl):
+for family in (js.sparse_sign, js.srht, js.fast_jl, js.tiled):
     S = family(key, 64, 20000)
     out += [S @ A, A.T @ S.T, S @ A[:, :4], S.T @ A[:64], family(key, 64, A.size) @ A.ravel()]
 out.append(js.sparse_sign(key, 64, 20000) @ M)

@@ -52,6 +52,13 @@ def test_every_route_applies_the_matrix(family, shape, dtype, x64):
     assert_matches_its_matrix(family(KEY, t, 50000).columns(77, d), outer, inner, dtype)
 
 
+@dtypes
+@pytest.mark.parametrize("shape", [(1, 140000, 1, 130), (20, 3000, 1, 70), (1, 900, 1100, 300)])
+def test_tiled_across_chunks_and_panels(shape, dtype, x64):
+    outer, d, inner, t = shape
+    assert_matches_its_matrix(js.tiled(KEY, t, 2**20).columns(2**16 - 300, d), outer, inner, dtype)
+
+
 @given(
     st.sampled_from(SKETCHES),
     *(st.integers(1, most) for most in (20, 600, 40, 150)),
