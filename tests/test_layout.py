@@ -19,6 +19,7 @@ LAYERS = [
     "streaming trees",
     "experiments",
     "__init__",
+    "selftest __main__",
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 

@@ -1,0 +1,1 @@
+"""The checks and timings behind `python -m jsketch`."""

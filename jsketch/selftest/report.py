@@ -1,0 +1,96 @@
+"""Prints a report that can be pasted into a bug report."""
+
+import argparse
+import functools
+import importlib.metadata
+import platform
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jsketch as js
+from jsketch.selftest.checks import FAMILIES, KEY, Check, checks
+
+
+def _version(package: str) -> str | None:
+    try:
+        return f"{package} {importlib.metadata.version(package)}"
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def environment() -> Iterator[str]:
+    packages = "jsketch", "jax", "jaxlib", "libtpu", "numpy", "scipy"
+    yield ", ".join(filter(None, map(_version, packages)))
+    yield f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
+    devices, status = jax.devices(), js.kernel_status()
+    yield f"Device: {devices[0].device_kind} ({devices[0].platform}), 1 of {len(devices)}"
+    yield f"x64: {'on' if jax.config.jax_enable_x64 else 'off'}"
+    yield f"CPU kernels: {status.isa if status.native else status.reason}"
+
+
+def run_checks(all_checks: Iterable[Check]) -> int:
+    """Prints a line for each, and returns how many failed."""
+    print(f"\n{'Check against float64':<24}{'Error':>9}{'Allowed':>9}")
+    failures = 0
+    for name, measure, allowed in all_checks:
+        try:
+            error = measure()
+            verdict = "ok" if error <= allowed else "WRONG"
+        except Exception as raised:  # the other checks are worth having too
+            error, verdict = np.nan, f"FAILED: {type(raised).__name__}: {str(raised)[:200]}"
+        failures += verdict != "ok"
+        print(f"{name:<24}{error:>9.1e}{allowed:>9.0e}  {verdict}", flush=True)
+    return failures
+
+
+def _timed(product: Callable[..., Any], *arguments: Any) -> tuple[float, float, Any]:
+    """The first call, the quickest of up to five more, and the result."""
+    seconds: list[float] = []
+    while len(seconds) < 2 or (len(seconds) < 6 and sum(seconds[1:]) < 1):
+        start = time.perf_counter()
+        result = jax.block_until_ready(product(*arguments))
+        seconds.append(time.perf_counter() - start)
+    return seconds[0], min(seconds[1:]), result
+
+
+def run_timings(n: int, d: int, t: int) -> None:
+    print(f"\nA {n} x {d} x {n} product at t = {t}, in float32 at the default precision")
+    print(f"{'':<14}{'First call':>11}{'Warm':>12}{'Speed-up':>10}{'Error':>8}")
+    X = jax.random.normal(jax.random.key(0), (n, d), np.float32)
+    Y = X.T
+    first, exact, truth = _timed(jax.jit(functools.partial(jnp.matmul, precision="default")), X, Y)
+    print(f"{'exact':<14}{first:>9.2f} s{exact * 1e3:>9.1f} ms", flush=True)
+    for family in FAMILIES:
+        product = functools.partial(js.approx_matmul, t=t, sketch=family, precision="default")
+        first, warm, C = _timed(product, KEY, X, Y)
+        error = jnp.linalg.norm(C - truth) / (n * float(d))
+        cells = f"{first:>9.2f} s{warm * 1e3:>9.1f} ms{exact / warm:>9.1f}x{error:>8.3f}"
+        print(f"{family.__name__:<14}{cells}", flush=True)
+    print(f"The error is |C - XY| / (|X| |Y|) in Frobenius norms, and should be {t**-0.5:.3f}.")
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="python -m jsketch",
+        description="Checks jsketch on the default device. The exit status is 1 if a check fails.",
+    )
+    parser.add_argument(
+        "--size", type=int, nargs=3, metavar=("N", "D", "T"), help="time an N x D x N product at T"
+    )
+    size = parser.parse_args(argv).size
+    if size and min(size) < 1:
+        parser.error(f"--size needs three positive integers, got {size}")
+    print(*environment(), sep="\n")
+    failures = run_checks(checks())
+    on_cpu = jax.default_backend() == "cpu"
+    try:
+        run_timings(*(size or ((1024, 32768, 512) if on_cpu else (8192, 32768, 1024))))
+    except jax.errors.JaxRuntimeError as error:
+        print(f"The timings stopped: {str(error)[:200]}\nIf memory ran out, give a smaller --size.")
+    print(f"\n{failures} of the checks FAILED." if failures else "\nAll checks passed.")
+    return int(failures > 0)
