@@ -4,12 +4,12 @@ PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml CMakeLists.txt $(wildcard jsketch/kernels/*/*.h jsketch/kernels/*/*.cc)
+SOURCES := pyproject.toml CMakeLists.txt $(shell find jsketch/kernels -name '*.h' -o -name '*.cc')
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 UNSLOWED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 FIGURES := $(basename $(notdir $(wildcard docs/figures/*.png)))
 
-.PHONY: demo test test-all lint bench figures docs calibrate asan test-install clean
+.PHONY: demo test test-all lint bench figures docs calibrate tpu asan test-install clean
 .PRECIOUS: $(VENV)/with-%
 
 $(BIN)/python:
@@ -44,6 +44,16 @@ docs: $(VENV)/with-examples
 
 calibrate: $(VENV)/with-examples
 	$(BIN)/python tools/calibrate.py
+
+# libtpu stays out of every other environment, and off the network where that can be arranged.
+.venv-tpu/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-tpu
+	.venv-tpu/bin/python -m pip install -q --config-settings=wheel.cmake=false -e ".[tpu]"
+	@touch $@
+
+tpu: .venv-tpu/ready
+	$$(unshare -n true 2>/dev/null && echo unshare -n) .venv-tpu/bin/python -m tools.tpu \
+		$(ONLY) $(if $(MATCH),--match '$(MATCH)',--write)
 
 # Needs GCC on Linux. The sanitizer's runtime must be loaded before Python, and the C++ runtime
 # with it so that exceptions can be intercepted.

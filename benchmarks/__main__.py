@@ -13,6 +13,7 @@ import threadpoolctl
 import jsketch as js
 from benchmarks import estimators, first_call, grid, products, scale, sketches, solvers, sweep
 from benchmarks.harness import Table, duration, measure
+from tools.pages import publish
 
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 GROUPS = {
@@ -73,13 +74,6 @@ def machine():
     )
 
 
-def publish(name, text):
-    pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
-    PAGE.write_text(
-        re.sub(pattern, lambda m: f"{m[1]}{text}\n{m[2]}", PAGE.read_text(), flags=re.DOTALL)
-    )
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"some of: {', '.join(GROUPS)}")
@@ -95,8 +89,8 @@ def main():
             print(line, flush=True)
             table.append(line)
         if arguments.write:
-            publish("machine", machine())
-            publish(name, "\n".join(table))
+            publish(PAGE, "machine", machine())
+            publish(PAGE, name, "\n".join(table))
 
 
 main()

@@ -1,0 +1,1 @@
+"""Runs the TPU compiler on the library, with no device. See docs/accelerators.md."""

@@ -1,0 +1,51 @@
+"""Every public function that can be traced, on small data."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jsketch as js
+from tests.contract.cases import CASES, LARGE
+from tools.tpu.compiler import array
+
+
+def _tree(key, A):
+    S = js.tiled(key, 8, A.size)
+    return js.unsketch_tree(S, js.sketch_tree(S, [A[:3], A[3:]]), [A[:3], A[3:]])[0]
+
+
+def _operator(key, A):
+    return js.svd(key, js.operator(lambda x: A @ x, A.shape), 2).s
+
+
+def _hessian(key, A):
+    return js.trace(key, js.hessian(lambda w: jnp.tanh(A @ w).sum(), A[0]), queries=12).value
+
+
+def _sparse(key, A):
+    from jax.experimental.sparse import BCOO
+
+    index = np.stack(np.unravel_index(np.arange(0, A.size, 7), A.shape), 1).astype(np.int32)
+    M = BCOO((A.ravel()[::7], index), shape=A.shape)
+    return sum(family(key, 8, len(A)) @ M for family in (js.tiled, js.sparse_sign, js.srht))
+
+
+def _with_gradient(call):
+    return jax.value_and_grad(lambda key, A: (call(key, A) ** 2).sum(), 1)
+
+
+def programs():
+    """Names, functions of a key and a matrix, that matrix, and whether x64 is on."""
+    calls = [(case.name, case.call, case.matrix(LARGE).shape) for case in CASES]
+    calls += [(f.__name__[1:], f, LARGE) for f in (_tree, _operator, _hessian, _sparse)]
+    for name, call, shape in calls:
+        yield name, call, array(*shape), False
+        yield f"gradient of {name}", _with_gradient(call), array(*shape), False
+    for name, call in {
+        "svd": lambda key, A: js.svd(key, A, 5).s,
+        "pca": lambda key, A: js.pca(key, A, 5).spread,
+        "eigh": lambda key, A: js.eigh(key, A @ A.T, 5).w,
+        "lstsq": lambda key, A: js.lstsq(key, A[:, 1:], A[:, 0]).x,
+        "tiled": lambda key, A: js.tiled(key, 300, 400) @ A,
+    }.items():
+        yield f"{name} of 400 × 128 with x64 on", call, array(400, 128), True
