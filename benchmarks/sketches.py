@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from sklearn.datasets import load_digits
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, normal
+from benchmarks.harness import KEY, Case, Table, normal
 from jsketch.kernels.runtime.library import use_kernels
 
 read = jax.jit(jnp.sum)
@@ -125,6 +126,47 @@ def embeddings():
     )
 
 
+def tiles():
+    host, S = normal(65536, 1024), js.tiled(KEY, 2048, 65536)
+    A, wide = jnp.array(host), jnp.array(host.reshape(1024, -1))
+    one_read, sparse = {"one read": lambda: read(A)}, word_counts()
+    yield Case("`tiled`, 65536 × 1024 to 2048 rows", lambda: S @ A, one_read)
+    yield Case("the same from the right", lambda: wide @ S.T, one_read)
+    yield Case("the same on the plain-JAX path", plain(lambda: wide @ S.T), one_read)
+    yield gradient("`tiled` from the left", S.__matmul__, A)
+    yield gradient("`tiled` from the right", lambda A: A @ S.T, wide)
+    ours, peer = (family(KEY, 256, sparse.shape[1]) for family in (js.tiled, js.sparse_sign))
+    yield Case(
+        "sparse 200000 × 20000, columns to 256",
+        lambda: ours.apply(sparse, 1),
+        {"our `sparse_sign`": lambda: peer.apply(sparse, 1)},
+    )
+
+
+def tile_accuracy():
+    def spikes(at, d=16384):
+        return np.float32(np.arange(d)[:, None] == at)
+
+    def error(family, A):
+        G, keys = A.T @ A, jax.random.split(KEY, 21)
+        found = np.array([family(key, 1024, len(A)) @ A for key in keys])
+        return np.median(np.linalg.norm(found.mT @ found - G, 2, (1, 2))) / np.linalg.norm(G, 2)
+
+    digits, index = np.resize(load_digits().data, (16384, 64)).astype(np.float32), np.arange(64)
+    data = {
+        "centred digits, repeated": digits - digits.mean(0),
+        "[I 0]": spikes(index),
+        "spikes at random": spikes(np.random.default_rng(0).choice(16384, 64, replace=False)),
+        **{f"spikes {step} apart": spikes(step * index) for step in (128, 192, 256)},
+        "spikes 4096 apart, d = 262144": spikes(4096 * index, 2**18),
+        **{f"two runs {gap} apart": spikes(np.r_[:32, gap : gap + 32]) for gap in (4096, 1408)},
+        "spikes 1408 apart, d = 90112": spikes(1408 * index, 64 * 1408),
+    }
+    errors = {name: (error(js.tiled, A), error(js.gaussian, A)) for name, A in data.items()}
+    rows = [[name, f"{a:.3f}", f"{b:.3f}", f"{a / b:.2f}"] for name, (a, b) in errors.items()]
+    return Table(["Data, d = 16384 unless stated", "`tiled`", "`gaussian`", "Ratio"], rows)
+
+
 def word_counts(n=200_000, d=20_000, entries=4_000_000):
     """Column frequencies follow Zipf's law. Repeats add up, so more than `entries` are drawn."""
     rng, p = np.random.default_rng(0), 1 / np.arange(1, d + 1)
@@ -174,4 +216,4 @@ def overhead():
     )
 
 
-GROUPS = [sparse_sketches, embeddings, sparse_data, overhead]
+GROUPS = [sparse_sketches, embeddings, tiles, tile_accuracy, sparse_data, overhead]

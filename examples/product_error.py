@@ -19,6 +19,7 @@ families = [
     js.countsketch,
     js.srht,
     js.fast_jl,
+    js.tiled,
     "importance",
 ]
 data = {
@@ -38,11 +39,14 @@ def error(C, exact):
     return js.spectral_norm(key, C - exact) / js.spectral_norm(key, exact)
 
 
-keys = jax.random.split(key, trials // 3)
+keys, timed = (
+    jax.random.split(key, trials // 3),
+    (js.countsketch, js.sparse_sign, js.srht, js.tiled),
+)
 for ax, side in zip(bottom, (2, 6 if args.small else 18), strict=True):
     Y = jnp.array(photo_patches(16 * d, side))
     X, exact = Y.T, Y.T @ Y
-    for family in (js.sparse_sign,) if args.small else (js.countsketch, js.sparse_sign, js.srht):
+    for family in (js.sparse_sign,) if args.small else timed:
         product = functools.partial(js.approx_matmul, X=X, Y=Y, sketch=family)
         sizes = [64] if args.small else [32, 128, 512, 2048, 8192]
         times = [1e3 * seconds(functools.partial(product, key, t=t), 9) for t in sizes]
