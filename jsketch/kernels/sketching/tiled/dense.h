@@ -106,13 +106,12 @@ struct TiledPanel {
     for (int j = 0; j < kTileLength; j += L) store(to + j, with_signs<T>(Vec<T>{} + T(1), bits, j));
   }
 
-  template <bool Whole>
-  INLINE void read_eight(const T* x, int64_t at, const T* sign, int64_t c, Vec<T>* to) const {
+  // Mixes eight rows, given by read(i).
+  template <typename Read>
+  static INLINE void mix_eight(const T* sign, Vec<T>* to, const Read& read) {
     Vec<T> v[8];
-    UNROLL for (int i = 0; i < 8; ++i) {
-      const T* from = x + (at + i) * step + c;
-      v[i] = sign[i] * (Whole ? load(from) : load(from, span.has(at + i) ? width - c : 0));
-    }
+    UNROLL for (int i = 0; i < 8; ++i)
+      v[i] = sign[i] * read(i);
     mix_vectors<T, 8>(v);
     UNROLL for (int i = 0; i < 8; ++i)
       to[i] = v[i];
@@ -126,6 +125,7 @@ struct TiledPanel {
     expand(span.signs[tile].before, before), expand(span.signs[tile].after, after);
     const int64_t at = span.column(tile), whole = span.is_whole(tile) ? width / L * L : 0;
     const int64_t step = this->step, width = this->width;
+    Vec<T>*const work = this->work, *const sums = this->sums;  // copies, which no store can alias
     const T* ahead = x + span.column(next) * step;
     int64_t along = 0;
     auto ask = [&](int vectors) __attribute__((always_inline)) {
@@ -138,10 +138,16 @@ struct TiledPanel {
       const int64_t right = min(width, left + kStrip);
       for (int64_t r = 0; r < kTileLength; r += 8) {
         Vec<T>* to = work + r;
-        for (int64_t c = left; c < right; c += L, to += kPitch) {
+        const T* row = x + (at + r) * step;
+        int64_t c = left;
+        for (; c < min(right, whole); c += L, to += kPitch) {
           ask(4);
-          if (c < whole) read_eight<true>(x, at + r, before + r, c, to);
-          else read_eight<false>(x, at + r, before + r, c, to);
+          mix_eight(before + r, to, [=](int i) { return load(row + c + i * step); });
+        }
+        for (; c < right; c += L, to += kPitch) {
+          mix_eight(before + r, to, [&](int i) {
+            return load(row + c + i * step, span.has(at + r + i) ? width - c : 0);
+          });
         }
       }
       const Vec<T>* from = work;
