@@ -53,7 +53,9 @@ def test_every_route_applies_the_matrix(family, shape, dtype, x64):
 
 
 @dtypes
-@pytest.mark.parametrize("shape", [(1, 140000, 1, 130), (20, 3000, 1, 70), (1, 900, 1100, 300)])
+@pytest.mark.parametrize(
+    "shape", [(1, 140000, 1, 130), (20, 3000, 1, 70), (1, 900, 1100, 300), (1, 3000, 1030, 1100)]
+)
 def test_tiled_across_chunks_and_panels(shape, dtype, x64):
     outer, d, inner, t = shape
     assert_matches_its_matrix(js.tiled(KEY, t, 2**20).columns(2**16 - 300, d), outer, inner, dtype)
