@@ -22,9 +22,10 @@ families = [
     js.tiled,
     "importance",
 ]
+axes = synthetic_matrix(key, (128, d), np.ones(128), coherence=1)
 data = {
     "Photo patches": photo_patches(d, 4).T,
-    "Coherent: 128 coordinate axes": synthetic_matrix(key, (128, d), np.ones(128), coherence=1),
+    "Coherent: 128 coordinate axes": jax.random.permutation(key, axes, 1),
 }
 top, bottom = panels(2, 2)
 for ax, (title, X) in zip(top, data.items(), strict=True):
