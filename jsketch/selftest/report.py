@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jsketch as js
+from jsketch.linalg import norm
 from jsketch.selftest.checks import FAMILIES, KEY, Check, checks
 
 
@@ -68,7 +69,7 @@ def run_timings(n: int, d: int, t: int) -> None:
     for family in FAMILIES:
         product = functools.partial(js.approx_matmul, t=t, sketch=family, precision="default")
         first, warm, C = _timed(product, KEY, X, Y)
-        error = jnp.linalg.norm(C - truth) / (n * float(d))
+        error = norm(C - truth) / (n * float(d))
         cells = f"{first:>9.2f} s{warm * 1e3:>9.1f} ms{exact / warm:>9.1f}x{error:>8.3f}"
         print(f"{family.__name__:<14}{cells}", flush=True)
     print(f"The error is |C - XY| / (|X| |Y|) in Frobenius norms, and should be {t**-0.5:.3f}.")
