@@ -5,6 +5,7 @@ import contextvars
 import dataclasses
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar, dataclass_transform
 
@@ -204,7 +205,28 @@ def static() -> Any:
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """Makes `cls` an immutable dataclass that JAX's transformations can see into."""
+    """Makes `cls` an immutable dataclass that JAX's transformations can see into.
+
+    `jax.tree_util.register_dataclass` will not do. It makes classes with the same fields compare
+    as one structure, so when their hashes collide, `jit` runs the program of one for the other.
+    """
     own_repr = cls.__repr__ is not object.__repr__
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
-    return jax.tree_util.register_dataclass(frozen)
+    fields = dataclasses.fields(frozen)  # type: ignore[arg-type]
+    fixed, data = ([f.name for f in fields if ("static" in f.metadata) == s] for s in (True, False))
+    names, paths = data + fixed, [jax.tree_util.GetAttrKey(name) for name in data]
+    read, count = operator.attrgetter(*names, "__class__"), len(data)
+
+    def flatten(item: T) -> tuple[Any, Any]:
+        values = read(item)
+        return values[:count], values[count:]
+
+    def flatten_with_paths(item: T) -> tuple[Any, Any]:
+        leaves, structure = flatten(item)
+        return list(zip(paths, leaves, strict=True)), structure
+
+    def unflatten(structure: Any, leaves: Any) -> T:
+        return frozen(**dict(zip(names, (*leaves, *structure), strict=False)))
+
+    jax.tree_util.register_pytree_with_keys(frozen, flatten_with_paths, unflatten, flatten)
+    return frozen

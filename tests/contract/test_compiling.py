@@ -1,6 +1,7 @@
 """A second call with new values compiles nothing."""
 
 import contextlib
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 import jsketch as js
 from tests.contract.cases import each
-from tests.helpers import assert_close, keys, random
+from tests.helpers import OBLIVIOUS, assert_close, keys, random
 
 pytestmark = pytest.mark.sampled
 
@@ -82,3 +83,11 @@ def test_rules_that_differ_only_in_their_derivative_are_not_confused():
         identity = jax.custom_jvp(lambda x: x)
         identity.defjvps(lambda dx, *_, slope=slope: slope * dx)
         assert_close(js.operator(identity, (2, 2)).H @ np.ones(2), np.full(2, slope))
+
+
+def test_no_two_classes_share_a_tree_structure(key):
+    """If they did, `jit` would now and then run one's program for the other."""
+    A = js.operators.as_operator("A", np.eye(3))
+    items = [family(key, 3, 3) for family in OBLIVIOUS] + [A, A.H, js.srht(key, 3, 3).T]
+    for first, second in itertools.combinations(items, 2):
+        assert jax.tree.structure(first) != jax.tree.structure(second)
