@@ -72,10 +72,10 @@ def unpreconditioned(
         g = jnp.hstack([g, jnp.where(refining, 0, probe)])
         first = jnp.where(refining, last.first, jnp.sqrt(square(g).sum(0)))
         goal = first * jnp.where(refining, eps / 8, share).astype(first.dtype)
-        step, met = conjugate_gradient(matvec, g, goal, steps, slowest=eps ** (1 / steps))
-        step = step[:, :-1]
+        run = conjugate_gradient(matvec, g, goal, steps, slowest=eps ** (1 / steps))
+        step = run.X[:, :-1]
         x, y = (last.x + A.rmatmat(step), last.y + step) if is_wide(A) else (last.x + step, last.y)
-        return _Round(last.rounds + 1, met.all(), x, y, first)
+        return _Round(last.rounds + 1, run.met.all(), x, y, first)
 
     x, y = (jnp.zeros((length, b.shape[1]), b.dtype) for length in (A.shape[1], d))
     start = _Round(jnp.int32(0), jnp.bool(True), x, y, jnp.zeros(b.shape[1] + 1, ridge.dtype))

@@ -61,12 +61,8 @@ def lstsq(key: Array, A: Any, b: Any, *, ridge: Any = 0.0, eps: float | None = N
         >>> js.lstsq(key, A, jnp.array([1.0, 3.0, 5.0])).x.round(3).tolist()
         [1.0, 2.0]
     """
-    key, A, b = inputs.key(key), as_operator("A", A), inputs.array("b", b)
-    if b.ndim > 2 or len(b) != A.shape[0]:
-        raise ValueError(
-            f"b must have shape ({A.shape[0]},) or ({A.shape[0]}, p) to match A of shape "
-            f"{A.shape}, got {b.shape}."
-        )
+    key, A = inputs.key(key), as_operator("A", A)
+    b = inputs.right_side(b, A.shape)
     t = None if eps is None else _one_pass_rows(A.shape[1], inputs.fraction("eps", eps))
     if t is None or 2 * t >= A.shape[0]:
         t = None

@@ -34,7 +34,7 @@ def preconditioned_solve(
     A: Operator, ridge: Array, P: Array, g: Array, goal: Array, steps: int = _STEPS
 ) -> tuple[Array, Array]:
     """P (Pᴴ G P)⁻¹ g, where the middle matrix is close to the identity."""
-    z, met = conjugate_gradient(
+    z, met, *_ = conjugate_gradient(
         lambda Z: inner(P, normal_matrix(A, ridge, dot(P, Z))), g, goal, steps
     )
     return dot(P, z), met
@@ -82,7 +82,7 @@ def _smoothed(A: Operator, b: Array, ridge: Array, x: Array) -> Array:
     A few unpreconditioned steps reach those, and leave the ill-determined ones alone.
     """
     slope = A.rmatmat(b - A.matmat(x)) - ridge * x
-    return x + conjugate_gradient(lambda X: normal_matrix(A, ridge, X), slope, 0.0, 8)[0]
+    return x + conjugate_gradient(lambda X: normal_matrix(A, ridge, X), slope, 0.0, 8).X
 
 
 class _Round(NamedTuple):

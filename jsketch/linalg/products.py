@@ -20,6 +20,12 @@ def inner(A: Array, B: Array) -> Array:
     return tall.adjoint_product(A, B)
 
 
+def column_dots(A: Array, B: Array) -> Array:
+    """The real parts of the diagonal of Aᴴ B. XLA is slow to sum one long column."""
+    lone = A.shape[1] == 1 and len(A) > 2**14
+    return (inner(A, B)[0] if lone else (A.conj() * B).sum(0)).real
+
+
 def gram(A: Array) -> Array:
     """Aᴴ A, where no derivative is needed."""
     return tall.gram_matrix(A) if A.shape[1] > 16 else inner(A, A)

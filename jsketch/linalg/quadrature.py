@@ -1,4 +1,7 @@
-"""Two-sided bounds on zᴴ √(AᴴA) z, from the Golub-Kahan recurrence."""
+"""Gauss rules that need no eigenvalues: for zᴴ √(AᴴA) z, and for zᴴ log(M) z.
+
+Each function is an integral of resolvents, which a recurrence updates at a few dozen shifts.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jsketch.linalg.products import Map
-from jsketch.linalg.scaling import reciprocal, square
+from jsketch.linalg.scaling import epsilon, reciprocal, square
 from jsketch.tracing import while_loop
 
 # σ = (2/π) ∫ σ² / (σ² + τ²) dτ. The trapezoid rule in log τ, at unit steps, is good to 2e-4.
@@ -93,3 +96,39 @@ def root_quadrature(
     )
     value = jnp.where(apart(end, 3 * gap), np.nan, middle(end.fraction))
     return Quadrature(value, end.early, square(image).sum(0).mean())
+
+
+def _shifts(like: Array) -> tuple[np.ndarray, float]:
+    """Nodes and the step of a trapezoid rule in log τ, whose error exp(−2π²/step) is rounding."""
+    digits = -math.log(epsilon(like))
+    step, end = 2 * math.pi**2 / (digits + 2), 1.6 * digits
+    return np.exp(np.arange(-end, end, step)).astype(like.dtype)[:, None], step
+
+
+class Logarithm(NamedTuple):
+    """log λ = ∫ 1/(1 + τ) − 1/(λ + τ) dτ, from the coefficients of conjugate gradients.
+
+    They factor the Lanczos matrix T as L D Lᵀ. The stationary qd step (Rutishauser, 1954) turns
+    that into the factors of T + τ with no subtraction, and those give e₁ᵀ (T + τ)⁻¹ e₁.
+    """
+
+    excess: Array  # of the next pivot of T + τ over that of T
+    weight: Array
+    resolvent: Array
+
+    @staticmethod
+    def first(like: Array) -> "Logarithm":
+        shifts = _shifts(like)[0] + jnp.zeros_like(like)
+        return Logarithm(shifts, jnp.ones_like(shifts), jnp.zeros_like(shifts))
+
+    def extended(self, length: Array, ratio: Array) -> "Logarithm":
+        share = 1 / (1 + length * self.excess)
+        return Logarithm(
+            _shifts(length)[0] + self.excess * ratio * share,
+            self.weight * ratio * share**2,
+            self.resolvent + self.weight * length * share,
+        )
+
+    def value(self) -> Array:
+        shifts, step = _shifts(self.weight)
+        return step * (shifts / (1 + shifts) - shifts * self.resolvent).sum(0)

@@ -79,7 +79,7 @@ def _pairs_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     w, V, _ = out = _pairs(*primals)
 
     def hermitian_part(A: Operator, X: Array) -> Array:
-        return (A.matmat(X) + A.rmatmat(X)) / 2
+        return A.matmat(X) if A.is_hermitian else (A.matmat(X) + A.rmatmat(X)) / 2
 
     def shifted(X: Array) -> Array:
         Y = project_out(V, X)
