@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jsketch.linalg.cg import conjugate_gradient
 from jsketch.linalg.products import Map
@@ -38,11 +39,71 @@ def definite_solve(matvec: Map, B: Array) -> Array:
     """A differentiable solve of a positive definite system of norm about 1."""
 
     def solve(B: Array) -> Array:
-        return conjugate_gradient(matvec, B, epsilon(B) ** 0.75 * norm(B, 0), 2000)[0]
+        return conjugate_gradient(matvec, B, epsilon(B) ** 0.75 * norm(B, 0), 2000).X
 
     return implicit_solve(matvec, B, solve)
 
 
+def cast(x: Array, dtype: Any) -> Array:
+    """To a real dtype, the real part."""
+    return (x if dtype.kind == "c" else x.real).astype(dtype)
+
+
+def custom_linear(
+    reference: Callable[[Any], Array],
+    forward: Callable[[Any], Array],
+    backward: Callable[[Array], Any],
+    x: Any,
+    like: Array,
+) -> Array:
+    """A linear map of the pytree `x`, with code of its own for its value and for its transpose.
+
+    `reference` is the same map. It is never run, only differentiated in what it closes over.
+    JAX's one operation that allows this is a linear solve, here with the matrix [I 0; −map I].
+    """
+    leaves, structure = jax.tree.flatten((x, like))
+    wide = jnp.result_type(*leaves)
+
+    def joined(*pair: Any) -> Array:  # JAX cannot transpose a solve of which some leaves are zero
+        return jnp.concatenate([leaf.ravel().astype(wide) for leaf in jax.tree.leaves(pair)])
+
+    def split(flat: Array) -> Any:
+        parts = zip(lax.split(flat, [leaf.size for leaf in leaves]), leaves, strict=True)
+        return jax.tree.unflatten(structure, [cast(p.reshape(a.shape), a.dtype) for p, a in parts])
+
+    def matvec(flat: Array) -> Array:
+        x, y = split(flat)
+        return joined(x, y - reference(x))
+
+    def solve(_: Any, flat: Array) -> Array:
+        x, y = split(flat)
+        return joined(x, y + forward(x))
+
+    def solve_transposed(_: Any, flat: Array) -> Array:
+        x, y = split(flat)
+        return joined(jax.tree.map(jnp.add, x, backward(y)), y)
+
+    return split(lax.custom_linear_solve(matvec, joined(x, like), solve, solve_transposed))[1]
+
+
 def tangent_of(fn: Callable[[Any], Array], primal: Any, tangent: Any) -> Array:
     """The derivative of `fn` along `tangent`. For `A ↦ A X` it is `dA X`, for any operator."""
-    return jax.jvp(fn, (primal,), (tangent,))[1]
+    moving, change, rebuilt = perturbed(primal, tangent)
+    return jax.jvp(lambda moving: fn(rebuilt(moving)), (moving,), (change,))[1]
+
+
+def perturbed(primal: Any, tangent: Any) -> tuple[list[Array], list[Array], Callable[[Any], Any]]:
+    """The leaves that a tangent moves, their changes, and the tree as a function of them."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(primal)
+    changes = {
+        place: x
+        for place, x in enumerate(structure.flatten_up_to(tangent))
+        if not isinstance(x, SymbolicZero) and x.dtype != jax.float0
+    }
+
+    def rebuilt(moving: list[Array]) -> Any:
+        new = dict(zip(changes, moving, strict=True))
+        return structure.unflatten([new.get(place, x) for place, x in enumerate(leaves)])
+
+    return [leaves[place] for place in changes], list(changes.values()), rebuilt

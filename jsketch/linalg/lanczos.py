@@ -68,7 +68,7 @@ class Pairs(NamedTuple):
     changed: Array
 
 
-class _Space(NamedTuple):
+class Space(NamedTuple):
     """A Q = Q H + level · W Eᵀ, where E picks the last block of the `size` columns in use."""
 
     Q: Array
@@ -79,6 +79,28 @@ class _Space(NamedTuple):
     start: Array  # the random block, in the coordinates of Q
     age: Array  # steps since that block was drawn
     steps: Array
+
+    @staticmethod
+    def empty(n: int, block: int, most: int, dtype: Any) -> "Space":
+        shapes = (n, most), (most, most), (n, block), (most, block)
+        (Q, H, W, start), zero = (jnp.zeros(shape, dtype) for shape in shapes), jnp.int32(0)
+        return Space(Q, H, W, jnp.ones((), jnp.finfo(dtype).dtype), zero, start, zero, zero)
+
+    def extended(self, key: Array, first_draw: Any, matvec: Map) -> "Space":
+        """One step of Lanczos. Where W adds nothing to the basis, a random vector does."""
+        (most, b), size = self.start.shape, self.size
+        B = orthonormal(key, first_draw + self.steps, self.W, 1, self.Q, size)
+        Q = lax.dynamic_update_slice_in_dim(self.Q, B, size, 1, allow_negative_indices=False)
+        W = matvec(B)
+        C, level = inner(Q, W), magnitude(W)
+        H = lax.dynamic_update_slice_in_dim(self.H, C, size, 1, allow_negative_indices=False)
+        newest = np.arange(most, dtype=np.int32)[:, None] == size + np.arange(b, dtype=np.int32)
+        start, W = self.start + ((self.age == 0) & newest), (W - dot(Q, C)) / level
+        return Space(Q, H, W, level, size + b, start, self.age + 1, self.steps + 1)
+
+    def projected(self) -> Array:
+        """Qᴴ A Q."""
+        return jnp.triu(self.H) + jnp.triu(self.H, 1).conj().T
 
 
 class _Ritz(NamedTuple):
@@ -91,7 +113,7 @@ class _Ritz(NamedTuple):
 
 
 class _Cycle(NamedTuple):
-    space: _Space
+    space: Space
     ritz: _Ritz
 
 
@@ -133,20 +155,8 @@ def lanczos(
     wanted = k if wanted is None else wanted
     score = abs if by_magnitude else lambda values: values
 
-    def step(space: _Space) -> _Space:
-        B = orthonormal(key, first_draw + space.steps, space.W, 1, space.Q, space.size)
-        Q = lax.dynamic_update_slice_in_dim(space.Q, B, space.size, 1, allow_negative_indices=False)
-        W = matvec(B)
-        C, level = inner(Q, W), magnitude(W)
-        H = lax.dynamic_update_slice_in_dim(space.H, C, space.size, 1, allow_negative_indices=False)
-        drawn = (space.age == 0) & (index[:, None] == space.size + np.arange(b, dtype=np.int32))
-        W = (W - dot(Q, C)) / level
-        return _Space(
-            Q, H, W, level, space.size + b, space.start + drawn, space.age + 1, space.steps + 1
-        )
-
     def advance(cycle: _Cycle) -> _Cycle:
-        space = step(cycle.space)
+        space = cycle.space.extended(key, first_draw, matvec)
         last = (space.size + b > most) | (space.steps >= max_steps)
         due = (space.size >= (wanted if stride == 1 else 2 * wanted)) & (
             lax.rem(space.age, np.int32(stride)) == 0
@@ -190,8 +200,7 @@ def lanczos(
         changed = run.changed | (ritz.converged & gained)
         return _Run(cycle, jnp.where(again, scores, run.before), changed, done)
 
-    zero, false = jnp.int32(0), jnp.bool(False)
-    Q, H, size = jnp.zeros((n, most), dtype), jnp.zeros((most, most), dtype), zero
+    space, false = Space.empty(n, b, most, dtype), jnp.bool(False)
     before = jnp.full(k, -np.inf, real)
     if known is not None:
         order, size = jnp.argsort(~known.good), known.good.sum().astype(np.int32)
@@ -199,11 +208,10 @@ def lanczos(
         Q = jnp.pad(jnp.where(used, known.vectors[:, order], 0), ((0, 0), (0, spare)))
         H = jnp.diag(jnp.pad(jnp.where(used, known.values[order], 0), (0, spare))).astype(dtype)
         before = before.at[: len(order)].set(jnp.where(used, score(known.values[order]), -np.inf))
-    one = jnp.ones((), real)
-    space = _Space(
-        Q, H, jnp.zeros((n, b), dtype), one, size, jnp.zeros((most, b), dtype), zero, zero
+        space = space._replace(Q=Q, H=H, size=size)
+    ritz = _Ritz(
+        jnp.zeros(most, real), jnp.eye(most, dtype=dtype), 0 * space.level, false, false, ~false
     )
-    ritz = _Ritz(jnp.zeros(most, real), jnp.eye(most, dtype=dtype), 0 * one, false, false, ~false)
     run = _Run(_Cycle(space, ritz), before, false, false)
     run = while_loop(lambda run: ~run.done & can_go_on(run.cycle), restart, run)
     space, ritz = run.cycle
@@ -211,10 +219,10 @@ def lanczos(
 
 
 def _test(
-    space: _Space, wanted: Any, tol: Any, noise: Any, rounding: float, by_magnitude: bool
+    space: Space, wanted: Any, tol: Any, noise: Any, rounding: float, by_magnitude: bool
 ) -> _Ritz:
     (n, b), index = space.W.shape, np.arange(len(space.H), dtype=np.int32)
-    H = jnp.triu(space.H) + jnp.triu(space.H, 1).conj().T
+    H = space.projected()
     used, reach = index < space.size, abs(H).sum(0).max()
     # The unused columns get a value below all others, so that they come last.
     lowest = jnp.where(reach > 0, -2 * reach, -1)

@@ -127,6 +127,23 @@ _eigenvalues = _factorization("eigenvalues", lambda _, m: (1, m), _eigenvalues_t
 # The R of a Householder QR factorisation, without the cost of Q.
 triangle = _factorization("triangle", lambda n, m: (min(n, m), m), _triangle_twin, rolled.qr)
 
+# The L of M = L Lᴴ, from M's upper triangle, which LAPACK reads as it lies. A breakdown is NaN.
+cholesky_factor = _factorization(
+    "cholesky_factor",
+    lambda n, m: (n, m),
+    lambda M: lax.linalg.cholesky(M.conj().T, symmetrize_input=False),
+)
+
+
+def _substitute(L: Array, B: Array, *, adjoint: bool) -> Array:
+    return solve_triangular(L, B, trans=2 * adjoint, lower=True)
+
+
+# (L, B, *, adjoint): L⁻¹ B or L⁻ᴴ B, for a lower triangular L.
+substitute = _Factorization(
+    "substitute", shape=lambda _, B, adjoint: B, twin=_substitute, native=_substitute, linear=False
+)
+
 # For [R B] with R square and upper triangular: R⁻¹ B.
 back_substitute = _factorization(
     "back_substitute",

@@ -1,15 +1,16 @@
 """Loops over blocks of a long axis, which keep the twins' work buffers bounded."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.tracing import repeat
+from jsketch.tracing import cond, repeat
 
+T = TypeVar("T")
 WORK = 2**22  # entries in a work buffer
 
 
@@ -39,3 +40,15 @@ def fill(make: Callable[[Any, int], Array], like: Array, axis: int, size: int, b
 
     shape = (*like.shape[:axis], size, *like.shape[axis + 1 :])
     return fold(place, jnp.zeros(shape, like.dtype), size, block)
+
+
+def leading(fn: Callable[[int], T], used: Array, counts: Sequence[int]) -> T:
+    """`fn(count)` for the first of the counts that is at least the traced `used`, or the last."""
+    if len(counts) == 1:
+        return fn(counts[0])
+    return cond(used <= counts[0], lambda: fn(counts[0]), lambda: leading(fn, used, counts[1:]))
+
+
+def quarters(size: int) -> list[int]:
+    """Counts for `leading`. A small size is not worth the compiling."""
+    return [size * i // 4 for i in range(1, 5)] if size >= 512 else [size]

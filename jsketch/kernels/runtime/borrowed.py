@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -42,6 +43,13 @@ class Borrowed:
         shape = len(index), self.shape[1 - axis]
         index = index.astype(np.int32)
         return library.call("take_rows", shape, self.dtype, self, index, backward=axis == 1)
+
+    def diagonal(self) -> Array:
+        """All but the last entry begin the rows of the same memory, read one column wider."""
+        last = min(self.shape) - 1
+        shape = last, self.shape[1] + 1
+        wider = Borrowed(jnp.append(self.words[:2], np.array(shape, np.uint32)), shape, self.dtype)
+        return jnp.append(wider.take(jnp.zeros(1), 1), self.take(jnp.full(1, last), 0)[0, last])
 
 
 def on_kernels() -> bool:
