@@ -154,25 +154,75 @@ def start(vectors: Any, A: Any, k: int) -> Array | None:
     return (X if A.dtype.kind == "c" else X.real).astype(A.dtype)
 
 
+def vector(name: str, x: Any, n: int) -> Array:
+    x = array(name, x)
+    if x.shape != (n,):
+        raise ValueError(f"{name} must have shape ({n},), got {x.shape}.")
+    return x
+
+
+def right_side(b: Any, shape: tuple[int, int]) -> Array:
+    """One vector `b` or a matrix of them, with a row for each of a matrix of this shape."""
+    b = array("b", b)
+    if b.ndim > 2 or len(b) != shape[0]:
+        raise ValueError(
+            f"b must have shape ({shape[0]},) or ({shape[0]}, p) to match A of shape {shape}, "
+            f"got {b.shape}."
+        )
+    return b
+
+
+def positions(name: str, index: Any, n: int) -> Array:
+    """A list of positions. Concrete ones must lie in `range(n)`."""
+    index = leaf(name, index)
+    if index.ndim != 1 or not len(index):
+        raise ValueError(f"{name} must be a non-empty list of positions, got shape {index.shape}.")
+    return _within(name, index, n, "positions")
+
+
+def _within(name: str, index: Any, n: int, what: str) -> Array:
+    if not jnp.issubdtype(index.dtype, jnp.integer):
+        raise TypeError(f"{name} must hold integers, got dtype {index.dtype}.")
+    if is_concrete(index):
+        host = np.asarray(index)
+        if (wrong := host[(host < 0) | (host >= n)]).size:
+            raise ValueError(f"{name} must be {what} from 0 to {n - 1}, got {wrong[0]}.")
+    return index.astype(np.int32)
+
+
 def pairs(P: Any, n: int) -> Array:
     """Pairs of row numbers. Concrete ones must lie in `range(n)`."""
     P = leaf("pairs", P)
     if P.ndim != 2 or P.shape[1] != 2 or not len(P):
         raise ValueError(f"pairs must have shape (p, 2) with p at least 1, got {P.shape}.")
-    if not jnp.issubdtype(P.dtype, jnp.integer):
-        raise TypeError(f"pairs must hold integers, got dtype {P.dtype}.")
-    if is_concrete(P) and (wrong := np.asarray(P)[(np.asarray(P) < 0) | (np.asarray(P) >= n)]).size:
-        raise ValueError(f"pairs must be row numbers from 0 to {n - 1}, got {wrong[0]}.")
-    return P.astype(np.int32)
+    return _within("pairs", P, n, "row numbers")
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float | complex) or getattr(value, "shape", None) == ()
+
+
+def _one(name: str, value: Any, *, real: bool) -> Any:
+    checked = leaf(name, value)
+    if checked.shape != () or (real and jnp.issubdtype(checked.dtype, jnp.complexfloating)):
+        raise ValueError(
+            f"{name} must be one {'real ' * real}number, got {checked.dtype} of shape "
+            f"{checked.shape}."
+        )
+    return checked
+
+
+def number(name: str, value: Any, like: np.dtype, *, real: bool = False) -> Array:
+    """One number, in the precision of the dtype `like`, and complex only if it came so."""
+    checked = _one(name, value, real=real)
+    is_complex = jnp.issubdtype(checked.dtype, jnp.complexfloating)
+    dtype = jnp.promote_types(like, np.complex64) if is_complex else jnp.finfo(like).dtype
+    return jnp.asarray(checked, dtype)
 
 
 def penalty(name: str, value: Any) -> Any:
     """One real number, which must not be negative if it is concrete."""
-    checked = leaf(name, value)
-    if checked.shape != () or jnp.issubdtype(checked.dtype, jnp.complexfloating):
-        raise ValueError(
-            f"{name} must be one real number, got {checked.dtype} of shape {checked.shape}."
-        )
+    checked = _one(name, value, real=True)
     if not is_concrete(checked):
         return checked
     if float(checked) < 0:

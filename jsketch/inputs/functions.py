@@ -1,7 +1,6 @@
-"""Functions of a vector, as pytrees."""
+"""Users' functions, as pytrees."""
 
 import dataclasses
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsketch.inputs.precision import FULL
+from jsketch.inputs.rewriting import (
+    full_precision_by_default,
+    rewritten,
+    with_precision,
+    with_short_sums,
+    without_numbers,
+)
 from jsketch.tracing import pytree, static
-
-_PRODUCTS = "dot_general", "conv_general_dilated"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,54 +68,40 @@ def _rule_identity(equation: Any, depth: int) -> Any:
     return rule if consts else _identity(jaxpr, depth + 1)
 
 
-def full_precision_by_default() -> Any:
-    """The context for tracing a user's products, which a solver needs unrounded."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
-
-
-def _with_precision(value: Any) -> Any:
-    """Reaches the products that were traced earlier, as those from `jax.linearize` are.
-
-    `value` is a jaxpr or any parameter of an equation. It is returned if nothing in it changes.
-    """
-    if type(value) is tuple:
-        parts = tuple(map(_with_precision, value))
-        return value if all(map(operator.is_, parts, value)) else parts
-    if not hasattr(value, "eqns"):
-        return value
-    if (inner := getattr(value, "jaxpr", value)) is not value:
-        changed = _with_precision(inner)
-        return value if changed is inner else value.replace(jaxpr=changed)
-    equations = list(value.eqns)
-    for i, equation in enumerate(equations):
-        params = {name: _with_precision(x) for name, x in equation.params.items()}
-        if equation.primitive.name in _PRODUCTS and params["precision"] is None:
-            params["precision"] = FULL, FULL
-        if not all(map(operator.is_, params.values(), equation.params.values())):
-            equations[i] = equation.replace(params=params)
-    return value if all(map(operator.is_, equations, value.eqns)) else value.replace(eqns=equations)
-
-
 @pytree
 class Traced:
-    """A function of one vector, with all that it closes over made into leaves."""
+    """A function of arrays, with all that it closes over made into leaves."""
 
     captured: list[Array]
     program: _Program = static()
 
     @staticmethod
-    def of(fn: Callable[[Array], Array], length: int, dtype: Any) -> tuple["Traced", Any]:
-        """The function, and the shape and dtype of its result."""
-        vector = jax.ShapeDtypeStruct((length,), dtype)
+    def of(
+        fn: Callable[..., Array], *like: Any, given: Any = None, entrywise: bool = False
+    ) -> tuple["Traced", Any]:
+        """The function, and the shape and dtype of its result.
+
+        Args:
+            like: the shapes and dtypes of its arguments.
+            given: a pytree of arrays, bound as a first argument before those.
+            entrywise: whether it will be mapped over many entries. Its plain numbers, such as a
+                length scale, then become leaves too, so that new ones compile nothing.
+        """
         with full_precision_by_default():
-            closed, out = jax.make_jaxpr(fn, return_shape=True)(vector)
-            jaxpr = _with_precision(closed.jaxpr)
-            return Traced(list(closed.consts), _Program(jaxpr, _identity(jaxpr))), out
+            first = () if given is None else (given,)
+            closed, out = jax.make_jaxpr(fn, return_shape=True)(*first, *like)
+            jaxpr = rewritten(closed.jaxpr, with_precision)
+            lifted: list[Any] = []
+            if entrywise:
+                jaxpr, lifted = without_numbers(rewritten(jaxpr, with_short_sums))
+            captured = [*closed.consts, *lifted, *jax.tree.leaves(given)]
+            return Traced(captured, _Program(jaxpr, _identity(jaxpr))), out
 
     @property
     def needs_reverse_mode(self) -> bool:
         """Whether it takes a tangent through a `custom_vjp`, which JAX refuses later."""
         return "custom_lin" in self.program.identity[0]
 
-    def __call__(self, x: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.captured, x)[0]
+    def __call__(self, *args: Array) -> Array:
+        jaxpr, count = self.program.jaxpr, len(self.program.jaxpr.constvars)
+        return jax.core.eval_jaxpr(jaxpr, self.captured[:count], *self.captured[count:], *args)[0]

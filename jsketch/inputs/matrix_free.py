@@ -13,8 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jsketch.floats import by_parts
 from jsketch.inputs import scalars
 from jsketch.inputs.arrays import float_dtype, real_dtype
-from jsketch.inputs.functions import Traced, full_precision_by_default
+from jsketch.inputs.functions import Traced
 from jsketch.inputs.host_operator import HostProduct
+from jsketch.inputs.rewriting import full_precision_by_default
 from jsketch.tracing import pytree, static, vary, varying_axes
 
 Matvec = Callable[[Array], Array]
@@ -56,7 +57,7 @@ def _trace(
 ) -> tuple[Traced, np.dtype]:
     if not callable(fn):
         raise TypeError(f"{name} must be a function of one vector, got {type(fn).__name__}.")
-    traced, out = Traced.of(fn, shape[1], dtype)
+    traced, out = Traced.of(fn, jax.ShapeDtypeStruct(shape[1:], dtype))
     if getattr(out, "shape", None) != shape[:1]:
         raise ValueError(
             f"{name} must map shape {shape[1:]} to shape {shape[:1]}, but it returned "
