@@ -18,7 +18,14 @@ from jsketch.tracing import compiled, pytree
 class Operator:
     """A matrix known through its products. It is a pytree whose leaves are its data.
 
-    `A @ X`, `Y @ A`, `S @ A` and `A @ S.T` work as for an array, and `A.H` is the adjoint.
+    `A @ X`, `Y @ A`, `S @ A` and `A @ S.T` work as for an array. `A + B`, `A - B`, `-A`, `c * A`,
+    `A / c` and `A @ B` of two operators give an operator, and form nothing. One side of a sum may
+    be an array, dense or sparse.
+
+    Example:
+        >>> A = js.operator(jnp.cumsum, (2, 2))
+        >>> (2 * A.T @ A - jnp.eye(2)).shifted(0.5).todense().tolist()
+        [[3.5, 2.0], [2.0, 1.5]]
     """
 
     __array_ufunc__ = None  # makes NumPy defer to __rmatmul__
@@ -42,6 +49,19 @@ class Operator:
         """Hook: how many stored entries a product reads, or None if its cost is unknown."""
         return None
 
+    @property
+    def effort(self) -> int | None:
+        """Hook: the multiply-adds that take as long as a product with one vector.
+
+        It is None unless rows and the diagonal can be read without products.
+        """
+        return None
+
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether it is known, from how it was built, to be its own conjugate transpose."""
+        return False
+
     def matmat(self, X: Array) -> Array:
         """A X, for a matrix X."""
         raise NotImplementedError
@@ -53,7 +73,16 @@ class Operator:
     @property
     def H(self) -> "Operator":
         """The conjugate transpose."""
-        return Adjoint(self)
+        return self if self.is_hermitian else Adjoint(self)
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose."""
+        return _algebra().Conjugate(self.H) if self.dtype.kind == "c" else self.H
+
+    def shifted(self, c: Any) -> "Operator":
+        """A + c I, for a number `c`, which may be traced."""
+        return _algebra().shifted(self, c)
 
     def gram(self, X: Array) -> Array:
         """Aᴴ A X."""
@@ -81,15 +110,57 @@ class Operator:
         units = jax.nn.one_hot(index, self.shape[axis], dtype=self.dtype).T
         return self.matmat(units).T if axis else self.rmatmat(units).conj().T
 
+    @isolated
+    def columns(self, index: Any) -> Array:
+        """`A[:, index]`, for a list of positions. Of a matrix-free A, each takes a product."""
+        return _columns(self, inputs.positions("index", index, self.shape[1]))
+
+    @isolated
+    def diagonal(self) -> Array:
+        """The exact diagonal. Of a matrix-free A, each entry takes a product."""
+        return _diagonal(self)
+
+    def own_diagonal(self) -> Array:
+        """Hook: the diagonal."""
+
+        def part(first: Any, count: int) -> Array:
+            index = first + jnp.arange(count)
+            return self.rows(index, 1)[jnp.arange(count), index]
+
+        width = max(1, min(256, blocks.WORK // max(self.shape)))
+        return blocks.fill(part, jnp.empty(0, self.dtype), 0, min(self.shape), width)
+
     def sketched(self, S: Sketch, axis: int) -> Array:
         """S A for axis 0 and A Sᵀ for axis 1, in as few products as either order allows."""
         return through_products(S, self, axis)
 
-    def __matmul__(self, other: Any) -> Array:
-        return self._product(other, 1)
+    def __add__(self, other: Any) -> "Operator":
+        return _algebra().added(self, other, (1, 1))
 
-    def __rmatmul__(self, other: Any) -> Array:
-        return self._product(other, 0)
+    def __sub__(self, other: Any) -> "Operator":
+        return _algebra().added(self, other, (1, -1))
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return _algebra().added(self, other, (-1, 1))
+
+    def __mul__(self, c: Any) -> "Operator":
+        return _algebra().scaled(self, c)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self, c: Any) -> "Operator":
+        return _algebra().scaled(self, c, -1)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __matmul__(self, other: Any) -> Any:
+        lazy = inputs.is_operator(other)
+        return _algebra().multiplied(self, other) if lazy else self._product(other, 1)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        lazy = inputs.is_operator(other)
+        return _algebra().multiplied(other, self) if lazy else self._product(other, 0)
 
     @isolated
     def _product(self, other: Any, axis: int) -> Array:
@@ -101,6 +172,24 @@ class Operator:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape}, dtype={self.dtype})"
+
+
+def _algebra() -> Any:
+    """Imported late, since its classes derive from `Operator`."""
+    from jsketch.operators import algebra
+
+    return algebra
+
+
+@compiled
+def _columns(A: Operator, index: Array) -> Array:
+    inside = (index >= 0) & (index < A.shape[1])
+    return jnp.where(inside, A.rows(index, 1).T, np.nan)
+
+
+@compiled
+def _diagonal(A: Operator) -> Array:
+    return A.own_diagonal()
 
 
 @compiled
@@ -133,8 +222,15 @@ class Adjoint(Operator):
         return self.source.entries
 
     @property
+    def effort(self) -> int | None:
+        return self.source.effort
+
+    @property
     def H(self) -> Operator:
         return self.source
+
+    def own_diagonal(self) -> Array:
+        return self.source.own_diagonal().conj()
 
     def gram_matrix(self, *, of_columns: bool = True) -> Array:
         return self.source.gram_matrix(of_columns=not of_columns)

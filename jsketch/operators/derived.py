@@ -58,6 +58,9 @@ class Scaled(Derived):
     def rows(self, index: Array, axis: int = 0) -> Array:
         return self.source.rows(index, axis) / self.scale
 
+    def own_diagonal(self) -> Array:
+        return self.source.own_diagonal() / self.scale
+
 
 @pytree
 class Weighted(Derived):

@@ -46,6 +46,13 @@ class DenseOperator(_Stored):
     def entries(self) -> int:
         return self.data.size
 
+    @property
+    def effort(self) -> int:
+        return 12 * self.entries
+
+    def own_diagonal(self) -> Array:
+        return self.data.diagonal()
+
     def matmat(self, X: Array) -> Array:
         return tall.product(self.data, X)
 
@@ -97,6 +104,15 @@ class SparseOperator(_Stored):
     def entries(self) -> int:
         return len(self.data.values)
 
+    @property
+    def effort(self) -> int:
+        return 50 * self.entries
+
+    def own_diagonal(self) -> Array:
+        A = self.data
+        terms = jnp.where(A.rows == A.cols, A.values, 0)
+        return jnp.zeros(min(A.shape), A.dtype).at[A.rows].add(terms, mode="drop")
+
     def matmat(self, X: Array) -> Array:
         return _times(self.data, X)
 
@@ -127,3 +143,13 @@ class MatrixFreeOperator(_Stored):
 
     def rmatmat(self, Y: Array) -> Array:
         return self.data.rmatmat(Y)
+
+
+@pytree
+class HermitianOperator(MatrixFreeOperator):
+    @property
+    def is_hermitian(self) -> bool:
+        return True
+
+    def rmatmat(self, Y: Array) -> Array:
+        return self.data.matmat(Y)
