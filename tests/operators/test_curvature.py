@@ -1,0 +1,143 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import jsketch as js
+from tests.contract.test_compiling import nothing_compiled
+from tests.helpers import assert_close, random
+
+
+def model(params, x):
+    return jnp.tanh(x @ params["w"]) * params["scale"]
+
+
+def cross_entropy(out, y):
+    return -jnp.take_along_axis(jax.nn.log_softmax(out), y[:, None], 1).mean()
+
+
+def loss(params, x, y, decay=0.0):
+    return cross_entropy(model(params, x), y) + decay * (params["w"] ** 2).sum()
+
+
+def problem(rng, count=103):
+    params = {"scale": jnp.float32(2), "w": jnp.asarray(random(rng, (4, 3)))}
+    return params, random(rng, (count, 4)), rng.integers(0, 3, count)
+
+
+def exact_hessian(loss, params):
+    flat, unravel = ravel_pytree(params)
+    return jax.jit(jax.hessian(lambda p: loss(unravel(p))))(flat)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("batch_size", [25, None, 1, 500])
+def test_batches_give_the_matrix_of_the_mean(batch_size, rng):
+    params, x, y = problem(rng)
+    H = js.hessian(loss, params, x, y, 0.1, batch_size=batch_size)
+    assert_close(H.todense(), exact_hessian(lambda p: loss(p, x, y, 0.1), params))
+
+    flat, unravel = ravel_pytree(params)
+    J, p = jax.jacfwd(lambda v: model(unravel(v), x))(flat), jax.nn.softmax(model(params, x))
+    middle = p[:, :, None] * (np.eye(3) - p[:, None])
+    G = js.gauss_newton(model, cross_entropy, params, x, y, batch_size=batch_size)
+    assert_close(G.todense(), np.einsum("nai,nab,nbj->ij", J, middle, J) / len(x))
+
+
+def test_memory_is_that_of_one_batch():
+    def product(w, x):
+        return js.hessian(lambda w, x: jnp.tanh(x @ w).mean(), w, x, batch_size=50) @ w.ravel()
+
+    w, x = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((2, 300), (20_000, 2)))
+    for function in (product, jax.grad(lambda w, x: (product(w, x) ** 2).sum())):
+        used = jax.jit(function).lower(w, x).compile().memory_analysis().temp_size_in_bytes
+        assert used < 20_000 * 300 * 4 / 10
+
+
+def test_new_data_and_parameters_compile_nothing(rng):
+    def products(decay):
+        params, x, y = problem(rng)
+        H = js.hessian(loss, params, x, y, decay, batch_size=25)
+        G = js.gauss_newton(model, cross_entropy, params, x, y, batch_size=25)
+        return H.unravel((H - decay * G).shifted(decay) @ H.ravel(params))
+
+    first = products(0.1)
+    with nothing_compiled():
+        second = products(0.2)
+    assert not np.allclose(first["w"], second["w"])
+
+
+def test_gradients_reach_the_parameters_and_the_data(rng):
+    params, x, y = problem(rng, 7)
+
+    def batched(params, x):
+        return js.hessian(loss, params, x, y, batch_size=3).todense()
+
+    def plain(params, x):
+        return exact_hessian(lambda p: loss(p, x, y), params)
+
+    found, true = (
+        jax.jit(jax.grad(lambda *a, H=H: (H(*a) ** 2).sum(), (0, 1)))(params, x)
+        for H in (batched, plain)
+    )
+    assert_close(found, true, 1e-4)
+
+
+def test_leaves_that_are_no_variables_stay_fixed():
+    params = {"name": "net", "f": jnp.sin, "count": np.arange(2), "w": np.ones(2), "b": 3.0}
+    H = js.hessian(lambda p: (p["f"](p["w"]) * p["count"]).sum() + p["b"] ** 2, params)
+    assert_close(H.todense(), np.diag([2, 0, -np.sin(1)]))
+    assert H.ravel({"w": [4.0, 5.0] * np.ones(2), "b": 6.0}).tolist() == [6, 4, 5]
+    back = H.unravel(jax.jit(lambda H: H @ jnp.ones(3))(H))
+    assert (back["name"], back["f"], back["count"].tolist(), back["b"]) == (
+        "net",
+        jnp.sin,
+        [0, 1],
+        2,
+    )
+
+
+def test_gauss_newton_through_a_custom_vjp():
+    exp = jax.custom_vjp(jnp.exp)
+    exp.defvjp(lambda x: (jnp.exp(x),) * 2, lambda y, g: (y * g,))
+    G = js.gauss_newton(
+        lambda w, _: exp(w), lambda out, _: out @ out, np.float32([0, 1]), None, None
+    )
+    assert_close(G.todense(), np.diag(2 * np.exp([0, 2])))
+
+
+def test_an_equinox_model(key, rng):
+    import equinox as eqx
+
+    layers = [eqx.nn.MLP(4, 3, 5, 1, jnp.tanh, key=key), eqx.nn.Dropout(0.5, inference=True)]
+    net, (_, x, y) = eqx.nn.Sequential(layers), problem(rng)
+
+    def loss(net, x, y):
+        return cross_entropy(jax.vmap(net)(x), y)
+
+    H, (arrays, rest) = js.hessian(loss, net, x, y, batch_size=25), eqx.partition(net, eqx.is_array)
+    assert_close(H.todense(), exact_hessian(lambda p: loss(eqx.combine(p, rest), x, y), arrays))
+    assert eqx.tree_equal(H.unravel(H.ravel(arrays)), net)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("api", ["linen", "nnx"])
+def test_a_flax_model(api, key, rng):
+    from flax import linen, nnx
+
+    _, x, y = problem(rng)
+    if api == "linen":
+        net = linen.Sequential([linen.Dense(5), linen.gelu, linen.Dense(3)])
+        params, apply = net.init(key, x), net.apply
+    else:
+        params = nnx.Sequential(
+            nnx.Linear(4, 5, rngs=nnx.Rngs(0)), nnx.gelu, nnx.Linear(5, 3, rngs=nnx.Rngs(1))
+        )
+        apply = nnx.Sequential.__call__
+
+    def loss(params, x, y):
+        return cross_entropy(apply(params, x), y)
+
+    H = js.hessian(loss, params, x, y, batch_size=25)
+    assert_close(H.todense(), exact_hessian(lambda p: loss(p, x, y), params))
