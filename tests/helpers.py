@@ -6,10 +6,12 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+import scipy.spatial
 
 import jsketch as js
 
@@ -63,6 +65,19 @@ def with_spectrum(rng, shape, s, dtype=np.float32):
 def with_eigenvalues(rng, w, dtype=np.float32):
     Q = np.linalg.qr(random(rng, (len(w), len(w)), np.promote_types(dtype, np.float64)))[0]
     return ((Q * w) @ Q.conj().T).astype(dtype)
+
+
+def gaussian_kernel(X, length=0.3):
+    return np.exp(-scipy.spatial.distance.cdist(X, X, "sqeuclidean") / (2 * length**2))
+
+
+def gaussian_kernel_operator(X, length=0.3):
+    return js.kernel_operator(lambda x, z: jnp.exp(-jnp.sum((x - z) ** 2) / (2 * length**2)), X)
+
+
+def matrix_free(M):
+    M = jnp.asarray(M)
+    return js.operator(lambda x: M @ x, M.shape)
 
 
 def photo_patches(count, side=8):

@@ -1,16 +1,21 @@
-"""Dense, sparse and matrix-free inputs behind one interface."""
+"""Dense, sparse and matrix-free inputs behind one interface; their algebra; curvature; kernels."""
 
 from jsketch.operators.base import Operator
-from jsketch.operators.convert import as_operator, hessian, operator
+from jsketch.operators.convert import as_operator, operator
+from jsketch.operators.curvature import Curvature, gauss_newton, hessian
+from jsketch.operators.kernel_matrix import kernel_operator
 from jsketch.operators.lending import in_place
 from jsketch.operators.stored import DenseOperator, SparseOperator
 
 __all__ = [
+    "Curvature",
     "DenseOperator",
     "Operator",
     "SparseOperator",
     "as_operator",
+    "gauss_newton",
     "hessian",
     "in_place",
+    "kernel_operator",
     "operator",
 ]
