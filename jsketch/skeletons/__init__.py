@@ -1,0 +1,5 @@
+"""Approximations made of a matrix's own columns."""
+
+from jsketch.skeletons.cholesky import PivotedCholesky, pivoted_cholesky
+
+__all__ = ["PivotedCholesky", "pivoted_cholesky"]

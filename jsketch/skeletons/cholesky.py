@@ -1,0 +1,116 @@
+"""A partial Cholesky factor of a positive semidefinite matrix."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch import inputs
+from jsketch.kernels.products import small
+from jsketch.linalg import cholesky, dot, inner, magnitude
+from jsketch.operators import Operator, as_operator, in_place
+from jsketch.operators.derived import Scaled, frozen
+from jsketch.settings import isolated
+from jsketch.skeletons.pivoting import pivoted
+from jsketch.tracing import compiled
+
+_MOST_PRODUCTS = 2**14
+
+
+class PivotedCholesky(NamedTuple):
+    """A ≈ factor @ factorᴴ, which is exact on the pivots' rows and columns.
+
+    Attributes:
+        factor: (n, k). `factor[pivots]` is lower triangular. Columns beyond the rank are zero.
+        pivots: (k,), distinct, in the order in which they were chosen.
+    """
+
+    factor: Array
+    pivots: Array
+
+
+@isolated
+def pivoted_cholesky(key: Array, A: Any, k: int) -> PivotedCholesky:
+    """A rank-k approximation of a positive semidefinite matrix, from `k` of its columns.
+
+    Each is drawn in proportion to the diagonal of what remains (Chen, Epperly, Tropp and Webber,
+    2022). It reads the diagonal and a few times `k` columns, and takes O(n k²) more work, so it
+    suits a `kernel_operator`. Derivatives hold the pivots fixed.
+
+    If what it reads shows negative eigenvalues well beyond rounding, the factor is NaN, and an
+    eager call warns.
+
+    Args:
+        key: a PRNG key.
+        A: an (n, n) dense or sparse matrix, or an operator. One that is known only through
+            products takes n of them for its diagonal: prefer `nystrom` there.
+        k: how many columns.
+
+    Example:
+        >>> factor, pivots = js.pivoted_cholesky(key, jnp.full((3, 3), 4.0), 1)
+        >>> factor.tolist()
+        [[2.0], [2.0], [2.0]]
+    """
+    key, A = inputs.key(key), as_operator("A", A)
+    n, k = inputs.square("A", A.shape), inputs.rank(k, A.shape)
+    if A.effort is None and n > _MOST_PRODUCTS:
+        raise ValueError(
+            f"A is known only through products, and its diagonal would take {n} of them, past the "
+            f"limit of 2**14. Use js.nystrom, or build A with js.kernel_operator."
+        )
+    result, indefinite = in_place(_pivoted_cholesky, key, A, k=k)
+    if inputs.is_concrete(indefinite) and indefinite:
+        warnings.warn(
+            "A is not positive semidefinite, so pivoted_cholesky gives NaN.", RuntimeWarning, 3
+        )
+    return result
+
+
+@compiled
+def _pivoted_cholesky(key: Array, A: Operator, *, k: int) -> tuple[PivotedCholesky, Array]:
+    diagonal = frozen(A).own_diagonal().real
+    scale = magnitude(diagonal)
+    A, diagonal = Scaled(A, scale), diagonal / scale
+    found = pivoted(key, frozen(A), diagonal, abs(diagonal), k)
+
+    n, used, residual = len(diagonal), jnp.arange(k) < found.used, found.residual * abs(diagonal)
+    taken = jnp.zeros(n, bool).at[jnp.where(used, found.pivots[:k], n)].set(True, mode="drop")
+    others = jnp.roll(jnp.argsort(taken)[:k], found.used).astype(np.int32)
+    pivots = jnp.where(used, found.pivots[:k], others)
+
+    whole = abs(diagonal).sum()
+    indefinite = jnp.minimum(residual, 0).sum() < -1e-3 * whole
+    indefinite |= found.spoiled & (abs(residual).sum() > 1e-2 * whole)
+    factor = _on_pivots(A, pivots, used, found.F[:, :k] * jnp.sqrt(abs(diagonal))[:, None])
+    return PivotedCholesky(
+        factor * jnp.where(indefinite, np.nan, jnp.sqrt(scale)), pivots
+    ), indefinite
+
+
+@jax.custom_jvp
+def _on_pivots(A: Operator, pivots: Array, used: Array, F: Array) -> Array:
+    return F
+
+
+@_on_pivots.defjvp
+@isolated
+def _on_pivots_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """F = A[:, pivots] R⁻¹, with RᴴR the pivots' block.
+
+    That block may be too ill-conditioned to factor again. So the change is taken in the basis of
+    the known R, where the block is the identity.
+    """
+    A, pivots, used, F = primals
+    identity = jnp.eye(len(used), dtype=F.dtype)
+    R = jnp.where(used & used[:, None], F[pivots].conj().T, identity)
+    inverse = jnp.where(used, small.back_substitute(jnp.hstack([R, identity])), 0)
+
+    def near(A: Operator) -> Array:
+        columns = A.rows(pivots, 1).T
+        change = dot(columns - lax.stop_gradient(columns), inverse)
+        return dot(F + change, cholesky(identity + inner(inverse, change[pivots]))[1])
+
+    return jax.jvp(near, (A,), (tangents[0],))

@@ -1,0 +1,140 @@
+"""Randomly pivoted Cholesky, a block at a time (Epperly, Tropp and Webber, 2024).
+
+It works on the matrix scaled to a unit diagonal, so no entry is too large or small to square.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from jsketch.kernels.runtime import blocks
+from jsketch.linalg import dot, epsilon, inner, reciprocal, square
+from jsketch.operators import Operator
+from jsketch.sketches import normal
+from jsketch.tracing import unless, while_loop
+
+
+class Partial(NamedTuple):
+    """The scaled matrix is F Fᴴ, plus a remainder with the diagonal `residual`.
+
+    Attributes:
+        F: zero beyond its first `used` columns. It has a block to spare, and so has `pivots`.
+        spoiled: whether the remainder has proved indefinite, be it only by rounding.
+    """
+
+    F: Array
+    pivots: Array
+    used: Array
+    residual: Array
+    rounds: Array
+    spoiled: Array
+    going: Array
+
+
+class _Thinning(NamedTuple):
+    taken: Array
+    chosen: Array
+    candidates: Array  # which of the draws may yet be accepted
+    diagonal: Array
+    rows: Array  # of [R, R⁻ᴴ], for the Cholesky factor R of the chosen draws
+
+
+def _thinned(H: Array, bars: Array, width: int, room: Array) -> _Thinning:
+    """Eliminates in turn each draw whose pivot in H is still above its bar."""
+    draws, slots = jnp.arange(len(H)), jnp.arange(width)
+
+    def accept(last: _Thinning) -> _Thinning:
+        j, here = last.candidates.argmax(), slots == last.taken
+        row = jnp.append(H[j], here) - (last.rows[:, j, None].conj() * last.rows).sum(0)
+        row *= lax.rsqrt(last.diagonal[j])
+        diagonal = last.diagonal - square(row[: len(H)])
+        candidates = (draws > j) & (diagonal > bars)
+        chosen = jnp.where(here, j.astype(np.int32), last.chosen)
+        return _Thinning(
+            last.taken + 1, chosen, candidates, diagonal, last.rows.at[last.taken].set(row)
+        )
+
+    diagonal, rows = jnp.diagonal(H).real, jnp.zeros((width, len(H) + width), H.dtype)
+    start = _Thinning(jnp.int32(0), jnp.zeros(width, np.int32), diagonal > bars, diagonal, rows)
+    return while_loop(
+        lambda s: s.candidates.any() & (s.taken < jnp.minimum(width, room)), accept, start
+    )
+
+
+def block_width(n: int, k: int) -> int:
+    return min(k, max(8, min(128, blocks.WORK // n)))
+
+
+def pivoted(
+    key: Array,
+    A: Operator,
+    diagonal: Array,
+    importance: Array,
+    k: int,
+    pays: Callable[[Partial, Array], Array] | None = None,
+) -> Partial:
+    """Up to `k` columns, each drawn in proportion to `importance` times its scaled residual.
+
+    `pays` sees the factor and the squares of its newest block, and says whether to go on.
+    """
+    n, dtype, floor = len(diagonal), A.dtype, 16 * epsilon(diagonal)
+    width, units = block_width(n, k), reciprocal(jnp.sqrt(abs(diagonal)))
+    slots = jnp.arange(width)
+
+    def mass(residuals: Array) -> Array:
+        return (importance[:, None] * abs(residuals)).sum(0)
+
+    def one_round(last: Partial) -> Partial:
+        weights = jnp.cumsum(jnp.where(last.residual > floor, last.residual * importance, 0))
+        u, v = ndtr(normal(key, (2, 2 * width), weights.dtype, last.rounds))
+        drawn = jnp.minimum(jnp.searchsorted(weights, u * weights[-1]), n - 1).astype(np.int32)
+        rows, known = A.rows(drawn), last.F[drawn].conj().T
+        H = units[drawn, None] * rows[:, drawn] * units[drawn] - inner(known, known)
+        # A draw is kept with the share of its residual that the earlier ones have left it.
+        bars = jnp.maximum(jnp.maximum(v, 1e-3) * jnp.diagonal(H).real, floor)
+        usable = last.residual[drawn] > floor
+        kept = _thinned(H, jnp.where(usable, bars, np.inf), width, k - last.used)
+        pivots, inverse = drawn[kept.chosen], kept.rows[:, len(H) :].conj().T
+        overlap = dot(known[:, kept.chosen], inverse)
+        new = units[:, None] * inner(rows[kept.chosen], units[pivots, None] * inverse)
+        new -= blocks.leading(
+            lambda m: dot(last.F[:, :m], overlap[:m]), last.used, blocks.quarters(k + width)
+        )
+
+        def best_count() -> Array:
+            """On an indefinite remainder, the last columns add more error than they remove."""
+            partial = dot(square(new), jnp.tri(width + 1, width, -1, weights.dtype).T)
+            errors = jnp.nan_to_num(mass(last.residual[:, None] - partial), nan=np.inf)
+            return jnp.minimum(errors.argmin(), kept.taken).astype(np.int32)
+
+        def left(count: Array) -> Array:
+            """The rounding in a large entry must not outweigh all that remains of small ones."""
+            residual = last.residual - jnp.where(slots < count, square(new), 0).sum(1)
+            residual = residual.at[jnp.where(slots < count, pivots, n)].set(0, mode="drop")
+            return jnp.where(abs(residual) <= floor, 0, residual)
+
+        residual = left(kept.taken)
+        sound = mass(residual[:, None])[0] <= 1.5 * (importance * residual).sum()
+        count = unless(sound, kept.taken, best_count)
+        new = jnp.where(slots < count, new, 0)
+        # Draws that proved to be rounding are struck off, so that every round makes progress.
+        spent = jnp.where(jnp.diagonal(H).real > floor, n, drawn)
+        residual = left(count).at[spent].min(0, mode="drop")
+        state = Partial(
+            lax.dynamic_update_slice_in_dim(last.F, new, last.used, 1),
+            lax.dynamic_update_slice_in_dim(last.pivots, pivots, last.used, 0),
+            last.used + count,
+            residual,
+            last.rounds + 1,
+            ~sound,
+            sound & (last.used + count < k) & (last.rounds < k + 8) & (residual > floor).any(),
+        )
+        return state._replace(going=state.going & pays(state, square(new))) if pays else state
+
+    F, pivots, zero = jnp.zeros((n, k + width), dtype), jnp.zeros(k + width, np.int32), jnp.int32(0)
+    start = Partial(F, pivots, zero, jnp.sign(diagonal), zero, jnp.bool(False), jnp.bool(True))
+    return while_loop(lambda state: state.going, one_round, start)
