@@ -1,0 +1,203 @@
+"""Approximations P of a positive definite M that are cheap to solve with. None is differentiated.
+
+Each is diagonal plus low rank (Frangella, Tropp and Udell, 2023), and grows while that pays. Any
+positive definite P gives the right answer, so a poor one costs only time.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsketch.functions.probes import LEVEL, MIXING, PROBES
+from jsketch.functions.system import Stage, System
+from jsketch.kernels.products import small
+from jsketch.kernels.runtime import blocks
+from jsketch.linalg import dot, epsilon, gram, inner, project_out, reciprocal, square
+from jsketch.linalg.lanczos import Space
+from jsketch.operators.algebra import PlusIdentity
+from jsketch.operators.derived import Scaled
+from jsketch.skeletons.pivoting import Partial, pivoted
+from jsketch.sketches import normal
+from jsketch.tracing import compiled, cond, pytree, while_loop
+
+
+@pytree
+class Cholesky:
+    """P = L Lᴴ = M. L is NaN unless M is positive definite."""
+
+    L: Array
+
+    def solve(self, B: Array) -> Array:
+        return self.unwhiten(small.substitute(self.L, B, adjoint=False))
+
+    def inverse(self) -> Array:
+        identity = jnp.eye(len(self.L), dtype=self.L.dtype)
+        return gram(small.substitute(self.L, identity, adjoint=False))
+
+    def unwhiten(self, Z: Array) -> Array:
+        return small.substitute(self.L, Z, adjoint=True)
+
+    def logdet(self) -> Array:
+        return 2 * jnp.log(jnp.diagonal(self.L).real).sum()
+
+
+@pytree
+class Diagonal:
+    """P = diag(roots)²."""
+
+    roots: Array
+
+    def solve(self, B: Array) -> Array:
+        return B * (1 / self.roots[:, None] ** 2)
+
+    def logdet(self) -> Array:
+        return 2 * jnp.log(self.roots).sum()
+
+    def sample(self, key: Array, count: int, dtype: np.dtype) -> Array:
+        """Gaussian vectors with the covariance P."""
+        return self.roots[:, None] * normal(key, (len(self.roots), count), dtype, PROBES)
+
+
+@pytree
+class _LowRank(Diagonal):
+    """P = diag(roots) C diag(roots), where C is the identity but on the span of U.
+
+    Attributes:
+        R: triangular, with det C = det RᴴR.
+        active: if not, C is the identity, and costs nothing.
+    """
+
+    U: Array
+    R: Array
+    inverse: Array
+    active: Array
+
+    def removed(self, overlaps: Array) -> Array:
+        """(I − C⁻¹) B in the columns of U, from Uᴴ B."""
+        raise NotImplementedError
+
+    def added(self, key: Array, G: Array) -> Array:
+        """What gives standard normal G the covariance C, in the columns of U."""
+        raise NotImplementedError
+
+    def solve(self, B: Array) -> Array:
+        B = B / self.roots[:, None]
+        X = cond(self.active, lambda: B - dot(self.U, self.removed(inner(self.U, B))), lambda: B)
+        return X / self.roots[:, None]
+
+    def logdet(self) -> Array:
+        core = 2 * jnp.log(jnp.diagonal(self.R).real).sum()
+        return super().logdet() + jnp.where(self.active, core, 0)
+
+    def sample(self, key: Array, count: int, dtype: np.dtype) -> Array:
+        G = normal(key, (len(self.U), count), dtype, PROBES)
+        return self.roots[:, None] * jnp.where(self.active, G + dot(self.U, self.added(key, G)), G)
+
+    def whitened_basis(self) -> Array:
+        return jnp.where(self.active, dot(self.U, self.inverse) / self.roots[:, None], 0)
+
+
+@pytree
+class Pivots(_LowRank):
+    """C = I + U Uᴴ, and RᴴR = I + UᴴU."""
+
+    def removed(self, overlaps: Array) -> Array:
+        return dot(self.inverse, inner(self.inverse, overlaps))
+
+    def added(self, key: Array, G: Array) -> Array:
+        return normal(key, (len(self.R), G.shape[1]), G.dtype, MIXING)
+
+
+@pytree
+class Krylov(_LowRank):
+    """C = I + U (RᴴR − I) Uᴴ, for orthonormal U."""
+
+    def removed(self, overlaps: Array) -> Array:
+        return overlaps - dot(self.inverse, inner(self.inverse, overlaps))
+
+    def added(self, key: Array, G: Array) -> Array:
+        overlaps = inner(self.U, G)
+        return inner(self.R, overlaps) - overlaps
+
+
+Preconditioner = Cholesky | Diagonal
+
+
+@compiled
+def preconditioner(key: Array, system: System, digits: Any, *, stage: Stage) -> Preconditioner:
+    """`digits` is the natural logarithm of the factor by which a residual is to fall."""
+    if stage.kind == "cholesky":
+        return Cholesky(small.cholesky_factor(system.M.todense()))
+    if system.diagonal is None:
+        ones = jnp.ones(system.M.shape[0], system.scale.dtype)
+        return _from_krylov(key, system, stage.rank) if stage.rank else Diagonal(ones)
+    if not stage.rank:
+        return Diagonal(jnp.sqrt(system.diagonal))
+    return _from_pivots(key, system, system.diagonal, digits, stage)
+
+
+def _from_pivots(key: Array, system: System, whole: Array, digits: Array, stage: Stage) -> Pivots:
+    """The factor is of A without the shift, whose remainder is far smaller than that of M."""
+    shift, n = jnp.maximum(system.shift, 0), len(whole)
+    A = PlusIdentity(Scaled(system.source, system.scale), system.shift - shift)
+    own = A.own_diagonal().real
+    size = jnp.maximum(own, 0)
+    importance = size / whole
+
+    def levels(found: Partial) -> Array:
+        """The shift, and each entry's part of the mean remainder."""
+        left = (importance * abs(found.residual)).sum() * reciprocal(importance.sum())
+        return jnp.minimum(shift, whole) + jnp.maximum(left, epsilon(whole)) * size
+
+    def pays(found: Partial, squares: Array) -> Array:
+        """The newest columns show what eigenvalues remain, and so how many steps are left."""
+        removed = inner(squares, (size / levels(found))[:, None])
+        steps = digits / 2 * jnp.sqrt(1 + 2 * removed.max())
+        used = found.used.astype(whole.dtype)
+        cheaper = n / stage.product * used * (1.5 * used + 600) < 0.7 * steps
+        tail = (size / levels(found) * abs(found.residual)).sum()
+        return cheaper & (removed.max() > jnp.where(removed.sum() > 0.1 * tail, 0.1, 4))
+
+    found = pivoted(key, A, own, importance, stage.rank, pays)
+    F = found.F[:, : stage.rank]
+    # The inverse subtracts nearly equal terms along F, and must stay positive through that.
+    least = 16 * epsilon(whole) * square(F[:, :8]).sum(0).max() * size
+    roots = jnp.sqrt(jnp.maximum(levels(found), least))
+    U = F * (jnp.sqrt(size) / roots)[:, None]
+
+    def factors(m: int) -> Array:
+        both = jnp.stack(small.cholesky(gram(U[:, :m]) + jnp.eye(m, dtype=U.dtype)))
+        return jnp.stack([jnp.eye(stage.rank, dtype=U.dtype)] * 2).at[:, :m, :m].set(both)
+
+    R, inverse = blocks.leading(factors, found.used, blocks.quarters(stage.rank))
+    # Columns that explain little but their own pivots do worse than the diagonal alone.
+    active = (square(F).sum(0).max() > 2) & jnp.isfinite(inverse).all()
+    return Pivots(jnp.where(active, roots, jnp.sqrt(whole)), U, R, inverse, active)
+
+
+def _from_krylov(key: Array, system: System, rank: int) -> Krylov:
+    """M on a block Krylov space, and its mean on the rest.
+
+    Unlike a Nyström approximation of A alone, this is safe when only the shift makes M definite,
+    as for a damped Hessian.
+    """
+    M, block = system.M, min(32, rank // 3)
+    n, index = M.shape[0], jnp.arange(rank // block * block)
+
+    def falling(space: Space) -> Array:
+        """Each block's Rayleigh quotients fall while the space is taking in large eigenvalues."""
+        means = jnp.diagonal(space.H).real.reshape(-1, block).sum(1)
+        fell = means[space.steps - 1] < 0.95 * means[space.steps - 2]
+        return (space.size < len(index)) & ((space.steps < 3) | fell)
+
+    empty = Space.empty(n, block, len(index), M.dtype)
+    space = while_loop(falling, lambda space: space.extended(key, 0, M.matmat), empty)
+    z = project_out(space.Q, normal(key, (n, 1), M.dtype, LEVEL))
+    largest = jnp.diagonal(space.H).real.max()
+    level = (z.conj() * M.matmat(z)).real.sum() / square(z).sum()
+    level = jnp.maximum(abs(level), 128 * epsilon(level) * abs(largest))
+    R, inverse = small.cholesky(space.projected() / level + jnp.diag(index >= space.size))
+    active = (largest > 3 * level) & jnp.isfinite(inverse).all()
+    return Krylov(lax.broadcast(jnp.sqrt(level), (n,)), space.Q, R, inverse, active)
