@@ -1,0 +1,139 @@
+"""A function of a Hermitian matrix, applied to vectors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs
+from jsketch.functions.elementwise import Elementwise, dense_function, rounding, spectrum
+from jsketch.functions.frechet import Problem, derivative
+from jsketch.functions.krylov import MAX_ITERS, Outcome, in_groups, with_room
+from jsketch.functions.probes import unit_scale
+from jsketch.functions.solve import tolerances
+from jsketch.functions.system import hermitian, takes_direct
+from jsketch.linalg import dot, inner, norm, ratio
+from jsketch.operators import Operator, in_place
+from jsketch.operators.derived import frozen
+from jsketch.settings import isolated
+from jsketch.tracing import compiled, has_tracer, staged
+
+_KEY: Any = np.zeros(2, np.uint32)  # for the check that A is Hermitian; it changes no digit of x
+
+
+class Applied(NamedTuple):
+    """
+    Attributes:
+        x: f(A) b, of the shape of `b`.
+        converged: whether each column's estimated error is within the tolerance.
+    """
+
+    x: Array
+    converged: Array
+
+
+@isolated
+def apply_function(
+    f: Callable[[Array], Array],
+    A: Any,
+    b: Any,
+    *,
+    tol: float | None = None,
+    max_iters: int = MAX_ITERS,
+    method: str = "auto",
+) -> Applied:
+    """f(A) b for a Hermitian `A`, by Lanczos, or for a small one from its eigenvectors.
+
+    Lanczos runs until its answers stop changing, and keeps a vector for each step. For the
+    inverse, `solve_psd` is faster. If `A` is not Hermitian, the result is NaN.
+
+    Args:
+        f: an elementwise JAX function of real numbers, such as `jnp.exp`. Its values may be
+            complex. Gradients reach what it closes over, as well as `A` and `b`.
+        A: an (n, n) dense or sparse matrix, or an operator.
+        b: one vector of shape (n,), or several of shape (n, p).
+        tol: the most error, as a share of ‖f(A) b‖. The default is as in `solve_psd`.
+        max_iters: the most steps. Beyond 128, they are also limited to 2²⁸ / n.
+        method: `"direct"` or `"lanczos"`, in place of the choice by cost.
+
+    Example:
+        >>> A = jnp.array([[5.0, 4.0], [4.0, 5.0]])
+        >>> js.apply_function(jnp.sqrt, A, jnp.array([1.0, 0.0])).x.round(3).tolist()
+        [2.0, 1.0]
+    """
+    A = hermitian(A)
+    f, b = Elementwise.of(f, A.dtype), inputs.right_side(b, A.shape)
+    (tol, accepted), count = tolerances(tol, A.dtype), b.size // len(b)
+    max_iters = inputs.integer("max_iters", max_iters)
+    if takes_direct(A, method, "lanczos", 32 * count, max(96, min(8 * count, 2048))):
+        return _directly(f, A, b, accepted)
+    return in_place(_by_lanczos, f, A, b, tol, accepted, max_iters=max_iters)
+
+
+def _as_columns(b: Array, A: Operator) -> Array:
+    dtype = jnp.promote_types(A.dtype, np.complex64) if b.dtype.kind == "c" else A.dtype
+    return b.reshape(len(b), -1).astype(dtype)
+
+
+@compiled
+def _directly(f: Elementwise, A: Operator, b: Array, accepted: Any) -> Applied:
+    M, B = A.todense(), _as_columns(b, A)
+    X = dot(dense_function(f, M), B) + 0 * unit_scale(_KEY, A)
+    values, V = spectrum(frozen(M))
+    noise = norm(rounding(frozen(f), values)[:, None] * inner(V, frozen(B)), 0)
+    return _finished(X, ratio(noise, norm(frozen(X), 0)), jnp.bool(True), b, accepted)
+
+
+@staged
+def _by_lanczos(
+    f: Elementwise, A: Operator, b: Array, tol: Any, accepted: Any, *, max_iters: int
+) -> Applied:
+    problem = Problem(f, A, *_prepared(A, b), tol)
+    X, errors, finished = applied(problem, max_iters)
+    return _finished(X, errors, finished, b, accepted)
+
+
+@compiled
+def _prepared(A: Operator, b: Array) -> tuple[Array, Array]:
+    return _as_columns(b, A), unit_scale(_KEY, A)
+
+
+@compiled
+def _finished(X: Array, errors: Array, finished: Array, b: Array, accepted: Any) -> Applied:
+    within = finished & (errors <= accepted).all() & jnp.isfinite(X).all()
+    return Applied(X.reshape(b.shape).astype(jnp.result_type(X, b)), within)
+
+
+def applied(problem: Problem, max_iters: int) -> tuple[Array, Array, Array]:
+    """f(A) B with its derivatives, each column's relative error, and whether the steps sufficed."""
+    fixed = frozen(problem)
+    (X, errors), _, finished = with_room(
+        lambda m: _attempt(fixed, most=m), len(problem.B), max_iters
+    )
+    return _attached(max_iters, problem, X) if has_tracer(problem) else X, errors, finished
+
+
+@compiled
+def _attempt(problem: Problem, *, most: int) -> Outcome:
+    def work(most: int, B: Array) -> Outcome:
+        found = problem.expanded([problem.f], B, most)
+        return Outcome((found.applied(problem.f), found.error), None, found.finished.all())
+
+    return in_groups(work, most, problem.B)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attached(max_iters: int, problem: Problem, X: Array) -> Array:
+    return X
+
+
+@isolated
+def _attached_jvp(max_iters: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _attached(max_iters, *primals), derivative(primals[0], tangents[0][:3], max_iters)
+
+
+_attached.defjvp(_attached_jvp, symbolic_zeros=True)

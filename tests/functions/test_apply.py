@@ -1,0 +1,126 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import expm_multiply
+
+import jsketch as js
+from jsketch.functions import krylov
+from tests.helpers import assert_close, gaussian_kernel, random, with_eigenvalues
+
+
+def by_eigh(f, M, b):
+    w, V = np.linalg.eigh(M)
+    return (V * np.asarray(f(w))) @ (V.conj().T @ b)
+
+
+def error(x, true):
+    return np.linalg.norm(x - true) / np.linalg.norm(true)
+
+
+def test_the_exponential_of_a_kernel(rng, x64):
+    A, b = -gaussian_kernel(rng.random((1500, 4))) / 50, rng.standard_normal(1500)
+    found = js.apply_function(jnp.exp, A, b, tol=1e-9)
+    assert found.converged and error(found.x, scipy.linalg.expm(A) @ b) < 1e-9
+
+
+def test_a_complex_function_of_a_large_sparse_matrix(rng):
+    A = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(20_000, 20_000))
+    b = random(rng, (20_000, 2))
+    found = js.apply_function(lambda x: jnp.exp(-3j * x), A, b)
+    assert found.converged and error(found.x, expm_multiply(-3j * A.tocsr(), b)) < 1e-5
+
+
+SPECTRA = {
+    "flat": np.linspace(0.01, 1, 400),
+    "graded": np.geomspace(1e-4, 1, 400),
+    "outliers": np.r_[1e-3, np.linspace(0.5, 0.6, 397), 30, 30],
+    "singular": np.r_[np.zeros(50), np.linspace(0, 1, 350) ** 2],
+}
+FUNCTIONS = {
+    "sqrt": jnp.sqrt,
+    "inverse": lambda x: 1 / (x + 1e-4),
+    "heat": lambda x: jnp.exp(-200 * x),
+    "kink": lambda x: abs(x - 0.02),
+    "step": lambda x: x > 0.3,
+}
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("f", FUNCTIONS.values(), ids=FUNCTIONS)
+def test_converged_means_within_the_tolerance(f, rng, x64):
+    converged = []
+    for w in SPECTRA.values():
+        M, b = with_eigenvalues(rng, w, np.float64), rng.standard_normal(400)
+        true = by_eigh(lambda w: f(np.maximum(w, 0)), M, b)
+        for tol in (1e-2, 1e-6):
+            found = js.apply_function(f, M, b, tol=tol)
+            assert not found.converged or error(found.x, true) <= 2 * tol
+            converged.append(found.converged)
+    assert sum(converged) >= 6
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("method", ["direct", "lanczos"])
+def test_exact_cases_and_failures(method, rng):
+    def run(A, b, **how):
+        return js.apply_function(jnp.log, np.float32(A), b, method=method, max_iters=30, **how)
+
+    b, M = random(rng, (50, 2)) * np.float32([1, 0]), with_eigenvalues(rng, np.linspace(1, 2, 50))
+    found = run(2 * np.eye(50), b)
+    assert found.converged and not found.x[:, 1].any()
+    assert_close(found.x, np.log(2) * b)
+    assert run(M, b).converged and not run(M, b, tol=1e-9).converged
+    for wrong in (-M, M + np.tri(50)):
+        assert not run(wrong, b).converged and np.isnan(run(wrong, b).x[:, 0]).all()
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("method", ["lanczos", "direct"])
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_derivatives_match_those_of_expm(mode, method, rng, x64, monkeypatch):
+    """Also on the identity, where Lanczos ends at once, and with the columns in two groups."""
+    monkeypatch.setattr(krylov, "_ROOM", 2 * 40 * (31 + 40))
+    M, D = (with_eigenvalues(rng, rng.uniform(-1, 1, 31), np.complex128) for _ in range(2))
+    B, C = random(rng, (2, 31, 3), np.complex128)
+
+    def ours(A, t, B):
+        return js.apply_function(lambda x: jnp.exp(1j * t * x), A, B, method=method, max_iters=40).x
+
+    def exact(A, t, B):
+        return jax.scipy.linalg.expm(1j * t * A) @ B
+
+    def slopes(apply):
+        return jax.jit(mode(lambda p, M: (C * apply(M + p[0] * D, p[1], B + p[2] * C)).sum().real))
+
+    found, true, at = slopes(ours), slopes(exact), np.array([0.0, 2, 0])
+    for A in (M, np.eye(31) + 0j):
+        assert_close(found(at, A), true(at, A), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_gradient_that_needs_a_long_basis(rng, x64):
+    K, (b, c) = gaussian_kernel(rng.random((300, 3))), rng.standard_normal((2, 300))
+    slope = jax.grad(lambda s: c @ js.apply_function(jnp.sqrt, K + s * jnp.eye(300), b).x)(0.01)
+    assert slope == pytest.approx(c @ by_eigh(lambda w: 0.5 / np.sqrt(w + 0.01), K, b), rel=1e-5)
+
+
+def test_a_large_matrix_has_a_gradient_and_refuses_a_second():
+    def value(c):
+        A = js.operator(lambda x: c * x, (10**5, 10**5))
+        return js.apply_function(jnp.exp, A, jnp.ones(10**5), max_iters=4).x[0]
+
+    assert jax.grad(value)(1.0) == pytest.approx(np.e, rel=1e-3)
+    with pytest.raises(NotImplementedError, match="finite differences"):
+        jax.eval_shape(jax.hessian(value), 1.0)
+
+
+@pytest.mark.parametrize("w", [[1] * 5, [0, 0, 0, 1, 2], [0, 1e-13, 1, 1 + 1e-14, 2]])
+def test_second_derivatives_are_right_on_tied_values(w, rng, x64):
+    M, D = (with_eigenvalues(rng, np.float64(v), np.float64) for v in (w, range(5)))
+    b = rng.standard_normal(5)
+    found = jax.hessian(lambda c: js.apply_function(jnp.exp, M + c * D, b).x)(0.0)
+    blocks = np.kron(np.eye(3), M) + np.kron(np.eye(3, k=1), D)  # Najfeld and Havel, 1995
+    assert_close(found, 2 * scipy.linalg.expm(blocks)[:5, 10:] @ b, 1e-6)
