@@ -10,12 +10,23 @@ from jsketch.estimators import (
     row_norms,
     trace,
 )
+from jsketch.functions import (
+    Applied,
+    Density,
+    Solved,
+    apply_function,
+    logdet,
+    solve_psd,
+    spectral_density,
+    trace_function,
+)
 from jsketch.kernels.runtime.library import KernelStatus, kernel_status
 from jsketch.least_squares import Solution, lstsq
 from jsketch.matmul import approx_matmul, matmul_error, matmul_factors, sampled_matmul
 from jsketch.norms import nuclear_norm, nuclear_rank, spectral_norm, stable_rank
-from jsketch.operators import Operator, hessian, operator
+from jsketch.operators import Curvature, Operator, gauss_newton, hessian, kernel_operator, operator
 from jsketch.sizes import jl_size, sketch_size
+from jsketch.skeletons import PivotedCholesky, pivoted_cholesky
 from jsketch.sketches import (
     Sketch,
     countsketch,
@@ -49,6 +60,9 @@ from jsketch.trees import sketch_tree, unsketch_tree
 __all__ = [
     "PCA",
     "SVD",
+    "Applied",
+    "Curvature",
+    "Density",
     "Distortion",
     "Eigenpairs",
     "Eigh",
@@ -57,10 +71,13 @@ __all__ = [
     "KernelStatus",
     "LowRank",
     "Operator",
+    "PivotedCholesky",
     "Sketch",
     "Solution",
+    "Solved",
     "StreamingResult",
     "StreamingSVD",
+    "apply_function",
     "approx_matmul",
     "block_krylov",
     "countsketch",
@@ -70,13 +87,16 @@ __all__ = [
     "embed",
     "experiments",
     "fast_jl",
+    "gauss_newton",
     "gaussian",
     "hadamard",
     "hessian",
     "jl_size",
+    "kernel_operator",
     "kernel_status",
     "learn_embedding",
     "leverage_scores",
+    "logdet",
     "lstsq",
     "matmul_error",
     "matmul_factors",
@@ -86,6 +106,7 @@ __all__ = [
     "operator",
     "pairwise_distances",
     "pca",
+    "pivoted_cholesky",
     "polar",
     "power_iteration",
     "rademacher",
@@ -95,7 +116,9 @@ __all__ = [
     "sketch_size",
     "sketch_stream",
     "sketch_tree",
+    "solve_psd",
     "sparse_sign",
+    "spectral_density",
     "spectral_norm",
     "srht",
     "stable_rank",
@@ -104,5 +127,6 @@ __all__ = [
     "svd",
     "tiled",
     "trace",
+    "trace_function",
     "unsketch_tree",
 ]

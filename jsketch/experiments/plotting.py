@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jsketch import figures
 from jsketch.experiments.results import Results
 
 
@@ -32,14 +33,7 @@ def plot(
         raise TypeError(
             f"results must be one or more Results from error_vs_t or sweep, got {results!r}."
         )
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError:
-            raise ImportError(
-                "plot needs matplotlib. Install it with: pip install matplotlib"
-            ) from None
-        _, ax = pyplot.subplots(layout="constrained")
+    ax = figures.axes(ax)
 
     curves = {}
     for label, r in labelled:

@@ -1,0 +1,16 @@
+"""The way to matplotlib, which is optional."""
+
+from typing import Any
+
+
+def axes(ax: Any) -> Any:
+    """`ax`, or the axes of a new figure if it is None."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError(
+            "plot needs matplotlib. Install it with: pip install matplotlib"
+        ) from None
+    return pyplot.subplots(layout="constrained")[1]

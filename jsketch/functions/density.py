@@ -1,0 +1,166 @@
+"""The distribution of a Hermitian matrix's eigenvalues."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import figures, inputs
+from jsketch.functions.probes import directions, unit_scale
+from jsketch.functions.system import hermitian, takes_direct
+from jsketch.kernels.runtime import blocks
+from jsketch.linalg import descending_eigh, dot, epsilon, reciprocal, tangent_of
+from jsketch.linalg.tridiagonal import Tridiagonal
+from jsketch.operators import Operator, in_place
+from jsketch.operators.derived import Scaled
+from jsketch.settings import isolated
+from jsketch.tracing import compiled
+
+
+class Density(NamedTuple):
+    """Point masses that stand for the eigenvalues: `weights @ f(nodes)` is about tr f(A) / n.
+
+    Attributes:
+        nodes: ascending.
+        weights: as many, not negative, and with a sum of 1.
+    """
+
+    nodes: Array
+    weights: Array
+
+    def plot(
+        self, ax: Any = None, *, width: float | None = None, log: bool = True, **style: Any
+    ) -> Any:
+        """Draws the density, smoothed by a Gaussian, and returns the axes.
+
+        Args:
+            ax: matplotlib axes to draw on. The default is a new figure.
+            width: the Gaussian's standard deviation. The default is 1% of the nodes' range.
+            log: whether the vertical axis is logarithmic, which shows single large eigenvalues.
+            style: for matplotlib's `plot`, such as a `label`.
+        """
+        nodes, weights = np.asarray(self.nodes, float), np.asarray(self.weights, float)
+        if nodes.ndim != 1 or not np.isfinite(nodes).all():
+            raise ValueError(
+                f"plot needs one density with finite nodes, got shape {nodes.shape} with "
+                f"{np.isnan(nodes).sum()} NaN. Check that the matrix is Hermitian and finite."
+            )
+        if width is None:
+            width = 0.01 * (max(np.ptp(nodes), 1e-3 * abs(nodes).max()) or 1)
+        if not width > 0:
+            raise ValueError(f"width must be positive, got {width}.")
+        ends = nodes[0] - 4 * width, nodes[-1] + 4 * width
+        x = np.linspace(*ends, int(np.clip(4 * np.ptp(ends) / width, 400, 10_000)))
+        peak = 1 / (width * np.sqrt(2 * np.pi))
+        y = np.array([peak * weights @ np.exp(-(((at - nodes) / width) ** 2) / 2) for at in x])
+        ax = figures.axes(ax)
+        lowest = 0.01 * peak * max(weights[weights > 1e-12].min(), 1e-7)
+        if log:
+            lowest = (
+                min(lowest, ax.get_ylim()[0]) if ax.lines and ax.get_yscale() == "log" else lowest
+            )
+        ax.plot(x, y, **style)
+        ax.set(xlabel="eigenvalue", ylabel="density")
+        if log:
+            ax.set(yscale="log", ylim=(lowest, 3 * ax.dataLim.y1))
+        return ax
+
+
+@isolated
+def spectral_density(
+    key: Array, A: Any, *, probes: int = 8, steps: int = 80, method: str = "auto"
+) -> Density:
+    """The distribution of a Hermitian matrix's eigenvalues, by stochastic Lanczos quadrature.
+
+    It takes `probes · steps` products, gives as many nodes, and holds three vectors for each
+    probe. A small matrix gives its n eigenvalues instead. If `A` is not Hermitian, they are NaN.
+
+    Args:
+        key: a PRNG key.
+        A: an (n, n) dense or sparse matrix, or an operator.
+        probes: how many random vectors. The weight of an interval is off by about
+            √(2 · its weight / (n · probes)).
+        steps: the nodes for each. They resolve about 1/steps of the range, and more at its ends.
+        method: `"direct"` or `"lanczos"`, in place of the choice by cost.
+
+    Example:
+        >>> nodes, weights = js.spectral_density(key, jnp.diag(jnp.array([1.0, 3.0])))
+        >>> nodes.tolist(), weights.tolist()
+        ([1.0, 3.0], [0.5, 0.5])
+    """
+    key, A = inputs.key(key), hermitian(A)
+    probes, steps = inputs.integer("probes", probes), inputs.integer("steps", steps)
+    if takes_direct(A, method, "lanczos", probes * steps, 256):
+        return _directly(key, A)
+    return in_place(_by_lanczos, key, A, probes=probes, steps=min(steps, A.shape[0]))
+
+
+@compiled
+def _directly(key: Array, A: Operator) -> Density:
+    nodes = descending_eigh(A.todense())[0][::-1] + 0 * unit_scale(key, A)
+    return Density(nodes, jnp.full_like(nodes, 1 / len(nodes)))
+
+
+@compiled
+def _by_lanczos(key: Array, A: Operator, *, probes: int, steps: int) -> Density:
+    scale = unit_scale(key, A)
+    nodes, weights = _rules(steps, Scaled(A, scale), directions(key, A, probes))
+    order = jnp.argsort(nodes.ravel())
+    return Density(nodes.ravel()[order] * scale, weights.ravel()[order] / probes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _rules(steps: int, A: Operator, Z: Array) -> tuple[Array, Array]:
+    """A Gauss rule for each column."""
+    nodes, first = Tridiagonal.first(Z, steps, keep=False).advanced(A.matmat, steps).eigh(1)
+    return nodes, first[:, 0] ** 2
+
+
+@isolated
+def _rules_jvp(steps: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The change of the rule when Vᴴ dA V is added to the Ritz values.
+
+    That is the right derivative of Σ weights · g(nodes) for any smooth g. It stays so where the
+    recurrence has found a value twice, and differentiating the steps would give noise.
+    """
+    A, Z = primals
+    nodes, Y, basis = _ritz_pairs(steps, A, Z)
+    V = jnp.einsum("jnp,pji->npi", basis, Y, precision="highest")
+
+    def images(A: Operator) -> Array:
+        def part(first: Any, count: int) -> Array:
+            return A.matmat(jax.lax.dynamic_slice_in_dim(V.reshape(len(V), -1), first, count, 1))
+
+        return blocks.fill(part, Z, 1, nodes.size, steps).reshape(V.shape)
+
+    change = jnp.einsum(
+        "npi,npj->pij", V.conj(), tangent_of(images, A, tangents[0]), precision="highest"
+    ).real
+    c, gaps = Y[:, 0, :, None], nodes[:, :, None] - nodes[:, None]
+    change, tie = c * (change + change.mT) / 2 * c.mT, epsilon(nodes) ** 0.5 * abs(nodes).max()
+    # Tied nodes move as one, since either may have next to no weight of its own.
+    tied = (abs(gaps) <= tie).astype(nodes.dtype)
+    moved = dot(tied, (tied * change).sum(2, keepdims=True)) * reciprocal(
+        dot(tied, c**2), epsilon(c) ** 2
+    )
+    return (nodes, Y[:, 0] ** 2), (moved[..., 0], 2 * (change * reciprocal(gaps, tie)).sum(2))
+
+
+_rules.defjvp(_rules_jvp, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _ritz_pairs(steps: int, A: Operator, Z: Array) -> tuple[Array, Array, Any]:
+    T = Tridiagonal.first(Z, steps, keep=True).advanced(A.matmat, steps)
+    return *T.eigh(), T.basis
+
+
+@_ritz_pairs.defjvp
+def _refuse(*_: Any) -> Any:
+    raise NotImplementedError(
+        "spectral_density has only first derivatives on the Lanczos route. Use trace_function, or "
+        "method='direct'."
+    )

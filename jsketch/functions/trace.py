@@ -1,0 +1,145 @@
+"""The trace of a function of a Hermitian matrix, by stochastic Lanczos quadrature."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs
+from jsketch.estimators import Estimate
+from jsketch.functions.apply import applied
+from jsketch.functions.elementwise import Elementwise, cleaned, dense_function, rounding, spectrum
+from jsketch.functions.frechet import Problem, derivative
+from jsketch.functions.krylov import MAX_ITERS, Progress
+from jsketch.functions.probes import directions, standard_error, unit_scale
+from jsketch.functions.system import hermitian, takes_direct
+from jsketch.linalg import tangent_of
+from jsketch.linalg.implicit import perturbed
+from jsketch.linalg.tridiagonal import Tridiagonal
+from jsketch.operators import Operator, in_place
+from jsketch.operators.derived import Scaled, frozen
+from jsketch.settings import isolated
+from jsketch.tracing import compiled, while_loop
+
+
+@isolated
+def trace_function(
+    key: Array,
+    f: Callable[[Array], Array],
+    A: Any,
+    *,
+    probes: int = 16,
+    max_iters: int = MAX_ITERS,
+    method: str = "auto",
+) -> Estimate:
+    """An estimate of tr f(A) for a Hermitian `A` (Ubaru, Chen and Saad, 2017).
+
+    Lanczos runs until what it may still miss is small beside the probes' spread, and the standard
+    error covers both. If the answers are still drifting after `max_iters` steps, it is infinite,
+    and an eager call warns. Small matrices are done exactly. For the logarithm, `logdet` is
+    faster and more accurate. If `A` is not Hermitian, the result is NaN.
+
+    Args:
+        key: a PRNG key.
+        f: as in `apply_function`.
+        A: an (n, n) dense or sparse matrix, or an operator.
+        probes: how many random vectors. The standard error falls as their square root.
+        max_iters: the most steps.
+        method: `"direct"` or `"lanczos"`, in place of the choice by cost.
+
+    Example:
+        >>> round(float(js.trace_function(key, jnp.square, jnp.ones((10, 10))).value))
+        100
+    """
+    key, A = inputs.key(key), hermitian(A)
+    f, probes = Elementwise.of(f, A.dtype), inputs.integer("probes", probes)
+    max_iters = inputs.integer("max_iters", max_iters)
+    if takes_direct(A, method, "lanczos", 16 * probes, 384):
+        return _directly(key, f, A)
+    result = in_place(_by_lanczos, key, f, A, probes=probes, max_iters=max_iters)
+    if inputs.is_concrete(result.stderr) and probes > 1 and np.isinf(result.stderr):
+        warnings.warn(
+            f"trace_function did not converge in {max_iters} steps, so its stderr is infinite. "
+            f"Raise max_iters, or use method='direct'.",
+            RuntimeWarning,
+            3,
+        )
+    return result
+
+
+@compiled
+def _directly(key: Array, f: Elementwise, A: Operator) -> Estimate:
+    M, zero = A.todense(), 0 * unit_scale(key, A)
+    noise = rounding(frozen(f), spectrum(frozen(M))[0]).sum()
+    return Estimate(jnp.trace(dense_function(f, M)) + zero, noise + zero)
+
+
+class _Run(NamedTuple):
+    T: Tridiagonal
+    progress: Progress
+    estimate: Estimate
+    done: Array
+
+
+@compiled
+def _by_lanczos(
+    key: Array, f: Elementwise, A: Operator, *, probes: int, max_iters: int
+) -> Estimate:
+    n, Z, scale = A.shape[0], directions(key, A, probes), unit_scale(key, A)
+    g, B, most = frozen(f), Scaled(frozen(A), scale), min(max_iters, 64 + 8 * n)
+
+    def check(last: _Run) -> _Run:
+        T = last.T.advanced(B.matmat, last.progress.until)
+        nodes, first = T.eigh(1)
+        nodes, weights = cleaned(nodes) * scale, n * first[:, 0] ** 2
+        samples = jnp.where(weights == 0, 0, weights * g(nodes)).sum(1)
+        noise = jnp.where(weights == 0, 0, weights * rounding(g, nodes)).sum(1).mean()
+        value, spread, exact = samples.mean(), standard_error(samples), T.exhausted.all()
+        progress = last.progress.after(T, abs(value - last.estimate.value), noise, 2)
+        # Where f jumps, the answers wander, and two of them may agree by chance.
+        bias = jnp.where(exact, 0, jnp.maximum(progress.remaining(), last.progress.change / 2))
+        allowed = 0.3 * spread if probes > 1 else 1e-3 * abs(value)
+        settled = exact | ((bias <= allowed + 10 * noise) & progress.trusted(T.steps, 12))
+        falling = progress.change < 0.7 * last.progress.change
+        slight = jnp.maximum(progress.change, last.progress.change) <= spread
+        sure = settled | ((falling | slight) & (T.steps >= 12))
+        stderr = jnp.where(sure | jnp.isnan(value), spread + bias + noise, np.inf)
+        hopeless = jnp.isnan(value) & (T.steps >= 6)
+        return _Run(T, progress, Estimate(value, stderr), settled | hopeless)
+
+    zero = jnp.zeros_like(scale)
+    nothing = Estimate(zero.astype(f.dtype), zero)
+    start = _Run(
+        Tridiagonal.first(Z, most, keep=False), Progress.first(zero), nothing, jnp.bool(False)
+    )
+    found = while_loop(lambda run: ~run.done & (run.T.steps < most), check, start).estimate
+    problem = Problem(f, A, Z, scale, 1e-4)
+    return found._replace(value=_attached(max_iters, problem, found.value))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attached(max_iters: int, problem: Problem, value: Array) -> Array:
+    return value
+
+
+@isolated
+def _attached_jvp(max_iters: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """d tr f(A) = tr(f′(A) dA) + tr(df(A)), each estimated with the same probes."""
+    (problem, value), (df, dA, *_) = primals, tangents[0]
+    Z, still = problem.B, jax.custom_derivatives.SymbolicZero
+    held = jax.tree.map(lambda x: still(jax.typeof(x)), problem[1:3])
+    change = (Z.conj() * derivative(problem, (df, *held), max_iters)).sum()
+    if perturbed(problem.A, dA)[0]:
+        X, _, finished = applied(problem._replace(f=problem.f.slope, tol=1e-3), max_iters)
+        X *= jnp.where(finished, 1, np.nan)
+        change += (Z.conj() * tangent_of(lambda A: A.matmat(X), problem.A, dA)).sum()
+    change *= len(Z) / Z.shape[1]
+    return _attached(max_iters, *primals), change if value.dtype.kind == "c" else change.real
+
+
+_attached.defjvp(_attached_jvp, symbolic_zeros=True)
