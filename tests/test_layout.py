@@ -7,7 +7,7 @@ import pytest
 from tests.helpers import ROOT
 
 LAYERS = [
-    "progress tracing floats settings",
+    "progress figures tracing floats settings",
     "inputs",
     "kernels",
     "sketches",
@@ -15,7 +15,7 @@ LAYERS = [
     "operators",
     "spectral",
     "norms sizes",
-    "matmul embedding estimators least_squares",
+    "matmul embedding estimators least_squares functions skeletons",
     "streaming trees",
     "experiments",
     "__init__",

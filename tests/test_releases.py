@@ -24,7 +24,8 @@ def test_every_name_still_takes_its_arguments(release):
         positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
         assert today[name][: len(positional)] == positional, name
         assert all(p in today[name] for p in before), name
-        assert all(p in before or p[2] is not None for p in today[name]), name
+        new = [p for p in today[name] if p not in before and p[1] != "VAR_POSITIONAL"]
+        assert all(p[2] is not None for p in new), name
 
 
 @pytest.mark.parametrize(

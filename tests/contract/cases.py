@@ -3,11 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
 import jsketch as js
+from jsketch.settings import isolated
 from tests.helpers import FAMILIES, with_spectrum
 
 SMALL, LARGE = (8, 6), (64, 40)  # most functions are direct on one, and can iterate on the other
@@ -31,6 +34,12 @@ class Case:
     operators: bool = True
     keyed: bool = True
     smooth: bool = True  # its derivative is that of the result at a fixed key
+    twice: bool = True  # has second derivatives on `LARGE`
+    noisy: bool = False  # on `LARGE`, each container and each derivative has an estimate of its own
+
+    def agreement(self, shape):
+        """Between containers. For `logdet`, five standard errors of 16 probes with unit spread."""
+        return 5 * (2 / (16 * shape[0])) ** 0.5 if self.noisy and shape == LARGE else 1e-3
 
     def matrix(self, shape=SMALL, dtype=np.float32, seed=0):
         A = with_spectrum(np.random.default_rng(seed), shape, 0.7 ** np.arange(min(shape)), dtype)
@@ -95,6 +104,47 @@ def errors(key, A):
 
 def pairs(A):
     return np.array([[0, rows(A) - 1], [0, 0]])
+
+
+def route(A, iterative):
+    return {"method": iterative} if rows(A) == LARGE[0] else {}
+
+
+@isolated
+@jax.jit
+def _positive(total):
+    return total.real / 50 + (total == 0)
+
+
+def shift(key, A):
+    """Scales as A does, and makes any semidefinite matrix definite."""
+    return _positive(js.trace(key, A, queries=rows(A)).value)
+
+
+def shifted(A):
+    return A + (np.trace(A).real / 50 or 1) * np.eye(len(A))
+
+
+def solution(key, A):
+    return js.solve_psd(key, A, target(A), shift=shift(key, A), tol=1e-12, **route(A, "cg")).x
+
+
+def mean_eigenvalue(key, A):
+    found = js.logdet(key, A, shift=shift(key, A), **route(A, "cg"))
+    return isolated(lambda: jnp.exp(found.value / rows(A)))()
+
+
+def squared(_, A):
+    return js.apply_function(jnp.square, A, target(A), max_iters=64, **route(A, "lanczos")).x
+
+
+def second_moment(key, A):
+    nodes, weights = js.spectral_density(key, A, steps=10, probes=2, **route(A, "lanczos"))
+    return isolated(lambda: (weights * nodes**2).sum())()
+
+
+def squares(A):
+    return (abs(A) ** 2).sum()
 
 
 CASES = [
@@ -199,6 +249,53 @@ CASES = [
         lambda A: np.linalg.pinv(A, 1e-5) @ target(A),
         degree=-1,
     ),
+    Case(
+        "solve_psd",
+        solution,
+        lambda A: np.linalg.solve(shifted(A), target(A)),
+        degree=-1,
+        psd=True,
+        iterates=True,
+    ),
+    Case(
+        "logdet",
+        mean_eigenvalue,
+        lambda A: np.linalg.det(shifted(A)).real ** (1 / len(A)),
+        psd=True,
+        noisy=True,
+        iterates=True,
+    ),
+    Case(
+        "apply_function",
+        squared,
+        lambda A: A @ A @ target(A),
+        degree=2,
+        psd=True,
+        iterates=True,
+        keyed=False,
+    ),
+    Case(
+        "trace_function",
+        lambda k, A: js.trace_function(k, jnp.square, A, max_iters=64, **route(A, "lanczos")).value,
+        squares,
+        degree=2,
+        psd=True,
+        iterates=True,
+    ),
+    Case(
+        "spectral_density",
+        second_moment,
+        lambda A: squares(A) / len(A),
+        degree=2,
+        psd=True,
+        iterates=True,
+        twice=False,
+    ),
+    Case(
+        "pivoted_cholesky",
+        lambda k, A: projector(js.pivoted_cholesky(k, A, min(2, rows(A))).factor),
+        psd=True,
+    ),
     Case("streaming_svd", streamed, lambda A: values(A)[:1]),
     Case("error_vs_t", errors, degree=0),
 ]
@@ -213,6 +310,8 @@ ELSEWHERE = {
     "unsketch_tree",
     "operator",
     "hessian",
+    "gauss_newton",
+    "kernel_operator",
     "experiments",
 }
 

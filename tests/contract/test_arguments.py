@@ -8,6 +8,7 @@ import pytest
 import jsketch as js
 
 A, KEY = np.ones((8, 6), np.float32), jax.random.key(0)
+SUMS = js.operator(jnp.cumsum, (6, 6))
 TALL = jax.ShapeDtypeStruct((2**17, 1), np.float32)
 
 WRONG = [
@@ -57,6 +58,35 @@ WRONG = [
     (lambda k: js.block_krylov(k, A, 1, iters=2, eps=0.1), ValueError, "not both"),
     (lambda k: js.operator(jnp.cumsum, (3, 4)), ValueError, r"returned \(4,\)"),
     (lambda k: js.hessian(jnp.sum, jnp.arange(3)), TypeError, "floating"),
+    (lambda k: js.hessian(lambda p: p, A[0]), ValueError, r"one number, got shape \(6,\)"),
+    (lambda k: js.hessian(jnp.vdot, A, A, A.T, batch_size=2), ValueError, r"\(8, 6\), \(6, 8\)"),
+    (lambda k: js.hessian(jnp.vdot, A, A, batch_size=0), ValueError, "batch_size must be at"),
+    (
+        lambda k: js.hessian(lambda p: 0.0, {"w": A}).ravel({"w": A.T}),
+        ValueError,
+        r"\['w'\].*\(6, 8\)",
+    ),
+    (lambda k: js.hessian(jnp.sum, A).unravel(A[0]), ValueError, r"\(48,\), got \(6,\)"),
+    (lambda k: js.gauss_newton(A, jnp.vdot, A, A, A), TypeError, "model must be a function"),
+    (lambda k: js.kernel_operator(jnp.subtract, A), ValueError, r"one number.*returned \(6,\)"),
+    (lambda k: js.kernel_operator(jnp.vdot, A, A.T), ValueError, r"\(8, 6\).*\(6, 8\)"),
+    (lambda k: js.kernel_operator(jnp.vdot, A).columns([8]), ValueError, "0 to 7, got 8"),
+    (lambda k: SUMS + A, ValueError, r"\(6, 6\) and \(8, 6\)"),
+    (lambda k: SUMS @ js.operator(jnp.cumsum, (8, 8)), ValueError, r"\(6, 6\) and \(8, 8\)"),
+    (lambda k: SUMS + 1.0, TypeError, "shifted"),
+    (lambda k: SUMS * SUMS, TypeError, "use @"),
+    (lambda k: SUMS.shifted(A[0]), ValueError, "one number"),
+    (lambda k: js.solve_psd(k, A, A), ValueError, "square"),
+    (lambda k: js.solve_psd(k, SUMS, A), ValueError, r"\(6, 6\), got \(8, 6\)"),
+    (lambda k: js.solve_psd(k, SUMS, A[0], shift=1j), ValueError, "shift must be one real"),
+    (lambda k: js.solve_psd(k, SUMS, A[0], method="lu"), ValueError, "'direct', 'cg'"),
+    (lambda k: js.logdet(k, SUMS, probes=0), ValueError, "probes must be at least 1"),
+    (lambda k: js.apply_function(np.exp, SUMS, A[0]), TypeError, "jnp in place of np"),
+    (lambda k: js.apply_function(jnp.exp, SUMS, A[0], tol=2), ValueError, "tol"),
+    (lambda k: js.trace_function(k, SUMS, jnp.exp), TypeError, "A must be an array or an op"),
+    (lambda k: js.spectral_density(k, SUMS, steps=2.0), TypeError, "steps must be an integer"),
+    (lambda k: js.pivoted_cholesky(k, SUMS, 7), ValueError, "k must be at most 6"),
+    (lambda k: js.pivoted_cholesky(k, js.operator(abs, (2**15,) * 2), 1), ValueError, "nystrom"),
     (lambda k: js.row_norms(k, A, queries=0), ValueError, "queries"),
     (lambda k: js.row_norms(k, A, queries=4, method="x"), ValueError, "'adaptive'"),
     (lambda k: js.pairwise_distances(k, A, queries=4, pairs=[[-1, 0]]), ValueError, "got -1"),

@@ -56,7 +56,7 @@ def test_sparse_formats_agree(case, shape, key):
     formats = [M.asformat(name) for name in ("coo", "csr", "csc", "lil", "dok")]
     formats += [scipy.sparse.csr_matrix(A), BCOO.fromdense(A), BCSR.fromdense(A)]
     for container in formats:
-        assert_close(case.call(key, container), expected, 1e-3)
+        assert_close(case.call(key, container), expected, case.agreement(shape))
 
 
 @each(slow=True)
@@ -76,7 +76,7 @@ def test_duplicates_stored_zeros_and_padding_change_nothing(case, shape, key):
 def test_operators_agree(case, shape, key):
     A = jnp.asarray(case.matrix(shape))
     for operator in (js.operator(lambda x: A @ x, A.shape), aslinearoperator(np.asarray(A))):
-        assert_close(case.call(key, operator), case.call(key, A), 1e-3)
+        assert_close(case.call(key, operator), case.call(key, A), case.agreement(shape))
 
 
 def test_lineax_operators_need_no_wrapping(key, rng):
@@ -147,6 +147,7 @@ def test_one_row_one_column_and_wide(case, shape, thin, key, rng):
     assert_right(case, key, rng.standard_normal(thin))
 
 
+@pytest.mark.filterwarnings("ignore:.*logdet gives NaN")
 @each(lambda case: case.name != "sampling", large=True)
 def test_nan_or_infinity_in_gives_no_number_out(case, shape, key):
     for poison in (np.nan, np.inf):

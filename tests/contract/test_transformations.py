@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jsketch as js
-from tests.contract.cases import CASES, ELSEWHERE, each
+from tests.contract.cases import CASES, ELSEWHERE, LARGE, each
 from tests.helpers import assert_close, keys
 
 pytestmark = pytest.mark.sampled
@@ -38,6 +38,10 @@ def test_vmap_over_keys_and_data_matches_a_loop(case, shape):
 @each(large=True, slow=True)
 def test_derivatives_to_second_order_match_finite_differences(case, shape, key, x64):
     A, direction = (case.matrix(shape, np.float64, seed) for seed in range(2))
+    if shape == LARGE and not case.twice:
+        with pytest.raises(NotImplementedError, match="only first derivatives"):
+            jax.eval_shape(jax.hessian(scalar(case, key)), A)
+        return
     loss, step = scalar(case, key), 1e-5
 
     def slope(A):
@@ -53,7 +57,7 @@ def test_derivatives_to_second_order_match_finite_differences(case, shape, key, 
     above, below = everything(A + step * direction), everything(A - step * direction)
     assert_close(forward, first, 1e-6, floor=1e-3)
     assert np.isfinite(second)
-    if case.smooth:
+    if case.smooth and not (case.noisy and shape == LARGE):
         assert_close(first, (above[0] - below[0]) / (2 * step), 1e-3, floor=1e-3 * abs(value))
         assert_close(second, (above[1] - below[1]) / (2 * step), 1e-3, floor=1e-3 * abs(value))
 
@@ -84,9 +88,14 @@ def test_lowers_for_accelerators_at_full_precision(case, shape, platform, key):
     text = exported.mlir_module()
     targets = set(re.findall(r"custom_call @([\w.]+)", text))
     assert not [name for name in targets if re.search("jsketch|callback|lapack", name)]
-    # Three cases multiply the results once themselves. Every other product must ask for precision.
+    # Four cases multiply the results once themselves. Every other product must ask for precision.
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    ours = case.name not in ("matmul_factors", "subspace_iteration", "block_krylov")
+    ours = case.name not in (
+        "matmul_factors",
+        "subspace_iteration",
+        "block_krylov",
+        "pivoted_cholesky",
+    )
     assert sum("HIGHEST" not in line for line in products) <= (not ours)
 
 

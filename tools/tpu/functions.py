@@ -22,6 +22,19 @@ def _hessian(key, A):
     return js.trace(key, js.hessian(lambda w: jnp.tanh(A @ w).sum(), A[0]), queries=12).value
 
 
+def _gauss_newton(key, A):
+    def loss(out, y):
+        return ((out - y) ** 2).mean()
+
+    G = js.gauss_newton(lambda w, x: jnp.tanh(x @ w), loss, A[0], A, A[:, 0], batch_size=25)
+    return js.logdet(key, G, shift=1.0, method="cg").value
+
+
+def _kernel_operator(key, A):
+    K = js.kernel_operator(lambda x, z: jnp.exp(-jnp.sum((x - z) ** 2)), A)
+    return js.solve_psd(key, (2 * K + K.T).shifted(1.0), A[:, 0], method="cg").x
+
+
 def _sparse(key, A):
     from jax.experimental.sparse import BCOO
 
@@ -37,7 +50,10 @@ def _with_gradient(call):
 def programs():
     """Names, functions of a key and a matrix, that matrix, and whether x64 is on."""
     calls = [(case.name, case.call, case.matrix(LARGE).shape) for case in CASES]
-    calls += [(f.__name__[1:], f, LARGE) for f in (_tree, _operator, _hessian, _sparse)]
+    calls += [
+        (f.__name__[1:], f, LARGE)
+        for f in (_tree, _operator, _hessian, _gauss_newton, _kernel_operator, _sparse)
+    ]
     for name, call, shape in calls:
         yield name, call, array(*shape), False
         yield f"gradient of {name}", _with_gradient(call), array(*shape), False
