@@ -11,14 +11,24 @@ import jax
 import threadpoolctl
 
 import jsketch as js
-from benchmarks import estimators, first_call, grid, products, scale, sketches, solvers, sweep
+from benchmarks import (
+    estimators,
+    first_call,
+    functions,
+    grid,
+    products,
+    scale,
+    sketches,
+    solvers,
+    sweep,
+)
 from benchmarks.harness import Table, duration, measure
 from tools.pages import publish
 
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 GROUPS = {
     g.__name__: g
-    for m in (grid, sweep, first_call, sketches, products, solvers, estimators, scale)
+    for m in (grid, sweep, first_call, sketches, products, solvers, functions, estimators, scale)
     for g in m.GROUPS
 }
 HEADER = """| Case | Time | Compile | Memory | Peer | Peer's time | Speed-up |

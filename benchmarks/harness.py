@@ -82,15 +82,16 @@ def _status(field):
     )
 
 
-def _extra_bytes(call):
-    """The rise of the resident peak during a call, less the mapped files it touched. Linux only."""
+def once(call):
+    """Its time, the rise of the resident peak less mapped files (on Linux), and its result."""
     try:
         pathlib.Path("/proc/self/clear_refs").write_text("5")
+        before = _status("VmRSS") - _status("RssFile")
     except OSError:
-        return float("nan")
-    before = _status("VmRSS") - _status("RssFile")
-    _seconds(call)
-    return max(0, _status("VmHWM") - _status("RssFile") - before)
+        before = None
+    seconds, result = _seconds(call)
+    extra = np.nan if before is None else max(0, _status("VmHWM") - _status("RssFile") - before)
+    return seconds, extra, result
 
 
 def measure(case, rounds=7, budget=2.0):
@@ -110,7 +111,7 @@ def measure(case, rounds=7, budget=2.0):
                 samples[name].append(
                     statistics.median(_seconds(call, case.calls)[0] for _ in range(min(3, repeats)))
                 )
-    extra = _extra_bytes(case.ours)
+    extra = once(case.ours)[1]
     return {
         name: Timing(statistics.median(samples[name]), firsts[name], extra, errors[name])
         for name in calls
