@@ -1,16 +1,31 @@
-"""The top Hessian eigenvalues of a small network, as optax trains it."""
+"""Follows a small network's Hessian through training: its density and its extreme eigenvalues."""
 
 import jax
-from common import digits, options
+from common import digits, finish, options, panels, save
 from network import loss, trained
 
 import jsketch as js
 
 args, key = options(__doc__), jax.random.key(0)
 images, labels = (x[: 100 if args.small else 1000] for x in digits())
-for steps in (10,) if args.small else (10, 100, 1000):
-    H = js.hessian(lambda params: loss(params, images, labels), trained(key, images, labels, steps))
-    top, total = js.eigh(key, H, 5), js.trace(key, H, queries=100)
-    values = ", ".join(f"{w:.3g}" for w in top.w)
-    print(f"After {steps} steps: {values} (converged: {top.converged});", end=" ")
-    print(f"trace {total.value:.3g} ± {total.stderr:.1g} over {H.shape[0]} parameters")
+steps = (1, 10) if args.small else (1, 2, 3, 5, 7, 10, 14, 20, 30, 50, 70, 100, 200, 500)
+
+first, second = panels(2)
+top, bottom, largest, smallest = None, None, [], []
+for step in steps:
+    params = trained(key, images, labels, step)
+    H = js.hessian(loss, params, images, labels, batch_size=250)  # compiles only once
+    top = js.eigh(key, H, 1, which="largest", tol=1e-2, start=top)
+    bottom = js.eigh(key, H, 1, which="smallest", tol=1e-2, start=bottom)
+    largest.append(top.w[0])
+    smallest.append(bottom.w[0])
+    print(f"Step {step}: from {bottom.w[0]:.3g} to {top.w[0]:.3g}", end=" ")
+    print(f"(converged: {top.converged & bottom.converged})")
+    if step in (3, 14, 100):
+        js.spectral_density(key, H, probes=4).plot(first, width=0.015, label=f"step {step}")
+
+second.loglog(steps, largest, ".-", label="largest")
+second.loglog(steps, [-w for w in smallest], ".-", label="smallest, negated")
+finish(first, f"Density of {H.shape[0]} eigenvalues", "eigenvalue", "density")
+finish(second, "The ends of the spectrum", "step", "eigenvalue")
+save(args.out)
