@@ -22,6 +22,32 @@ T = TypeVar("T")
 _HOST_TYPES = {np.ndarray, np.memmap}
 _HASTY = {"xla_backend_optimization_level": 0}
 _haste = contextvars.ContextVar("haste", default=False)
+_stepwise = contextvars.ContextVar("stepwise", default=False)
+
+
+class Untraceable:
+    """Marks a pytree whose methods need concrete arguments, such as one that reads a file."""
+
+
+@contextlib.contextmanager
+def stepwise(on: bool) -> Iterator[None]:
+    """Inside, eager loops run in Python, and so does `compiled` code given an `Untraceable`.
+
+    So the same algorithms serve data on disk, one operation at a time.
+    """
+    token = _stepwise.set(on)
+    try:
+        yield
+    finally:
+        _stepwise.reset(token)
+
+
+def is_stepwise(state: Any) -> bool:
+    return _stepwise.get() and not has_tracer((state, jnp.zeros(())))
+
+
+def _is_untraceable(x: Any) -> bool:
+    return isinstance(x, Untraceable)
 
 
 @contextlib.contextmanager
@@ -55,6 +81,8 @@ def compiled(fn: Callable[Args, T]) -> Callable[Args, T]:
 
     @functools.wraps(fn)
     def call(*args: Args.args, **kwargs: Args.kwargs) -> T:
+        if _stepwise.get() and any(map(_is_untraceable, jax.tree.leaves(args, _is_untraceable))):
+            return fn(*args, **kwargs)
         run = hasty if _haste.get() else jitted
         if _HOST_TYPES.isdisjoint(map(type, jax.tree_util.tree_leaves(args))):
             return run(*args, **kwargs)
@@ -127,6 +155,10 @@ def _settled(step: Callable[[T], T], state: T) -> T:
 
 
 def while_loop(keep_going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    if is_stepwise(state):
+        while keep_going(state):
+            state = step(state)
+        return state
     if _in_shard_map():  # devices may stop at different steps, and then the whole state varies
         axes = varying_axes(jax.eval_shape(keep_going, _settled(step, state)))
         state = _settled(step, jax.tree.map(lambda x: vary(x, axes), state))
@@ -151,6 +183,8 @@ def repeat(count: int, step: Callable[[Array, T], T], state: T) -> T:
 
 
 def cond(which: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if is_stepwise(which):
+        return if_true() if which else if_false()
     if not _in_shard_map():
         return lax.cond(which, if_true, if_false)
     shapes = jax.tree.leaves((which, jax.eval_shape(if_true), jax.eval_shape(if_false)))

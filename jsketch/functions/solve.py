@@ -66,7 +66,7 @@ def solve_psd(
 
     Example:
         >>> x = js.solve_psd(key, jnp.ones((2, 2)), jnp.array([4.0, 0.0]), shift=2.0).x
-        >>> x.round(3).tolist()
+        >>> [round(float(entry), 3) for entry in x]
         [1.5, -0.5]
     """
     key, (A, shift) = inputs.key(key), with_shift(A, shift)

@@ -22,7 +22,7 @@ from jsketch.linalg.bases import orthonormal
 from jsketch.linalg.factorizations import descending_eigh
 from jsketch.linalg.products import Map, dot, inner
 from jsketch.linalg.scaling import epsilon, square
-from jsketch.tracing import cond, while_loop
+from jsketch.tracing import compiled, cond, is_stepwise, while_loop
 
 _RISK = 1e-3  # of missing an eigenvalue that lies just beyond the tolerance
 
@@ -153,6 +153,7 @@ def lanczos(
     (k, b, keep, most, stride), n, dtype = plan, like.shape[1], like.dtype
     real, index = jnp.finfo(dtype).dtype, np.arange(most, dtype=np.int32)
     wanted = k if wanted is None else wanted
+    test = tested if is_stepwise(key) else _test
     score = abs if by_magnitude else lambda values: values
 
     def advance(cycle: _Cycle) -> _Cycle:
@@ -165,7 +166,7 @@ def lanczos(
             space,
             cond(
                 last | due,
-                lambda: _test(space, wanted, tol, noise, rounding, by_magnitude),
+                lambda: test(space, wanted, tol, noise, rounding, by_magnitude=by_magnitude),
                 lambda: cycle.ritz,
             ),
         )
@@ -180,10 +181,8 @@ def lanczos(
             run.cycle,
         )
         scores = score(ritz.values[:k])
-        gained = (
-            (scores > run.before + tol * abs(scores) + 8 * epsilon(scores) * ritz.norm)
-            & (index[:k] < wanted)
-        ).any()
+        blur = tol * abs(scores) + 8 * _rounding(ritz.norm, noise)
+        gained = ((scores > run.before + blur) & (index[:k] < wanted)).any()
         again = ritz.converged & ritz.tied & gained
         size = jnp.minimum(jnp.where(again, wanted, keep), space.size)
         Y = jnp.where(index[:keep] < size, ritz.Y[:, :keep], 0)
@@ -218,8 +217,13 @@ def lanczos(
     return Pairs(ritz.values[:k], space.Q[:, :k], ritz.norm, space.steps, run.done, run.changed)
 
 
+def _rounding(norm: Array, noise: Any) -> Array:
+    """That of a product."""
+    return epsilon(norm) * jnp.sqrt(jnp.maximum(norm, noise)) * jnp.sqrt(norm)
+
+
 def _test(
-    space: Space, wanted: Any, tol: Any, noise: Any, rounding: float, by_magnitude: bool
+    space: Space, wanted: Any, tol: Any, noise: Any, rounding: float, *, by_magnitude: bool
 ) -> _Ritz:
     (n, b), index = space.W.shape, np.arange(len(space.H), dtype=np.int32)
     H = space.projected()
@@ -236,13 +240,7 @@ def _test(
 
     # From here on, all is in units of the level.
     theta, scores = values / space.level, scores / space.level
-    floor = (
-        rounding
-        * epsilon(values)
-        * jnp.sqrt(jnp.maximum(norm, noise))
-        * jnp.sqrt(norm)
-        / space.level
-    )
+    floor = rounding * _rounding(norm, noise) / space.level
     ends, G = (
         lax.dynamic_slice_in_dim(Y, space.size - b, b, allow_negative_indices=False),
         inner(space.W, space.W),
@@ -275,6 +273,9 @@ def _test(
     unfinished, tied = jnp.stack([rough, close & (scores > bar)]).any(1)
     converged = ~unfinished & (beyond | patient) & (space.size >= wanted)
     return _Ritz(values, Y, norm, converged, tied, jnp.isfinite(norm))
+
+
+tested = compiled(_test)
 
 
 def _least_overlap(b: int) -> float:

@@ -52,7 +52,7 @@ class Tridiagonal(NamedTuple):
             alpha = column_dots(q, w)
             w -= alpha * q
             beta = jnp.sqrt(column_dots(w, w))
-            beta = jnp.where(beta <= 4 * epsilon(q) * (abs(alpha) + last.beta[j - 1]), 0, beta)
+            beta = jnp.where(beta <= 16 * epsilon(q) * (abs(alpha) + last.beta[j - 1]), 0, beta)
             # An exhausted column repeats a value of its own, at which any f is defined.
             alpha = jnp.where(last.exhausted, last.alpha[0], alpha)
             return Tridiagonal(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.tracing import cond, repeat
+from jsketch.tracing import cond, is_stepwise, repeat
 
 T = TypeVar("T")
 WORK = 2**22  # entries in a work buffer
@@ -22,6 +22,10 @@ def span(first: Any, count: int) -> Array:
 def fold(step: Callable[[Array, Any, int], Array], total: Array, length: int, block: int) -> Array:
     """`total = step(total, first, count)` over consecutive blocks that cover `length`."""
     block = max(1, min(block, length))
+    if is_stepwise(total):
+        for first in range(0, length, block):
+            total = step(total, first, min(block, length - first))
+        return total
     whole, rest = divmod(length, block)
     stride = np.int32(block) if length < 2**31 else np.int64(block)
     # A derivative recomputes each block instead of storing them all.

@@ -49,6 +49,11 @@ def on_one_device() -> bool:
     return jax.device_count() == 1 or 0 < len(mesh.manual_axes) == len(mesh.axis_names)
 
 
+@functools.lru_cache(maxsize=256)
+def _jitted(primitive: Primitive, params: tuple[tuple[str, Any], ...]) -> Function:
+    return jax.jit(functools.partial(primitive.bind, **dict(params)))
+
+
 class Kernel:
     """A function of arrays that is linear in each floating-point operand.
 
@@ -105,7 +110,7 @@ class Kernel:
 
     def _eager(self, *operands: Array, **params: Any) -> Array:
         with jax.disable_jit(False):
-            return jax.jit(functools.partial(self.primitive.bind, **params))(*operands)
+            return _jitted(self.primitive, tuple(params.items()))(*operands)
 
     def _result_type(self, *operands: Any, static: Any, levels: Levels, **_: Any) -> Any:
         shapes, batch = [x.shape for x in operands], []
