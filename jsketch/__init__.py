@@ -26,7 +26,14 @@ from jsketch.matmul import approx_matmul, matmul_error, matmul_factors, sampled_
 from jsketch.norms import nuclear_norm, nuclear_rank, spectral_norm, stable_rank
 from jsketch.operators import Curvature, Operator, gauss_newton, hessian, kernel_operator, operator
 from jsketch.sizes import jl_size, sketch_size
-from jsketch.skeletons import PivotedCholesky, pivoted_cholesky
+from jsketch.skeletons import (
+    CUR,
+    Interpolative,
+    PivotedCholesky,
+    cur,
+    interpolative,
+    pivoted_cholesky,
+)
 from jsketch.sketches import (
     Sketch,
     countsketch,
@@ -58,6 +65,7 @@ from jsketch.streaming import StreamingResult, StreamingSVD, sketch_stream, stre
 from jsketch.trees import sketch_tree, unsketch_tree
 
 __all__ = [
+    "CUR",
     "PCA",
     "SVD",
     "Applied",
@@ -68,6 +76,7 @@ __all__ = [
     "Eigh",
     "Embedding",
     "Estimate",
+    "Interpolative",
     "KernelStatus",
     "LowRank",
     "Operator",
@@ -81,6 +90,7 @@ __all__ = [
     "approx_matmul",
     "block_krylov",
     "countsketch",
+    "cur",
     "diagonal",
     "distortion",
     "eigh",
@@ -91,6 +101,7 @@ __all__ = [
     "gaussian",
     "hadamard",
     "hessian",
+    "interpolative",
     "jl_size",
     "kernel_operator",
     "kernel_status",

@@ -1,5 +1,6 @@
-"""Approximations made of a matrix's own columns."""
+"""Approximations made of a matrix's own columns and rows."""
 
 from jsketch.skeletons.cholesky import PivotedCholesky, pivoted_cholesky
+from jsketch.skeletons.columns import CUR, Interpolative, cur, interpolative
 
-__all__ = ["PivotedCholesky", "pivoted_cholesky"]
+__all__ = ["CUR", "Interpolative", "PivotedCholesky", "cur", "interpolative", "pivoted_cholesky"]
