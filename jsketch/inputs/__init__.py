@@ -5,6 +5,7 @@ from jsketch.inputs.arrays import (
     array,
     data,
     float_dtype,
+    in_blocks,
     is_number,
     is_operator,
     leaf,
@@ -20,7 +21,7 @@ from jsketch.inputs.arrays import (
     vector,
     weights,
 )
-from jsketch.inputs.eager import is_concrete, is_eager, require_eager, require_finite
+from jsketch.inputs.eager import is_concrete, is_eager, rank_or_error, require_eager, require_finite
 from jsketch.inputs.keys import is_typed_key, key, key_words
 from jsketch.inputs.matrix_free import MatrixFree, from_functions, operator
 from jsketch.inputs.precision import (
@@ -31,6 +32,7 @@ from jsketch.inputs.precision import (
     product_precision,
     result_dtype,
 )
+from jsketch.inputs.rows import RowBlocks
 from jsketch.inputs.scalars import (
     MAX_COLUMNS,
     MAX_ROWS,
@@ -59,6 +61,7 @@ __all__ = [
     "MAX_ROWS",
     "Data",
     "MatrixFree",
+    "RowBlocks",
     "Sparse",
     "array",
     "as_result",
@@ -73,6 +76,7 @@ __all__ = [
     "fraction",
     "from_functions",
     "function",
+    "in_blocks",
     "inner_length",
     "integer",
     "is_concrete",
@@ -95,6 +99,7 @@ __all__ = [
     "positions",
     "product_precision",
     "rank",
+    "rank_or_error",
     "real_dtype",
     "require_eager",
     "require_finite",

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch.inputs.eager import is_concrete
+from jsketch.inputs.eager import is_concrete, is_eager
 from jsketch.inputs.frames import from_frame, is_frame
 from jsketch.inputs.padding import padded
+from jsketch.inputs.rows import RowBlocks, is_large, is_sliceable
 from jsketch.inputs.sparse import Sparse, from_sparse, short_axes
 
 Data = Array | Sparse
@@ -58,6 +59,8 @@ def _from_host(name: str, A: Any) -> Any:
     if (torch := sys.modules.get("torch")) and isinstance(A, torch.Tensor):
         A = A.detach().resolve_conj().resolve_neg()
         return (A.float() if A.dtype == torch.bfloat16 else A).numpy()
+    if is_sliceable(A):
+        return RowBlocks(name, A, float_dtype(name, A.dtype)).whole()
     if isinstance(A, list | tuple) and not is_concrete(A):
         return jnp.asarray(A)
     try:
@@ -66,13 +69,20 @@ def _from_host(name: str, A: Any) -> Any:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
 
 
+def in_blocks(name: str, A: Any, others: Any, progress: Any = None) -> Any:
+    """A reader for large data on disk, if the call is eager with its `others`, and else `A`."""
+    if is_sliceable(A) and is_large(A) and is_eager(others):
+        return RowBlocks(name, A, float_dtype(name, A.dtype), progress)
+    return A
+
+
 def data(name: str, A: Any, *, convert: bool = True) -> Data:
     """A dense array with at least one axis, or a `Sparse`, in its `float_dtype`.
 
     NumPy data stays on the host, since `jit` moves it faster than `jnp.asarray` does.
     `convert=False` checks the dtype but keeps it, for callers that work in blocks.
     """
-    foreign = not isinstance(A, Array | Sparse) and type(A) is not np.ndarray
+    foreign = not isinstance(A, Array | Sparse | RowBlocks) and type(A) is not np.ndarray
     if foreign:
         A = from_frame(name, A) if is_frame(A) else A
         A = from_sparse(name, A) or _from_host(name, A)

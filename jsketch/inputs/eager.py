@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jsketch.inputs import scalars
 from jsketch.tracing import has_tracer
 
 
@@ -25,6 +26,34 @@ def require_eager(tree: Any) -> None:
             "t = js.sketch_size(key, X, Y, eps=eps), or js.jl_size for an embedding's relative "
             "error, outside the transformation, and pass t=t."
         )
+
+
+def rank_or_error(key: Any, A: Any, k: Any, **given: Any) -> tuple[int, float | None]:
+    """A rank, or the largest possible one and the relative error that is to decide.
+
+    The one keyword is the caller's other argument: `error`, or `variance` for 1 − error².
+    """
+    ((name, value),) = given.items()
+    if (k is None) == (value is None):
+        came = "neither" if k is None else f"k={k} and {name}={value}"
+        raise TypeError(f"give exactly one of k and {name}, got {came}.")
+    if value is None:
+        if isinstance(k, float) and 0 < k < 1:
+            raise TypeError(f"k must be an integer, got {k}. For a share, give {name}= instead.")
+        return scalars.rank(k, A.shape), None
+    if not is_eager((key, A, value)):
+        raise TypeError(
+            f"{name} sets a shape from the data, so it cannot be used under jit, vmap or grad. "
+            f"Call once outside the transformation, and pass the rank of that result as k."
+        )
+    value = scalars.fraction(name, value)
+    error, least = (1 - value) ** 0.5 if name == "variance" else value, 80 * jnp.finfo(A.dtype).eps
+    if error < least:
+        raise ValueError(
+            f"{name}={value} cannot be reached in {A.dtype}, where rounding leaves a relative "
+            f"error of up to {least:.0e}. Ask for less, or use float64 with jax_enable_x64."
+        )
+    return min(A.shape), error
 
 
 def require_finite(name: str, summary: Any) -> None:

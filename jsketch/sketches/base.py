@@ -98,9 +98,14 @@ class Sketch:
                 A = inputs.for_result("A", inputs.operator("A", A), dtype)
                 out = apply(self, A, axis=self._checked_axis(A, axis))
             else:
-                A = inputs.for_result("A", inputs.data("A", A, convert=False), dtype)
+                A = inputs.for_result("A", self._checked(A), dtype)
                 out = self._apply(A, axis)
         return inputs.as_result(out, dtype)
+
+    def _checked(self, A: Any) -> Data:
+        """A memory map stays an array, which the kernels may read in place."""
+        A = A if isinstance(A, Array | np.ndarray) else inputs.in_blocks("A", A, self)
+        return inputs.data("A", A, convert=False)
 
     def _checked_axis(self, A: Any, axis: int) -> int:
         axis = inputs.axis(axis, A.shape)
@@ -130,7 +135,7 @@ class Sketch:
             return _combinators().Product(self, other)
         if inputs.is_operator(other):
             return self.apply(other, 0)
-        A = inputs.data("A", other, convert=False)
+        A = self._checked(other)
         return self._apply(A, max(0, A.ndim - 2))
 
     def __rmatmul__(self, other: Any) -> Array:

@@ -1,6 +1,5 @@
 """Applies a sketch to host data in place or in blocks, so that it is never copied whole."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,28 +10,18 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.inputs.padding import aligned_empty
+from jsketch.inputs.rows import RowBlocks, block_rows, usable_in_place
 from jsketch.inputs.sparse import Sparse, index_words
 from jsketch.kernels.runtime.borrowed import borrow
 from jsketch.kernels.sketching.threefry import to_words
 
-BLOCK_BYTES = 2**25
 _ENTRIES = 2**16  # in a buffer of sparse entries
 _add_to = jax.jit(jnp.add, donate_argnums=0)  # fresh memory would cost more than the sum
 
 
 def is_large(A: Any) -> bool:
     """Whether `A` is on the host, and too large to hand to JAX in one piece."""
-    return isinstance(A, np.ndarray) and A.nbytes > 2 * BLOCK_BYTES
-
-
-def _usable_in_place(A: np.ndarray, dtype: np.dtype) -> bool:
-    return A.dtype == dtype and A.flags.c_contiguous and A.ctypes.data % 64 == 0
-
-
-def _block_rows(A: Any, dtype: np.dtype) -> int:
-    """A multiple of 16 where it can be, so that every block is aligned if the first is."""
-    rows = max(1, BLOCK_BYTES // (math.prod(A.shape[1:]) * dtype.itemsize))
-    return rows // 16 * 16 or rows
+    return isinstance(A, RowBlocks) or (isinstance(A, np.ndarray) and inputs.rows.is_large(A))
 
 
 class Accumulator:
@@ -71,7 +60,7 @@ class Accumulator:
         if self._rows is None or not np.can_cast(dtype, self._rows.dtype):
             self._flush_dense()
             # Each buffer adds a whole result, which must not cost more than the buffer.
-            height = min(d, max(_block_rows(block, dtype), -(-t // 8) * 16))
+            height = min(d, max(block_rows(block, dtype), -(-t // 8) * 16))
             self._rows = aligned_empty((height, *block.shape[1:]), dtype)
         height = len(self._rows)
         while len(block):
@@ -81,7 +70,7 @@ class Accumulator:
                 self._base = start
             at = start - self._base
             piece, block = block[: height - at], block[height - at :]
-            if len(piece) == height and _usable_in_place(piece, self._rows.dtype):
+            if len(piece) == height and usable_in_place(piece, self._rows.dtype):
                 self._accumulate(self._S.window(to_words(start), height), piece)
             else:
                 self._rows[self._filled : at] = 0
@@ -130,22 +119,17 @@ def apply_in_place(apply: Callable[..., Array], S: Any, A: Any, axis: int) -> Ar
 
 
 def apply_in_blocks(apply: Callable[..., Array], S: Any, A: Any, axis: int) -> Array:
-    """`apply(S, A, axis=axis)`, walking `A` in the order in which it is stored."""
-    dtype = inputs.float_dtype("A", A.dtype)
-    if not inputs.is_eager(S):  # a traced program would keep the buffers that are reused here
-        return apply(S, A.astype(dtype, copy=False), axis=axis)
-    if abs(A.strides[-1]) > abs(A.strides[0]):
-        return apply_in_blocks(apply, S, A.T, A.ndim - 1 - axis).T
-    if axis == 0:
-        total = Accumulator(apply, S)
-        total.add(A, 0)
-        return total.result()
-    rows = min(len(A), _block_rows(A, dtype))
-    buffer, results = aligned_empty((rows, *A.shape[1:]), dtype), []
-    for start in range(0, len(A), rows):
-        block = np.asarray(A[start : start + rows])
-        count = len(block)
-        if count < rows or not _usable_in_place(block, dtype):
-            buffer[:count], block = block, buffer
-        results.append(jax.block_until_ready(apply(S, block, axis=axis))[:count])
-    return jnp.concatenate(results)
+    """`apply(S, A, axis=axis)`, walking an array or a reader in the order in which it is stored."""
+    if not isinstance(A, RowBlocks):
+        dtype = inputs.float_dtype("A", A.dtype)
+        if not inputs.is_eager(S):  # a traced program would keep the buffers that are reused here
+            return apply(S, A.astype(dtype, copy=False), axis=axis)
+        if abs(A.strides[-1]) > abs(A.strides[0]):
+            return apply_in_blocks(apply, S, A.T, A.ndim - 1 - axis).T
+        A = RowBlocks("A", A, dtype)
+    if axis:
+        return A.mapped(lambda block: apply(S, block, axis=axis))
+    total = Accumulator(apply, S)
+    for start, block in A:
+        total.add(block, start)
+    return total.result()

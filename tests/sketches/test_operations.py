@@ -13,7 +13,6 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jsketch as js
-from jsketch.sketches import host
 from tests.helpers import FAMILIES, OBLIVIOUS, assert_close, keys, random
 
 pytestmark = pytest.mark.sampled
@@ -137,7 +136,7 @@ def test_large_host_arrays_go_in_blocks(family, order, key, rng, monkeypatch, tm
     A, S = rng.integers(-9, 9, (1000, 37)).astype(np.float32, order=order), family(key, 6, 1000)
     np.save(tmp_path / "A.npy", A)
     expected = S @ A
-    monkeypatch.setattr(host, "BLOCK_BYTES", 2**14)
+    monkeypatch.setattr("jsketch.inputs.rows.BLOCK_BYTES", 2**14)
     for data in (A, A.astype(np.int16), np.load(tmp_path / "A.npy", mmap_mode="r")):
         assert_close(S @ data, expected)
         assert_close(js.approx_matmul(key, data.T, data, t=6, sketch=family), expected.T @ expected)

@@ -17,7 +17,7 @@ A = random(np.random.default_rng(0), (300, 5))
 @pytest.fixture(autouse=True, scope="module")
 def small_buffers():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(host, "BLOCK_BYTES", 1000)
+        patch.setattr("jsketch.inputs.rows.BLOCK_BYTES", 1000)
         patch.setattr(host, "_ENTRIES", 128)
         yield
 
