@@ -10,6 +10,7 @@ from jsketch import inputs
 from jsketch.embedding.distortion import distortion
 from jsketch.linalg import dot
 from jsketch.operators import DenseOperator, Operator, SparseOperator, as_operator
+from jsketch.operators.on_disk import OnDisk
 from jsketch.settings import isolated
 from jsketch.sizes import RULES, jl_size
 from jsketch.sizes.rules import first_size, size_for
@@ -38,7 +39,11 @@ class Embedding:
         `precision` and `dtype` are as in `Sketch.apply`.
         """
         dtype, is_operator = inputs.result_dtype(dtype), inputs.is_operator(new_points)
-        A = as_operator("new_points", new_points) if is_operator else new_points
+        A = (
+            as_operator("new_points", new_points)
+            if is_operator
+            else inputs.in_blocks("new_points", new_points, self)
+        )
         A = inputs.for_result("new_points", inputs.points("new_points", A, self.d), dtype)
         with inputs.at_precision(precision):
             return inputs.as_result(mapped(self.map, A), dtype)
@@ -47,6 +52,8 @@ class Embedding:
 def mapped(map: Sketch | Array | None, A: Any) -> Array:
     """The rows of checked data or of an operator, under an embedding's map."""
     A = A.data if isinstance(A, DenseOperator | SparseOperator) else A
+    if isinstance(reader := A.reader if isinstance(A, OnDisk) else A, inputs.RowBlocks):
+        return reader.mapped(lambda block: mapped(map, block))
     if map is None:
         return (
             A.todense()
@@ -110,6 +117,7 @@ def embed(
     dtype, rounds = inputs.result_dtype(dtype), precision is not None or dtype is not None
     unmeasured = sketch in (None, gaussian) and not rounds
     only_sketched = eps is None or (error == "relative" and unmeasured)
+    A = inputs.in_blocks("A", A, key) if only_sketched else A
     A = as_operator("A", A, sketched=1 if only_sketched else None, result=dtype)
     n, d = A.shape
 

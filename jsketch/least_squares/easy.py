@@ -14,6 +14,7 @@ from jsketch.least_squares.system import is_wide, normal_matrix
 from jsketch.linalg import Map, conjugate_gradient, divided, dot, epsilon, square
 from jsketch.operators import Operator
 from jsketch.operators.derived import Scaled
+from jsketch.operators.on_disk import WIDEST_GRAM, OnDisk
 from jsketch.sketches import normal
 from jsketch.tracing import unless, while_loop
 
@@ -25,14 +26,23 @@ def affordable_steps(A: Operator) -> int:
     (n, d), t = A.shape, sketch_rows(A)
     if n * d * d <= 2**24:
         return 0
+    if _is_read_once(A):
+        return MOST_STEPS // 2
     product = 32 * n * d if A.is_dense else 400 * (A.entries or n * d // 8)  # in multiply-adds
     return min(MOST_STEPS, round(28 + ((4 if t == n else 1) * t * d * d + 4 * d**3) / product))
+
+
+def _is_read_once(A: Operator) -> bool:
+    """Whether A is on disk, where the normal matrix saves a pass in every step."""
+    return isinstance(A, OnDisk) and A.shape[1] <= min(A.shape[0], WIDEST_GRAM)
 
 
 def _normal_map(A: Scaled, ridge: Array) -> Map:
     """The normal matrix is formed if that costs less than the products that it would save."""
     (d, n), source = sorted(A.shape), A.source
-    if source.is_dense:
+    if isinstance(source, OnDisk):
+        cheap = _is_read_once(source)
+    elif source.is_dense:
         cheap = d <= 256 and on_one_device()  # sharded columns would have to be gathered
     else:
         short_rows = source.entries and source.entries <= 32 * n and d * d <= source.entries

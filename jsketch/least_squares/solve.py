@@ -17,8 +17,9 @@ from jsketch.least_squares.system import corrected, is_wide, refine
 from jsketch.linalg import divided, magnitude, norm
 from jsketch.operators import Operator, as_operator, in_place
 from jsketch.operators.derived import Scaled, Weighted, frozen, probed_size
+from jsketch.operators.on_disk import OnDisk
 from jsketch.settings import isolated
-from jsketch.tracing import compiled, has_tracer, in_haste, staged, unless
+from jsketch.tracing import compiled, has_tracer, in_haste, staged, stepwise, unless
 
 
 class Solution(NamedTuple):
@@ -39,7 +40,15 @@ class Solution(NamedTuple):
 
 
 @isolated
-def lstsq(key: Array, A: Any, b: Any, *, ridge: Any = 0.0, eps: float | None = None) -> Solution:
+def lstsq(
+    key: Array,
+    A: Any,
+    b: Any,
+    *,
+    ridge: Any = 0.0,
+    eps: float | None = None,
+    progress: bool | None = None,
+) -> Solution:
     """Minimises ‖Ax − b‖² + ridge ‖x‖². Of several minimisers, it returns the shortest.
 
     It is as accurate as Householder QR. A well-conditioned problem takes only a few steps of
@@ -50,26 +59,28 @@ def lstsq(key: Array, A: Any, b: Any, *, ridge: Any = 0.0, eps: float | None = N
 
     Args:
         key: a PRNG key.
-        A: an (n, d) dense or sparse matrix, or an operator, of any shape and rank.
+        A: an (n, d) dense or sparse matrix, or an operator, of any shape and rank. Data on disk
+            is read in blocks.
         b: one right-hand side of shape (n,), or several of shape (n, p).
         ridge: a non-negative penalty, which may be traced.
         eps: solve only the sketched problem, from one sketch. The residual is then within
             1 + eps of the least, about 999 times in 1000.
+        progress: as in `svd`.
 
     Example:
         >>> A = jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
         >>> js.lstsq(key, A, jnp.array([1.0, 3.0, 5.0])).x.round(3).tolist()
         [1.0, 2.0]
     """
-    key, A = inputs.key(key), as_operator("A", A)
+    key, A = inputs.key(key), as_operator("A", inputs.in_blocks("A", A, (key, b, ridge), progress))
     b = inputs.right_side(b, A.shape)
     t = None if eps is None else _one_pass_rows(A.shape[1], inputs.fraction("eps", eps))
     if t is None or 2 * t >= A.shape[0]:
         t = None
         require_room(_tall(A))
-    return in_place(
-        _lstsq, key, A, b, inputs.penalty("ridge", ridge), own_work=b.size + min(A.shape), t=t
-    )
+    ridge = inputs.penalty("ridge", ridge)
+    with stepwise(isinstance(A, OnDisk)):
+        return in_place(_lstsq, key, A, b, ridge, own_work=b.size + min(A.shape), t=t)
 
 
 def _one_pass_rows(d: int, eps: float) -> int:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.operators.base import Operator
+from jsketch.operators.on_disk import OnDisk
 from jsketch.operators.stored import (
     DenseOperator,
     HermitianOperator,
@@ -37,6 +38,8 @@ def as_operator(
         )
     A = inputs.matrix(name, A, convert=sketched is None or not isinstance(A, Array))
     A = inputs.for_result(name, inputs.short_axes(name, A, but=sketched), result)
+    if isinstance(A, inputs.RowBlocks):
+        return OnDisk(A)
     return SparseOperator(A) if isinstance(A, inputs.Sparse) else DenseOperator(A)
 
 

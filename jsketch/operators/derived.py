@@ -80,6 +80,10 @@ class Weighted(Derived):
 
     def sketched(self, S: Sketch, axis: int) -> Array:
         for A, side in ((self.source, 0), (self.source.H, 1)):
+            if hasattr(A, "sketched_with"):
+                weights = jnp.expand_dims(self.weights, 1 - side)
+                found = A.sketched_with(weights, S, axis ^ side)
+                return found.conj().T if side else found
             if isinstance(A, DenseOperator):
                 data: Any = A.todense() * jnp.expand_dims(self.weights, 1 - side)
             elif isinstance(A, SparseOperator):

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jsketch import inputs
+from jsketch.inputs.rows import is_sliceable
 from jsketch.progress import progress_bar
 from jsketch.settings import isolated
 from jsketch.sketches import Sketch
@@ -15,7 +16,7 @@ from jsketch.sketches.host import Accumulator
 
 
 @isolated
-def sketch_stream(S: Sketch, blocks: Iterable[Any], *, progress: bool = False) -> Array:
+def sketch_stream(S: Sketch, blocks: Any, *, progress: bool = False) -> Array:
     """`S @ vstack(blocks)`, reading each block once, in bounded memory.
 
     Blocks are gathered into buffers of one size, so uneven ones cause no recompiling. This
@@ -23,7 +24,8 @@ def sketch_stream(S: Sketch, blocks: Iterable[Any], *, progress: bool = False) -
 
     Args:
         S: a sketch with one column for each row of the stream.
-        blocks: any iterable of dense or sparse blocks of rows, which may be empty.
+        blocks: any iterable of dense or sparse blocks of rows, which may be empty. Or a matrix on
+            disk, such as a memory map or an HDF5 or Zarr array.
         progress: whether to show a progress bar. It needs tqdm.
 
     Example:
@@ -32,10 +34,15 @@ def sketch_stream(S: Sketch, blocks: Iterable[Any], *, progress: bool = False) -
         (8, 3)
     """
     d = require_sketch(S).shape[1]
+    if is_sliceable(blocks):
+        reader = inputs.RowBlocks(
+            "blocks", blocks, inputs.float_dtype("blocks", blocks.dtype), False
+        )
+        blocks = (block for _, block in reader)
     if hasattr(blocks, "shape") or not isinstance(blocks, Iterable):
         raise TypeError(
             f"blocks must be an iterable of row blocks, got {type(blocks).__name__}. "
-            f"For one array or memory map, use S @ A."
+            f"For one array in memory, use S @ A."
         )
     total, seen, trailing = Accumulator(apply, S), 0, None
     with progress_bar(d, "row", show=progress) as advance:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jsketch import inputs
 from jsketch.linalg import cholesky, dot, inner, magnitude, norm, reciprocal
 from jsketch.operators import Operator, as_operator
+from jsketch.operators.on_disk import OnDisk
 from jsketch.settings import isolated
 from jsketch.sketches import Sketch, gaussian, subkey
 from jsketch.sketches.application import apply
@@ -57,12 +58,15 @@ class StreamingSVD:
 
     @isolated
     def update(self, rows: Any, start: Any) -> "StreamingSVD":
-        """Adds a dense or sparse block of rows, the first of which is row `start`.
+        """Adds a dense, sparse or on-disk block of rows, the first of which is row `start`.
 
         Blocks may come in any order, and rows given twice add up. `start` may be traced;
         the state then becomes NaN if the block does not fit.
         """
-        rows, (n, d) = as_operator("rows", rows), self.shape
+        rows, (n, d) = (
+            as_operator("rows", inputs.in_blocks("rows", rows, (self, start))),
+            self.shape,
+        )
         if rows.shape[1] != d or rows.shape[0] > n:
             raise ValueError(
                 f"rows has shape {rows.shape}, which is no block of shape {self.shape}."
@@ -73,7 +77,11 @@ class StreamingSVD:
                 raise ValueError(
                     f"start is {start}, so {rows.shape[0]} rows pass the end of {self.shape}."
                 )
-        return _update(self, rows, start)
+        if not isinstance(rows, OnDisk):
+            return _update(self, rows, start)
+        for part, block in rows.blocks():
+            self = _update(self, block, start + part.start)
+        return self
 
     @isolated
     def merge(self, other: "StreamingSVD") -> "StreamingSVD":
