@@ -14,6 +14,7 @@ from jsketch.kernels.runtime.primitive import on_one_device
 from jsketch.linalg.lanczos import Plan
 from jsketch.operators import DenseOperator, Operator
 
+MAX_ITERS = 500
 _READ = 28  # to bring one dense entry from memory
 _STEP = 4e6  # the fixed part of a Lanczos step
 _CHEAP = 2e7  # below this, LAPACK is quicker than setting up anything else
@@ -23,7 +24,7 @@ _SMALL = 48  # with a side this short, a matrix takes no more room than a Lanczo
 class Route(NamedTuple):
     """
     Attributes:
-        name: "direct", "gram" or "lanczos".
+        name: "direct", "gram", "lanczos", or "ritz" for the best triplets in the start's span.
         plan: that of Lanczos, or None for LAPACK. With "gram", it is for the Gram matrix.
         second_plan: the same for that matrix's Cholesky factor.
     """
@@ -96,7 +97,7 @@ def eigh_route(A: Operator, k: int, method: str, max_iters: int, warm: bool = Fa
 def svd_routes(
     A: Operator, k: int, method: str, max_iters: int, warm: bool = False
 ) -> tuple[Route, ...]:
-    """The route to try, and after "gram" the one to take if its result fails the check."""
+    """The route to try, and after "gram" or "ritz" the one to take if it fails the check."""
     (m, n), (plan, iterating) = sorted(A.shape), _iterating(A, k, 2, max_iters, warm)
     if method in ("direct", "lanczos"):
         return (_forced(method, plan),)
@@ -105,15 +106,15 @@ def svd_routes(
     # Small values take several rounds of Lanczos, and those are what a Gram matrix fails on.
     direct = m <= _SMALL or (dense and svd_cost(n, m) < max(2 * iterating, _CHEAP))
     sure = _forced("direct" if direct else "lanczos", plan)
-    gram, cost = _gram_route(n, m, k, max_iters)
-    if method == "gram":
-        return gram, sure
+    gram, cost = gram_route(n, m, k, max_iters)
+    if method in ("gram", "ritz"):
+        return gram if method == "gram" else Route(method), sure
     if not dense or svd_cost(n, m) < max(min(cost, iterating), _CHEAP):
         return (sure,)
     return (gram, sure) if cost < iterating else (_forced("lanczos", plan),)
 
 
-def _gram_route(n: int, m: int, k: int, max_iters: int) -> tuple[Route, float]:
+def gram_route(n: int, m: int, k: int, max_iters: int) -> tuple[Route, float]:
     G = DenseOperator(jax.ShapeDtypeStruct((m, m), np.float32))
     (first, cost), (second, dearer) = (_iterating(G, k, p, max_iters, False) for p in (1, 2))
     # LAPACK's SVD of the factor keeps the digits of a table's small values, so it is preferred.

@@ -32,6 +32,12 @@ def direct(A: Operator, *, k: int) -> Outcome:
     return Outcome(measured(A, U, s, V, A.matmat(V)), jnp.isfinite(s).all())
 
 
+@compiled
+def in_span(A: Operator, X: Array, tol: Any) -> Outcome:
+    found = rayleigh_ritz(A, X)
+    return Outcome(found, accurate(found, tol).all())
+
+
 class _Round(NamedTuple):
     scale: Array  # what A is divided by before it is squared
     rounds: Array
@@ -62,7 +68,7 @@ def _scale(key: Array, A: Operator) -> Array:
     return magnitude(probed_size(key, A))
 
 
-def _known(A: Scaled, tol: Any, start: Array | None) -> Known | None:
+def known_pairs(A: Scaled, tol: Any, start: Array | None) -> Known | None:
     if start is None:
         return None
     earlier = rayleigh_ritz(A, jnp.where(jnp.isfinite(start), start, 0))
@@ -82,7 +88,7 @@ def _first_round(
 ) -> _Round:
     B, zero = Scaled(A, _scale(key, A)), jnp.int32(0)
     pairs = lanczos(
-        key, B.gram, B, plan, 0.9 * tol, budget, known=_known(B, tol, start), first_draw=STEPS
+        key, B.gram, B, plan, 0.9 * tol, budget, known=known_pairs(B, tol, start), first_draw=STEPS
     )
     return _Round(
         B.scale,
@@ -106,7 +112,7 @@ def _rounds(
     budget: int,
 ) -> Outcome:
     B, (n, m), k = Scaled(A, first.scale if first else _scale(key, A)), A.shape, plan.k
-    index, known = np.arange(k, dtype=np.int32), None if first else _known(B, tol, start)
+    index, known = np.arange(k, dtype=np.int32), None if first else known_pairs(B, tol, start)
 
     def one_round(last: _Round) -> _Round:
         # Of the values that the last round could see, those far above the rest are deflated.

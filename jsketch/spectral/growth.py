@@ -1,0 +1,146 @@
+"""A Krylov space of AᴴA that grows without restarts, and what it leaves of A.
+
+For an orthonormal basis Q, that is ‖A‖² − tr QᴴAᴴAQ (Yu, Gu and Li, 2018). Where ‖A‖² is unknown,
+probes measure it. They vary only with the part outside Q, which is small.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from jsketch import inputs
+from jsketch.kernels.runtime import blocks
+from jsketch.linalg import dot, inner, square
+from jsketch.linalg.lanczos import Space, tested
+from jsketch.operators import Operator
+from jsketch.sketches import normal
+from jsketch.tracing import compiled, while_loop
+
+_PROBES, _MOST_PROBES, _DEVIATIONS = 32, 1024, 4
+_STEPS = 2**20  # the first draw of the key that the steps use; the probes use those before
+
+
+class Spectrum(NamedTuple):
+    """What is known of the eigenvalues of AᴴA, on the host.
+
+    Attributes:
+        values: descending, and none above the true one.
+        residuals: of their vectors.
+        low: with `high`, bounds on the trace less the sum of the values.
+    """
+
+    values: np.ndarray
+    residuals: Any = 0.0
+    low: float = 0.0
+    high: float = 0.0
+
+
+class Growth:
+    """Its steps are compiled once for each power of two that the basis passes."""
+
+    def __init__(self, key: Array, A: Operator, block: int, total: float | None) -> None:
+        self.key, self.A, self.block, self.total, self.size = key, A, block, total, 0
+        self._space = Space.empty(A.shape[1], block, min(8 * max(16, block), A.shape[1]), A.dtype)
+        self._probes: list[tuple[Array, Array]] = []
+        self._Y = np.empty((0, 0))
+        self.probe()
+
+    def probe(self) -> bool:
+        """Doubles the probes, or takes every column if those are few. False if neither can be."""
+        count, m = max(1, len(self._probes)), self.A.shape[1]
+        if self.total is not None:
+            return False
+        if self._probes and m <= 8 * count * _PROBES:
+            self.total = float(np.sum(np.asarray(_column_squares(self.A)), dtype=float))
+            return True
+        if 2 * count * _PROBES > min(_MOST_PROBES, max(128, 2**26 // m)):
+            return False
+        for _ in range(count):
+            self._probes.append(_probed(self.key, self.A, len(self._probes)))
+        return True
+
+    def grow(self, size: int) -> None:
+        """To at most `size` vectors."""
+        size = size // self.block * self.block
+        while self.size < size:
+            most = len(self._space.H)
+            if self.size + self.block > most:
+                most = min(2 * most, self.A.shape[1])
+                self._space = _enlarged(self._space, most=most)
+            self.size = min(size, most // self.block * self.block)
+            self._space = _extended(self.key, self.A, self._space, self.size)
+
+    def spectrum(self) -> Spectrum:
+        space, size = self._space, self.size
+        H, G = (np.asarray(x) for x in _projected(space))
+        inputs.require_finite("A", H)
+        H = H[:size, :size].astype(np.result_type(H, np.float64))
+        values, Y = scipy.linalg.eigh(H, driver="evd", check_finite=False)
+        values, self._Y = np.maximum(values[::-1], 0), Y[:, ::-1]
+        ends = self._Y[-self.block :]
+        residuals = np.sqrt(abs((ends.conj() * (G @ ends)).sum(0))) * float(space.level)
+        if self.total is not None:
+            return Spectrum(values, residuals, *[max(0.0, self.total - values.sum())] * 2)
+        samples = np.concatenate([_outside(space, *pair) for pair in self._probes], dtype=float)
+        mean, spread = samples.mean(), _DEVIATIONS * samples.std() / math.sqrt(len(samples) - 1)
+        return Spectrum(values, residuals, max(0.0, mean - spread), max(0.0, mean + spread))
+
+    def tested(self, count: int, tol: float) -> tuple[bool, bool]:
+        """Whether so many pairs are accurate with none missed, and whether one may have copies."""
+        found = tested(self._space, count, 0.9 * tol, 0.0, 4.0, by_magnitude=False)
+        return bool(found.converged), bool(found.tied)
+
+    def vectors(self, count: int) -> Array:
+        """Those of the last spectrum."""
+        Y = np.pad(self._Y[:, :count], ((0, len(self._space.H) - self.size), (0, 0)))
+        return _combined(self._space.Q, Y.astype(self.A.dtype))
+
+
+_combined: Any = compiled(dot)
+
+
+@compiled
+def _extended(key: Array, A: Operator, space: Space, size: Any) -> Space:
+    return while_loop(lambda s: s.size < size, lambda s: s.extended(key, _STEPS, A.gram), space)
+
+
+@compiled
+def _enlarged(space: Space, *, most: int) -> Space:
+    more, none = (0, most - len(space.H)), (0, 0)
+    return space._replace(
+        Q=jnp.pad(space.Q, (none, more)),
+        H=jnp.pad(space.H, (more, more)),
+        start=jnp.pad(space.start, (more, none)),
+    )
+
+
+@compiled
+def _projected(space: Space) -> tuple[Array, Array]:
+    return space.projected(), inner(space.W, space.W)
+
+
+@compiled
+def _probed(key: Array, A: Operator, draw: Any) -> tuple[Array, Array]:
+    Z = normal(key, (A.shape[1], _PROBES), A.dtype, draw)
+    return Z, A.gram(Z)
+
+
+@compiled
+def _column_squares(A: Operator) -> Array:
+    def part(first: Any, count: int) -> Array:
+        return square(A.rows(first + jnp.arange(count), 1)).sum(1)
+
+    like = jnp.empty(0, jnp.finfo(A.dtype).dtype)
+    return blocks.fill(part, like, 0, A.shape[1], max(_PROBES, blocks.WORK // A.shape[0]))
+
+
+@compiled
+def _outside(space: Space, Z: Array, image: Array) -> Array:
+    """‖A (I − QQᴴ) z‖² for each probe z, with no further product."""
+    C = inner(space.Q, Z)
+    inside = 2 * inner(space.Q, image) - dot(space.projected(), C)
+    return (Z.conj() * image).real.sum(0) - (C.conj() * inside).real.sum(0)
