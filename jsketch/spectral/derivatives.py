@@ -92,7 +92,7 @@ def _pairs_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return out, (jnp.diagonal(change).real, dot(V, rotation) + outside, coupling)
 
 
-def _phases(V: Array) -> Array:
+def phases(V: Array) -> Array:
     """What makes each column's largest entry positive. Of near ties, the first one decides."""
     size = abs(lax.stop_gradient(V))
     leading = jnp.argmax(size >= (1 - 3e-5) * size.max(0), 0)
@@ -103,8 +103,8 @@ def _phases(V: Array) -> Array:
 def low_rank(A: Operator, U: Array, s: Array, V: Array) -> LowRank:
     """The leading singular triplets of A, with fixed signs and exact derivatives."""
     U, s, V, coupling = _triplets(A, *lax.stop_gradient((U, s, V)))
-    phases = _phases(V)
-    return LowRank(U * phases, s, (V * phases).conj().T, phases.conj()[:, None] * coupling * phases)
+    signs = phases(V)
+    return LowRank(U * signs, s, (V * signs).conj().T, signs.conj()[:, None] * coupling * signs)
 
 
 def eigenpairs(A: Operator, w: Array, V: Array, size: Array, which: str) -> Eigenpairs:
@@ -113,5 +113,5 @@ def eigenpairs(A: Operator, w: Array, V: Array, size: Array, which: str) -> Eige
     w, V, coupling = _pairs(
         A, *lax.stop_gradient((w, V, reciprocal(signed, rounding_floor(signed))))
     )
-    phases = _phases(V)
-    return Eigenpairs(w, V * phases, phases.conj()[:, None] * coupling * phases)
+    signs = phases(V)
+    return Eigenpairs(w, V * signs, signs.conj()[:, None] * coupling * signs)

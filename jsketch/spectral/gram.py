@@ -24,9 +24,9 @@ class Axes(NamedTuple):
 
 
 def axes(
-    key: Array, A: Operator, tol: Any, k: int, route: Route, max_iters: int
+    key: Array, A: Operator | Array, tol: Any, k: int, route: Route, max_iters: int
 ) -> tuple[Array, Axes]:
-    """The Gram matrix too."""
+    """The Gram matrix too, which may be given in place of A."""
     G, found = _by_eigenvalues(key, A, tol, k=k, plan=route.plan, max_iters=max_iters)
     return G, unless(
         found.converged,
@@ -35,8 +35,10 @@ def axes(
     )
 
 
-def triplets(key: Array, A: Operator, tol: Any, k: int, route: Route, max_iters: int) -> Outcome:
-    G, found = axes(key, A, tol, k, route, max_iters)
+def triplets(
+    key: Array, A: Operator, G: Array | None, tol: Any, k: int, route: Route, max_iters: int
+) -> Outcome:
+    G, found = axes(key, A if G is None else G, tol, k, route, max_iters)
     quick, settled = _in_one_product(A, G, found, tol)
     return unless(settled, quick, lambda: _in_two_products(key, A, found, tol))
 
@@ -74,10 +76,10 @@ def _in_range(squares: Array) -> Array:
 
 @compiled
 def _by_eigenvalues(
-    key: Array, A: Operator, tol: Any, *, k: int, plan: Plan | None, max_iters: int
+    key: Array, A: Operator | Array, tol: Any, *, k: int, plan: Plan | None, max_iters: int
 ) -> tuple[Array, Axes]:
     """It cannot tell values apart that are within an epsilon or two of the largest."""
-    G, settled = A.gram_matrix(), jnp.bool(True)
+    G, settled = A.gram_matrix() if isinstance(A, Operator) else A, jnp.bool(True)
     if plan is None:
         V = descending_eigh(G)[1][:, :k]
     else:

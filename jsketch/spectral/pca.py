@@ -11,12 +11,15 @@ from jsketch.linalg import dot, epsilon, norm, reciprocal
 from jsketch.operators import Operator, SparseOperator, as_operator, in_place
 from jsketch.operators.centered import centered, shift_full_columns
 from jsketch.operators.derived import frozen
+from jsketch.operators.on_disk import OnDisk
 from jsketch.settings import isolated
-from jsketch.spectral import gram
+from jsketch.spectral import gram, on_disk
 from jsketch.spectral.costs import Route, svd_routes
-from jsketch.spectral.derivatives import low_rank
+from jsketch.spectral.derivatives import low_rank, phases
+from jsketch.spectral.dispatch import by_routes
+from jsketch.spectral.rank import Search
 from jsketch.spectral.results import ROUNDING, rounding_floor
-from jsketch.spectral.svd import MAX_ITERS, METHODS, by_routes, tolerance
+from jsketch.spectral.svd import MAX_ITERS, METHODS, tolerance
 from jsketch.tracing import compiled, pytree, staged, static, unless
 
 
@@ -51,7 +54,10 @@ class PCA:
         Whitening gives zero along a component with no variance beyond rounding.
         """
         A = as_operator("points", points) if inputs.is_operator(points) else points
-        return _transform(self, inputs.points("points", A, self.components.shape[-1]))
+        A = inputs.points("points", inputs.in_blocks("points", A, self), self.components.shape[-1])
+        if isinstance(A, inputs.RowBlocks):
+            return A.mapped(lambda block: _transform(self, block))
+        return _transform(self, A)
 
     @isolated
     def inverse_transform(self, coordinates: Any) -> Array:
@@ -83,53 +89,98 @@ def _transform(fit: PCA, points: Data | Operator) -> Array:
 def pca(
     key: Array,
     A: Any,
-    k: int,
+    k: int | None = None,
     *,
+    variance: float | None = None,
     whiten: bool = False,
     tol: float | None = None,
     method: str = "auto",
+    progress: bool | None = None,
 ) -> PCA:
     """The `k` principal components of the rows of `A`. Sparse data stays sparse.
 
     Args:
         key: a PRNG key.
-        A: (n, d) points, as a dense or sparse matrix or an operator.
+        A: (n, d) points, as a dense or sparse matrix or an operator. Data on disk is read in
+            blocks.
         k: how many components.
+        variance: in place of `k`, the least share of the variance to keep. As with the `error` of
+            `svd`, this cannot run under `jit`.
         whiten: whether `transform` scales each coordinate to unit variance.
         tol: as in `svd`.
         method: as in `svd`. The Gram route reads dense data only twice.
+        progress: as in `svd`.
 
     Example:
         >>> fit = js.pca(key, jnp.array([[9.0, 5.0], [11.0, 5.0]]), 1)
         >>> fit.mean.tolist(), round(float(fit.explained_variance[0]), 3)
         ([10.0, 5.0], 2.0)
     """
-    key, A = inputs.key(key), as_operator("A", A)
-    k, method = inputs.rank(k, A.shape), inputs.choice("method", method, METHODS)
+    key, tol, whiten = inputs.key(key), tolerance(tol), bool(whiten)
+    A = as_operator("A", inputs.in_blocks("A", A, key, progress))
+    k, error = inputs.rank_or_error(key, A, k, variance=variance)
+    method = inputs.choice("method", method, METHODS)
+    if isinstance(A, OnDisk):
+        return _from_disk(key, A, tol, k, error, whiten, method)
+    if error is not None:
+        return in_place(_to_error, key, A, tol, error, whiten, method)
     (n, d), by_gram = A.shape, svd_routes(A, k, method, MAX_ITERS)[0].name == "gram"
     own_work = n + d * d if by_gram and n >= d else (n + d) * k
-    return in_place(
-        fit_pca, key, A, tolerance(tol), own_work=own_work, k=k, whiten=bool(whiten), method=method
-    )
+    return in_place(fit_pca, key, A, tol, own_work=own_work, k=k, whiten=whiten, method=method)
 
 
 @staged
 def fit_pca(
     key: Array, A: Operator, tol: Any, *, k: int, whiten: bool = False, method: str = "auto"
 ) -> PCA:
-    chosen, (n, d) = svd_routes(A, k, method, MAX_ITERS), A.shape
     B, mean = centered(A)
-    fixed = frozen(B)
+    return _fitted(B, mean, _axes(key, frozen(B), tol, k, method), whiten=whiten)
+
+
+def _axes(
+    key: Array, B: Operator, tol: Any, k: int, method: str, start: Any = None, G: Any = None
+) -> gram.Axes:
+    chosen, (n, d) = svd_routes(B, k, method, MAX_ITERS, start is not None), B.shape
 
     def by_svd(chosen: tuple[Route, ...]) -> gram.Axes:
-        found, converged = by_routes(key, fixed, tol, None, chosen, k, MAX_ITERS)
+        found, converged = by_routes(key, B, tol, start, chosen, k, MAX_ITERS, G)
         return gram.Axes(found.s, found.U if n < d else found.V, converged)
 
-    if chosen[0].name != "gram" or n < d or not A.is_dense:
-        return _fitted(B, mean, by_svd(chosen), whiten=whiten)
+    if chosen[0].name != "gram" or n < d or not B.is_dense:
+        return by_svd(chosen)
     # With no left vectors to find, the data need not be read again.
-    _, axes = gram.axes(key, fixed, tol, k, chosen[0], MAX_ITERS)
-    return _fitted(B, mean, unless(axes.converged, axes, lambda: by_svd(chosen[1:])), whiten=whiten)
+    _, axes = gram.axes(key, B if G is None else G, tol, k, chosen[0], MAX_ITERS)
+    return unless(axes.converged, axes, lambda: by_svd(chosen[1:]))
+
+
+def _to_error(key: Array, A: Operator, tol: float, error: float, whiten: bool, method: str) -> PCA:
+    B, mean = centered(A)
+    guess = Search(key, B, error, tol, method).guess()
+    axes = _axes(key, B, guess.tol, guess.k, guess.method, guess.start, guess.G)
+    return _constant(mean, axes, n=A.shape[0], k=guess.least(axes.s), whiten=whiten)
+
+
+def _from_disk(
+    key: Array, A: OnDisk, tol: float, k: int, error: float | None, whiten: bool, method: str
+) -> PCA:
+    seen = on_disk.survey(A, 1 if error else k, method, centre=True)
+    work = on_disk.Decomposition(key, seen, tol, None, k, method, MAX_ITERS)
+    work, guess = work.to_error(error) if error else (work, None)
+    axes = work.axes()
+    return _constant(
+        seen.mean, axes, n=A.shape[0], k=guess.least(axes.s) if guess else k, whiten=whiten
+    )
+
+
+def _spread(s: Array, n: int) -> Array:
+    return s / max(1, n - 1) ** 0.5
+
+
+@compiled
+def _constant(mean: Array, axes: gram.Axes, *, n: int, k: int, whiten: bool) -> PCA:
+    """The first `k` axes, with no derivative."""
+    V = axes.V[:, :k]
+    return PCA(mean, (V * phases(V)).conj().T, _spread(axes.s[:k], n), axes.converged, whiten)
 
 
 @compiled
@@ -137,4 +188,4 @@ def _fitted(A: Operator, mean: Array, axes: gram.Axes, *, whiten: bool) -> PCA:
     # Only a derivative needs the left vectors, and otherwise the compiler drops them.
     U = frozen(A).matmat(axes.V) * reciprocal(axes.s, rounding_floor(axes.s))
     found = low_rank(A, U, axes.s, axes.V)
-    return PCA(mean, found.Vh, found.s / max(1, A.shape[0] - 1) ** 0.5, axes.converged, whiten)
+    return PCA(mean, found.Vh, _spread(found.s, A.shape[0]), axes.converged, whiten)

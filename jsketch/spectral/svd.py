@@ -8,16 +8,18 @@ from jsketch import inputs
 from jsketch.linalg import thin_svd
 from jsketch.operators import DenseOperator, Operator, as_operator, in_place
 from jsketch.operators.derived import frozen
+from jsketch.operators.on_disk import OnDisk
 from jsketch.settings import isolated
-from jsketch.spectral import gram, routes
-from jsketch.spectral.check import Outcome, Triplets
-from jsketch.spectral.costs import Route, svd_routes
+from jsketch.spectral import on_disk
+from jsketch.spectral.check import Triplets
+from jsketch.spectral.costs import MAX_ITERS, svd_routes
 from jsketch.spectral.derivatives import low_rank
+from jsketch.spectral.dispatch import by_routes
+from jsketch.spectral.rank import Search
 from jsketch.spectral.results import SVD, LowRank
-from jsketch.tracing import compiled, staged, unless
+from jsketch.tracing import compiled, staged, stepwise
 
 DEFAULT_TOL = 1e-3
-MAX_ITERS = 500
 METHODS = ("auto", "direct", "gram", "lanczos")
 
 
@@ -25,14 +27,16 @@ METHODS = ("auto", "direct", "gram", "lanczos")
 def svd(
     key: Array,
     A: Any,
-    k: int,
+    k: int | None = None,
     *,
+    error: float | None = None,
     tol: float | None = None,
     max_iters: int = MAX_ITERS,
     start: Any = None,
     method: str = "auto",
+    progress: bool | None = None,
 ) -> SVD:
-    """The `k` leading singular triplets of `A`.
+    """The `k` leading singular triplets of `A`, or as many as an `error` takes.
 
     It takes the route that a cost model finds cheapest for the shape. All share one promise, one
     check and one derivative, which is that of the exact truncated SVD and is finite on ties.
@@ -48,8 +52,10 @@ def svd(
 
     Args:
         key: a PRNG key.
-        A: an (n, m) dense or sparse matrix, or an operator.
+        A: an (n, m) dense or sparse matrix, or an operator. Data on disk is read in blocks.
         k: how many triplets.
+        error: in place of `k`, the most ‖A − U diag(s) Vh‖ as a share of ‖A‖, in the Frobenius
+            norm. The rank is then within 5%, plus one, of the least. This cannot run under `jit`.
         tol: the relative error allowed in each value, down to the rounding error of the
             largest. The default is 1e-3.
         max_iters: when to give up, with `converged` false. An iteration multiplies a little
@@ -57,6 +63,8 @@ def svd(
         start: an earlier result, or right singular vectors as the columns of an array. Lanczos
             keeps those that still meet `tol`, and only looks for better ones.
         method: one of the routes above, in place of the choice by cost.
+        progress: whether passes over data on disk show a progress bar. The default shows one on
+            a terminal, after two seconds, if tqdm is installed.
 
     Example:
         >>> result = js.svd(key, jnp.diag(1 / jnp.arange(1.0, 201.0)), 2)
@@ -64,15 +72,20 @@ def svd(
         >>> [round(float(x), 3) for x in s], bool(result.converged)
         ([1.0, 0.5], True)
     """
-    key, A = inputs.key(key), as_operator("A", A)
-    k, max_iters = inputs.rank(k, A.shape), inputs.integer("max_iters", max_iters)
-    method = inputs.choice("method", method, METHODS)
+    key, max_iters = inputs.key(key), inputs.integer("max_iters", max_iters)
+    A = as_operator("A", inputs.in_blocks("A", A, (key, start), progress))
+    k, error = inputs.rank_or_error(key, A, k, error=error)
+    method, tol = inputs.choice("method", method, METHODS), tolerance(tol)
     start = inputs.start(start.Vh.conj().T if isinstance(start, LowRank) else start, A, k)
+    if isinstance(A, OnDisk):
+        return _from_disk(key, A, tol, start, k, error, max_iters, method)
+    if error is not None:
+        return in_place(_to_error, key, A, tol, start, error, max_iters, method)
     return in_place(
         truncated_svd,
         key,
         A,
-        tolerance(tol),
+        tol,
         start,
         own_work=sum(A.shape) * k,
         k=k,
@@ -100,33 +113,30 @@ def truncated_svd(
     return as_result(A, *by_routes(key, A, tol, start, chosen, k, max_iters))
 
 
-def by_routes(
-    key: Array,
-    A: Operator,
-    tol: Any,
-    start: Array | None,
-    chosen: tuple[Route, ...],
-    k: int,
-    max_iters: int,
-) -> Outcome:
-    """The triplets of A or, if it is wide, of its adjoint."""
-    B, start = frozen((A, start))
-    if A.shape[0] < A.shape[1]:
-        B, start = B.H, None if start is None else B @ start
+def _to_error(
+    key: Array, A: Operator, tol: float, start: Any, error: float, max_iters: int, method: str
+) -> SVD:
+    guess = Search(key, A, error, tol, method).guess()
+    start = guess.start_or(start)
+    chosen = svd_routes(A, guess.k, guess.method, max_iters, start is not None)
+    found, converged = by_routes(key, A, guess.tol, start, chosen, guess.k, max_iters, guess.G)
+    return as_result(A, found, converged, k=guess.least(found.s))
 
-    def take(route: Route) -> Outcome:
-        if route.name == "gram":
-            return gram.triplets(key, B, tol, k, route, max_iters)
-        if route.plan is None:
-            return routes.direct(B, k=k)
-        return routes.iterative(key, B, tol, start, plan=route.plan, max_iters=max_iters)
 
-    first = take(chosen[0])
-    return unless(first.converged, first, lambda: take(chosen[1])) if chosen[1:] else first
+def _from_disk(
+    key: Array, A: OnDisk, tol: float, start: Any, k: int, error: Any, max_iters: int, method: str
+) -> SVD:
+    seen = on_disk.survey(A, 1 if error else k, method, centre=False)
+    work = on_disk.Decomposition(key, seen, tol, start, k, method, max_iters)
+    work, guess = work.to_error(error) if error else (work, None)
+    found, converged = work.triplets()
+    with stepwise(True):
+        return as_result(A, found, converged, k=guess and guess.least(found.s))
 
 
 @compiled
-def as_result(A: Operator, found: Triplets, converged: Array) -> SVD:
+def as_result(A: Operator, found: Triplets, converged: Array, *, k: int | None = None) -> SVD:
+    found = Triplets(*(x[..., :k] for x in found))
     U, V = (found.V, found.U) if A.shape[0] < A.shape[1] else (found.U, found.V)
     factors = low_rank(A, U, found.s, V)
     return SVD(factors.U, factors.s, factors.Vh, factors.coupling, found.residuals, converged)
