@@ -21,6 +21,9 @@ def test_every_name_still_takes_its_arguments(release):
         assert name in today
         if before is None:
             continue
+        # A required argument may gain a default.
+        now = {p[0]: p for p in today[name]}
+        before = [[*p[:2], p[2] or now[p[0]][2]] for p in before]
         positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
         assert today[name][: len(positional)] == positional, name
         assert all(p in today[name] for p in before), name

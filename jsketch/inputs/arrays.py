@@ -69,9 +69,12 @@ def _from_host(name: str, A: Any) -> Any:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
 
 
-def in_blocks(name: str, A: Any, others: Any, progress: Any = None) -> Any:
-    """A reader for large data on disk, if the call is eager with its `others`, and else `A`."""
-    if is_sliceable(A) and is_large(A) and is_eager(others):
+def in_blocks(name: str, A: Any, others: Any, progress: Any = None, axes: int = 2) -> Any:
+    """A reader for large data on disk with so many `axes` or more, and otherwise `A`.
+
+    The call must be eager, and so must its `others` be.
+    """
+    if is_sliceable(A) and len(A.shape) >= axes and is_large(A) and is_eager(others):
         return RowBlocks(name, A, float_dtype(name, A.dtype), progress)
     return A
 

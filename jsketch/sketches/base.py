@@ -104,7 +104,7 @@ class Sketch:
 
     def _checked(self, A: Any) -> Data:
         """A memory map stays an array, which the kernels may read in place."""
-        A = A if isinstance(A, Array | np.ndarray) else inputs.in_blocks("A", A, self)
+        A = A if isinstance(A, Array | np.ndarray) else inputs.in_blocks("A", A, self, axes=1)
         return inputs.data("A", A, convert=False)
 
     def _checked_axis(self, A: Any, axis: int) -> int:

@@ -59,6 +59,10 @@ def rows(A):
     return np.shape(A)[0]
 
 
+def rank(A):
+    return min(2, *np.shape(A))
+
+
 def target(A):
     return np.cos(np.arange(rows(A), dtype=np.float32))
 
@@ -296,6 +300,13 @@ CASES = [
         lambda k, A: projector(js.pivoted_cholesky(k, A, min(2, rows(A))).factor),
         psd=True,
     ),
+    Case(
+        "interpolative",
+        lambda k, A: js.interpolative(k, A, rank(A)).coefficients,
+        degree=0,
+        iterates=True,
+    ),
+    Case("cur", lambda k, A: js.cur(k, A, rank(A)).core, degree=-1),
     Case("streaming_svd", streamed, lambda A: values(A)[:1]),
     Case("error_vs_t", errors, degree=0),
 ]

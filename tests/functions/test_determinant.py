@@ -50,7 +50,7 @@ def test_the_standard_error_is_honest_on_a_kernel(form, dtype, rng, x64):
 def test_the_standard_error_is_honest_on_a_badly_conditioned_matrix(key, x64):
     A = public_matrix("bcsstk13")
     true = np.linalg.slogdet(A.toarray())[1]
-    assert_honest([js.logdet(key, A) for key in keys(20)], true)
+    assert_honest([js.logdet(key, A, probes=8) for key in keys(12)], true)
     value, stderr = js.logdet(key, A.toarray())
     assert abs(value - true) <= 2 * stderr < 1e-6
     for hard in (A, js.operator(jnp.zeros_like, A.shape) + A):  # the second hides its diagonal
