@@ -16,6 +16,7 @@ from benchmarks import (
     first_call,
     functions,
     grid,
+    low_rank,
     products,
     scale,
     sketches,
@@ -28,7 +29,18 @@ from tools.pages import publish
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
 GROUPS = {
     g.__name__: g
-    for m in (grid, sweep, first_call, sketches, products, solvers, functions, estimators, scale)
+    for m in (
+        grid,
+        sweep,
+        first_call,
+        sketches,
+        products,
+        solvers,
+        low_rank,
+        functions,
+        estimators,
+        scale,
+    )
     for g in m.GROUPS
 }
 HEADER = """| Case | Time | Compile | Memory | Peer | Peer's time | Speed-up |

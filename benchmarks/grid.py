@@ -51,7 +51,15 @@ def pca_case(name, A, k):
 
 
 def grid():
-    yield pca_case("60000 × 784 images", images(), 50)
+    patches = images()
+    yield pca_case("60000 × 784 images", patches, 50)
+    true = np.sqrt(np.linalg.eigvalsh(np.cov(patches.T))[::-1])
+    yield Case(
+        "`pca(variance=0.95)` of the same",
+        lambda: js.pca(KEY, patches, variance=0.95).spread,
+        {"scikit-learn `PCA(0.95)`": lambda: np.sqrt(PCA(0.95).fit(patches).explained_variance_)},
+        lambda found: worst_error(found, true),
+    )
     table = normal(500_000, 100) * np.arange(1, 101, dtype=np.float32) ** -0.5
     for k in (10, 30):
         yield pca_case("500000 × 100", table, k)

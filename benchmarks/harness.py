@@ -76,7 +76,7 @@ def _seconds(call, repeats=1):
     return (time.perf_counter() - start) / repeats, result
 
 
-def _status(field):
+def status(field):
     return 1024 * int(
         re.search(rf"{field}:\s+(\d+)", pathlib.Path("/proc/self/status").read_text())[1]
     )
@@ -86,11 +86,11 @@ def once(call):
     """Its time, the rise of the resident peak less mapped files (on Linux), and its result."""
     try:
         pathlib.Path("/proc/self/clear_refs").write_text("5")
-        before = _status("VmRSS") - _status("RssFile")
+        before = status("VmRSS") - status("RssFile")
     except OSError:
         before = None
     seconds, result = _seconds(call)
-    extra = np.nan if before is None else max(0, _status("VmHWM") - _status("RssFile") - before)
+    extra = np.nan if before is None else max(0, status("VmHWM") - status("RssFile") - before)
     return seconds, extra, result
 
 

@@ -1,0 +1,164 @@
+"""A rank from an error, skeletons, and data on disk."""
+
+import functools
+import pathlib
+import subprocess
+import sys
+import tempfile
+
+import dask.array
+import h5py
+import jax
+import numpy as np
+import scipy.linalg.interpolative
+from sklearn.decomposition import IncrementalPCA
+
+import jsketch as js
+from benchmarks.harness import KEY, Case, Table, duration, once, with_spectrum, worst_error
+from benchmarks.sketches import word_counts
+
+
+def rank_from_error():
+    i = np.arange(1.0, 2001)
+    small, large = (
+        with_spectrum(shape, 1 / i[: shape[1]]) for shape in ((3000, 600), (10000, 2000))
+    )
+    for name, A, error in (
+        ("3000 × 600, σᵢ = 1/i", small, 0.1),
+        ("3000 × 600, σᵢ = 0.85ⁱ", with_spectrum((3000, 600), 0.85 ** i[:600]), 1e-4),
+        ("10000 × 2000, σᵢ = 1/i", large, 0.5),
+        ("the same", large, 0.2),
+        ("the same", large, 0.05),
+        (
+            "the same as an operator",
+            js.operator(jax.numpy.asarray(large).__matmul__, large.shape),
+            0.1,
+        ),
+        ("sparse 50000 × 20000", word_counts(50_000, 20_000, 2_000_000), 0.55),
+    ):
+        k = len(js.svd(KEY, A, error=error).s)
+        jax.clear_caches()
+        yield Case(
+            f"{name}, `error={error:g}`",
+            lambda A=A, error=error: js.svd(KEY, A, error=error),
+            {f"k = {k}": lambda A=A, k=k: js.svd(KEY, A, k)},
+        )
+
+
+def skeletons():
+    A = with_spectrum((10000, 2000), 1 / np.arange(1, 2001), np.float64)
+
+    def by_scipy(rand):
+        order, rest = scipy.linalg.interpolative.interp_decomp(A, 100, rand=rand, rng=0)
+        return order[:100], scipy.linalg.interpolative.reconstruct_interp_matrix(order, rest)
+
+    def error(found):
+        columns, *rest = map(np.asarray, found)
+        right = rest[0] if len(rest) == 1 else rest[1] @ A[rest[0]]
+        return np.linalg.norm(A - A[:, columns] @ right) / np.linalg.norm(A)
+
+    with jax.enable_x64(True):
+        peers = {f"`interp_decomp`, `rand={r}`": lambda r=r: by_scipy(r) for r in (True, False)}
+        yield Case("`interpolative`", lambda: js.interpolative(KEY, A, 100), peers, error)
+        yield Case("`cur`", lambda: js.cur(KEY, A, 100), {}, error)
+
+
+def written(path, shape):
+    """An HDF5 file whose column j is normal, scaled by j^−½."""
+    rng, scales = np.random.default_rng(0), np.arange(1, shape[1] + 1, dtype=np.float32) ** -0.5
+    with h5py.File(path, "w") as file:
+        A = file.create_dataset("A", shape, np.float32)
+        for start in range(0, shape[0], 6000):
+            A[start : start + 6000] = rng.standard_normal((6000, shape[1]), np.float32) * scales
+    return h5py.File(path)["A"]
+
+
+class Counted:
+    def __init__(self, A):
+        self.A, self.shape, self.dtype, self.ndim, self.read = A, A.shape, A.dtype, 2, 0
+
+    def __getitem__(self, where):
+        block = self.A[where]
+        self.read += block.size
+        return block
+
+
+def incrementally(A):
+    fit, height = IncrementalPCA(50), 5 * A.shape[1] if A.shape[1] < 1000 else 1000
+    for start in range(0, A.shape[0], height):
+        fit.partial_fit(A[start : start + height])
+    return np.sqrt(fit.explained_variance_)
+
+
+def by_dask(A, powers):
+    X = dask.array.from_array(A, chunks=(2**23 // A.shape[1], -1), name=False)
+    X = X - X.mean(0).compute()
+    s = dask.array.linalg.svd_compressed(
+        X, 50, n_power_iter=powers, n_oversamples=50, seed=0, iterator="QR"
+    )[1]
+    return s.compute() / np.sqrt(A.shape[0] - 1)
+
+
+def on_disk():
+    calls = {
+        "`pca`, first call": lambda A: js.pca(KEY, A, 50).spread,
+        "`pca`": lambda A: js.pca(KEY, A, 50).spread,
+        "`IncrementalPCA`": incrementally,
+        "Dask, no power step": lambda A: by_dask(A, 0),
+        "Dask, 4 power steps": lambda A: by_dask(A, 4),
+        "Dask, 10 power steps": lambda A: by_dask(A, 10),
+    }
+    rows = []
+    for shape in ((150_000, 800), (24_000, 5000)):
+        with tempfile.TemporaryDirectory() as folder:
+            A = written(pathlib.Path(folder, "A.h5"), shape)
+            true = np.sqrt(np.linalg.eigvalsh(np.cov(A[:].T))[::-1])
+            for name, call in calls.items():
+                file = Counted(A)
+                seconds, _, found = once(functools.partial(call, file))
+                error, passes = worst_error(found, true), file.read / A.size
+                rows.append(
+                    [
+                        f"{shape[0]} × {shape[1]}",
+                        name,
+                        duration(seconds),
+                        f"{passes:.0f}",
+                        f"{error:.0e}",
+                    ]
+                )
+    return Table(["File", "Call", "Time", "Passes", "Error"], rows)
+
+
+CAPPED = """
+import resource, sys, time, h5py, jax, jsketch as js
+from benchmarks.harness import status
+A, key = h5py.File(sys.argv[1])["A"], jax.random.key(0)
+js.pca(key, A[:2000], 50)
+before = status("VmRSS")
+resource.setrlimit(resource.RLIMIT_DATA, (status("VmData") + {cap},) * 2)
+start = time.perf_counter()
+assert js.pca(key, A, 50).converged
+print(time.perf_counter() - start, status("VmHWM") - before)
+"""
+
+
+def capped_memory(cap=400 * 10**6):
+    """In a fresh process that may allocate only so much more than it holds after a small call."""
+    rows = []
+    for n in (480_000, 4_800_000):
+        with tempfile.TemporaryDirectory() as folder:
+            written(path := pathlib.Path(folder, "A.h5"), (n, 800)).file.close()
+            output = subprocess.check_output([sys.executable, "-c", CAPPED.format(cap=cap), path])
+            seconds, extra = map(float, output.split())
+            rows.append(
+                [
+                    f"{n} × 800",
+                    f"{n * 3200 / 1e9:.1f} GB",
+                    duration(seconds),
+                    f"{extra / 1e6:.0f} MB",
+                ]
+            )
+    return Table(["File", "Size", "Time", "Memory"], rows)
+
+
+GROUPS = [rank_from_error, skeletons, on_disk, capped_memory]
