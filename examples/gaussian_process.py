@@ -13,7 +13,7 @@ import jsketch as js
 
 jax.config.update("jax_enable_x64", True)
 args, key = options(__doc__), jax.random.key(0)
-n, steps = (100, 2) if args.small else (3000, 40)
+n, steps = (100, 2) if args.small else (3000, 50)
 
 heights = cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"][::2, ::2]
 heights = (heights - heights.mean()) / heights.std()
