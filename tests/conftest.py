@@ -29,9 +29,10 @@ collect_ignore = [] if os.environ.get("JAX_NUM_CPU_DEVICES") else ["devices"]
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of a test marked `sampled`, all but every fourth case is slow, and at least one is not.
+    """Of a test marked `sampled`, every fourth case is quick, or every eighth of many.
 
-    The fourth differs by test, by path and by version of JAX, so CI's quick runs overlap little.
+    At least one is, and the rest are slow. Which they are differs by test, by path and by
+    version of JAX, so CI's quick runs overlap little.
     """
     tests = collections.defaultdict(list)
     for item in items:
@@ -40,7 +41,7 @@ def pytest_collection_modifyitems(items):
     run = (os.environ.get("JSKETCH_KERNELS") == "0") + 2 * (jax.__version_info__ < (0, 11))
     for name, cases in tests.items():
         for number, item in enumerate(cases):
-            if (number + len(name) + run) % min(4, len(cases)):
+            if (number + len(name) + run) % (min(4, len(cases)) if len(cases) < 16 else 8):
                 item.add_marker(pytest.mark.slow)
 
 

@@ -32,6 +32,7 @@ def test_script_runs(name, tmp_path):
     assert (tmp_path / f"{name}.png").exists() == (ROOT / f"docs/figures/{name}.png").exists()
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     done = run("two_processes")
     assert done.returncode == 0, done.stderr

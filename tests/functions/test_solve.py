@@ -53,6 +53,7 @@ def test_float32_goes_as_far_as_rounding_allows_and_says_so(form, key, rng):
     assert not js.solve_psd(key, A, b, shift=0.003, tol=1e-7, **how).converged
 
 
+@pytest.mark.slow
 @hypothesis.given(st.floats(0, 8), st.floats(-0.9, 5), st.integers(1, 80), st.integers(0, 99))
 def test_converged_means_a_small_true_residual(decades, shift, distinct, seed):
     rng = np.random.default_rng(seed)

@@ -64,6 +64,7 @@ def test_sparse_data_is_never_made_dense(key):
     assert_close(core, np.diag([1, 2, 4]))
 
 
+@pytest.mark.slow
 def test_gradients_hold_the_choice_fixed(key, rng, x64):
     A = with_spectrum(rng, (150, 30), 1 / np.arange(1, 31), np.complex128)
     columns, rows, _ = js.cur(key, A, 4)

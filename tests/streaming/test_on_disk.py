@@ -73,6 +73,7 @@ def stored(kind, A, folder):
     return np.load(folder / "A.npy", mmap_mode="r")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["h5py", "zarr", "map", "fortran"])
 def test_real_files_give_what_memory_does(kind, key, rng, tmp_path):
     A = (100 * table(rng, (5000, 70))).astype(">i2")
@@ -87,6 +88,7 @@ def test_real_files_give_what_memory_does(kind, key, rng, tmp_path):
         assert_close(points, dense @ embedding.map.todense().T)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("shape", "passes"), [((6000, 100), 1), ((1500, 700), 8)])
 def test_few_passes_suffice_with_a_large_mean_that_drifts(shape, passes, key, rng):
     A = table(rng, shape) + np.float32(1e4)
