@@ -1,6 +1,8 @@
 """Imports point down the layers of docs/architecture.md, never up."""
 
 import ast
+import subprocess
+import sys
 
 import pytest
 
@@ -32,6 +34,11 @@ def test_imports_point_down(part):
                 for alias in node.names:
                     used = f"{node.module}.{alias.name}".split(".")[1]
                     assert LEVEL[used] <= LEVEL[part], f"{path} imports {used}"
+
+
+def test_importing_loads_no_slow_part_of_scipy():
+    code = "import sys, jsketch; print({'scipy.linalg', 'scipy.sparse'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
 def test_every_part_has_a_layer():

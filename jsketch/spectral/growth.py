@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy  # its subpackages load on first use, and linalg takes 0.2 s
 from jax import Array
 
 from jsketch import inputs

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy  # its subpackages load on first use, and linalg takes 0.2 s
 from jax import Array
 
 from jsketch import inputs
@@ -132,7 +132,7 @@ class Search:
         self.key, self.tol = subkey(self.key, 0), min(self.tol, 0.1 * self.error)
         self.tall = self.A if self.A.shape[0] >= self.A.shape[1] else self.A.H
         self.rounding = _ROUNDING * epsilon(self.A) + self.tol**2
-        self.G, self._gram_failed = self.seen.G if self.seen else None, False
+        self.G, self._gram_tried = self.seen.G if self.seen else None, False
 
     def guess(self) -> Guess:
         with stepwise(bool(self.seen)):
@@ -153,9 +153,9 @@ class Search:
         return guess or (self._directly() if last == "direct" else None)
 
     def _by_gram(self) -> Guess | None:
-        if self._gram_failed:
+        if self._gram_tried:
             return None
-        self._gram_failed, G = True, np.asarray(self.G)
+        self._gram_tried, G = True, np.asarray(self.G)
         top = float(G.diagonal().real.max())
         if not (np.isfinite(G).all() and top > np.finfo(G.dtype).tiny ** 0.6):
             return None
