@@ -125,6 +125,17 @@ def with_automatic_axes(fn: Callable[..., T], *args: Any) -> T:
         return automatic(jax.tree.map(place, shapes))(*args)
 
 
+def placed_like(tree: T, like: T) -> T:
+    """On a mesh with explicit axes, gives each leaf the sharding of its counterpart."""
+
+    def place(x: Any, other: Any) -> Any:
+        wanted = jax.typeof(other).sharding
+        same = jax.typeof(x).sharding == wanted or not wanted.mesh.explicit_axes
+        return x if same else jax.sharding.reshard(x, wanted)
+
+    return jax.tree.map(place, tree, like)
+
+
 def varying_axes(x: Any) -> frozenset[str]:
     """The manual mesh axes over which `x` differs from device to device."""
     kind = x.manual_axis_type if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x).mat

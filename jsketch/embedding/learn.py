@@ -48,11 +48,7 @@ def learn_embedding(
     t, steps = inputs.integer("t", t), inputs.integer("steps", steps, least=0)
     if optimizer is None:
         optimizer = _default_optimizer(steps, A.shape[1])
-    elif not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer must be an optax optimizer such as optax.adam(1e-2), got {optimizer!r}."
-        )
-    matrix = _train(key, A, t=t, steps=steps, optimizer=optimizer)
+    matrix = _train(key, A, t=t, steps=steps, optimizer=inputs.optimizer("optimizer", optimizer))
     return Embedding(mapped(matrix, A), matrix, A.shape[1])
 
 

@@ -185,6 +185,24 @@ def right_side(b: Any, shape: tuple[int, int]) -> Array:
     return b
 
 
+def layer(x: Any, w: Any) -> tuple[Any, Array]:
+    """Checked data and its weights. As in `x @ w`, half precision stays, and integers give way."""
+    w = data("w", w, convert=False)
+    w = short_axes("w", w).todense() if isinstance(w, Sparse) else leaf("w", w)
+    if w.ndim > 2 or len(w) != x.shape[-1]:
+        raise ValueError(
+            f"w must have shape ({x.shape[-1]}, m) or ({x.shape[-1]},) to match x of shape "
+            f"{x.shape}, got {w.shape}."
+        )
+    if not isinstance(x, Array | np.ndarray):
+        return x, w
+    x = leaf("x", x)
+    common = jnp.result_type(x, w, float)
+    x, w = (a if jnp.issubdtype(a.dtype, jnp.inexact) else a.astype(common) for a in (x, w))
+    x, w = (a if isinstance(a, Array) else jnp.array(a) for a in (x, w))
+    return x, w
+
+
 def positions(name: str, index: Any, n: int) -> Array:
     """A list of positions. Concrete ones must lie in `range(n)`."""
     index = leaf(name, index)

@@ -166,6 +166,11 @@ CASES = [
         smooth=False,
     ),
     Case(
+        "sketched_dot",
+        lambda k, A: js.sketched_dot(k, A, other(A), t=4, precision="highest"),
+        lambda A: A @ other(A),
+    ),
+    Case(
         "matmul_error",
         lambda k, A: js.matmul_error(k, A, other(A), np.zeros((rows(A), 3), np.float32)),
         lambda A: over_largest(values(A @ other(A))[0], A) / values(other(A))[0],
@@ -324,6 +329,7 @@ ELSEWHERE = {
     "gauss_newton",
     "kernel_operator",
     "experiments",
+    "optim",
 }
 
 

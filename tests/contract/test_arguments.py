@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jsketch as js
@@ -39,6 +40,13 @@ WRONG = [
     (lambda k: js.approx_matmul(k, A, A.T, t=2, sketch="srht"), TypeError, "js.srht"),
     (lambda k: js.approx_matmul(k, [[1, 2], [3]], A, t=2), ValueError, "rectangular"),
     (lambda k: js.sampled_matmul(k, js.operator(jnp.cumsum, (8, 8)), A, t=2), TypeError, "entries"),
+    (lambda k: js.sketched_dot(k, A, A, t=2), ValueError, r"\(8, 6\), got \(8, 6\)"),
+    (lambda k: js.sketched_dot(k, A, A.T, t=99.0), TypeError, "t must be an integer"),
+    (lambda k: js.sketched_dot(k, A, A.T, t=99, sketch="srht"), TypeError, "js.srht"),
+    (lambda k: js.optim.low_rank(k, optax.adam, 2), TypeError, "inner must be an optax"),
+    (lambda k: js.optim.low_rank(k, optax.sgd(1.0), 2, every=0), ValueError, "every must be at"),
+    (lambda k: js.optim.compress(k, 0), ValueError, "rank must be at least 1"),
+    (lambda k: js.optim.compress(3, 1), TypeError, r"jax.random.key\(3\)"),
     (lambda k: js.matmul_error(k, A, A.T, A), ValueError, r"\(8, 6\).*\(8, 8\)"),
     (lambda k: js.sketch_size(k, A, eps=0.1, rule="best"), ValueError, "'auto', 'stable'"),
     (lambda k: js.jl_size(0, eps=0.1), ValueError, "n must be at least 1"),
