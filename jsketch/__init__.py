@@ -1,6 +1,6 @@
 """Randomized linear algebra for JAX: fast, differentiable and honest about its error."""
 
-from jsketch import experiments
+from jsketch import experiments, optim
 from jsketch.embedding import Distortion, Embedding, distortion, embed, learn_embedding
 from jsketch.estimators import (
     Estimate,
@@ -22,7 +22,7 @@ from jsketch.functions import (
 )
 from jsketch.kernels.runtime.library import KernelStatus, kernel_status
 from jsketch.least_squares import Solution, lstsq
-from jsketch.matmul import approx_matmul, matmul_error, matmul_factors, sampled_matmul
+from jsketch.matmul import approx_matmul, matmul_error, matmul_factors, sampled_matmul, sketched_dot
 from jsketch.norms import nuclear_norm, nuclear_rank, spectral_norm, stable_rank
 from jsketch.operators import Curvature, Operator, gauss_newton, hessian, kernel_operator, operator
 from jsketch.sizes import jl_size, sketch_size
@@ -115,6 +115,7 @@ __all__ = [
     "nuclear_rank",
     "nystrom",
     "operator",
+    "optim",
     "pairwise_distances",
     "pca",
     "pivoted_cholesky",
@@ -127,6 +128,7 @@ __all__ = [
     "sketch_size",
     "sketch_stream",
     "sketch_tree",
+    "sketched_dot",
     "solve_psd",
     "sparse_sign",
     "spectral_density",

@@ -19,7 +19,7 @@ LAYERS = [
     "norms sizes",
     "matmul embedding estimators least_squares functions skeletons",
     "streaming trees",
-    "experiments",
+    "experiments optim sklearn",
     "__init__",
     "selftest __main__",
 ]
@@ -36,8 +36,9 @@ def test_imports_point_down(part):
                     assert LEVEL[used] <= LEVEL[part], f"{path} imports {used}"
 
 
-def test_importing_loads_no_slow_part_of_scipy():
-    code = "import sys, jsketch; print({'scipy.linalg', 'scipy.sparse'} & set(sys.modules))"
+def test_importing_loads_nothing_slow_or_optional():
+    unwanted = {"scipy.linalg", "scipy.sparse", "optax", "sklearn"}
+    code = f"import sys, jsketch; print({unwanted} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
