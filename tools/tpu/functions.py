@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jsketch as js
 from tests.contract.cases import CASES, LARGE
@@ -43,6 +44,12 @@ def _sparse(key, A):
     return sum(family(key, 8, len(A)) @ M for family in (js.tiled, js.sparse_sign, js.srht))
 
 
+def _training(key, A):
+    optimizer = optax.chain(js.optim.compress(key, 4), js.optim.low_rank(key, optax.adam(0.1), 2))
+    slope = jax.grad(lambda w: jnp.tanh(js.sketched_dot(key, A, w, t=16)).sum())(A.T)
+    return optimizer.update(slope, optimizer.init(slope))[0]
+
+
 def _with_gradient(call):
     return jax.value_and_grad(lambda key, A: (call(key, A) ** 2).sum(), 1)
 
@@ -52,7 +59,7 @@ def programs():
     calls = [(case.name, case.call, case.matrix(LARGE).shape) for case in CASES]
     calls += [
         (f.__name__[1:], f, LARGE)
-        for f in (_tree, _operator, _hessian, _gauss_newton, _kernel_operator, _sparse)
+        for f in (_tree, _operator, _hessian, _gauss_newton, _kernel_operator, _sparse, _training)
     ]
     for name, call, shape in calls:
         yield name, call, array(*shape), False
