@@ -1,0 +1,31 @@
+"""scikit-learn's data and seeds, as the library takes them."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import validate_data
+
+
+def validated(estimator: Any, X: Any, **options: Any) -> Any:
+    """A NumPy array or a CSR or CSC matrix with no duplicates, in float32 or float64."""
+    X = validate_data(
+        estimator, X, dtype=[np.float64, np.float32], accept_sparse=("csr", "csc"), **options
+    )
+    if scipy.sparse.issparse(X) and not X.has_canonical_format:
+        X = X.copy()
+        X.sum_duplicates()
+    return X
+
+
+def key_words(random_state: Any) -> np.ndarray:
+    """A key, in the plain form that needs no device and pickles in any version of JAX."""
+    return check_random_state(random_state).randint(2**32, size=2, dtype=np.uint32)
+
+
+def in_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
+    """JAX's x64 mode, for this thread alone and only if the data needs it."""
+    return jax.enable_x64(bool(dtype == np.float64))

@@ -1,0 +1,145 @@
+"""`RandomProjection`."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import DataDimensionalityWarning
+from sklearn.random_projection import johnson_lindenstrauss_min_dim
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from jsketch import inputs
+from jsketch.sizes import jl_size
+from jsketch.sketches import SketchMaker, build, gaussian, srht
+from jsketch.sklearn.conventions import in_precision, key_words, validated
+
+_STORED = 2**18  # a matrix with no more entries is kept, and NumPy multiplies by it
+_HEIGHTS = 16, 128, 1024, 8192  # of the blocks of rows, so that few programs serve every batch
+
+
+class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Stands in for `GaussianRandomProjection` and `SparseRandomProjection`. Its output is dense.
+
+    A large matrix is never stored, so the estimator pickles to a few hundred bytes.
+
+    Args:
+        n_components: the new dimension. `"auto"` takes scikit-learn's, or more if that is needed
+            to keep all squared distances within 1 ± eps, 19 times in 20.
+        eps: the distortion allowed, with `"auto"`.
+        sketch: a function `(key, t, d) -> Sketch`. As in `embed`, the default is `srht`, and
+            `gaussian` with `"auto"`, whose bound is proved for that sketch alone.
+        compute_inverse_components: whether `fit` stores the pseudo-inverse. If not, each
+            `inverse_transform` computes it.
+        random_state: as in scikit-learn.
+
+    Attributes:
+        n_components_: the new dimension.
+        sketch_: the `Sketch`.
+        inverse_components_: (n_features, n_components), if it was asked for.
+
+    Example:
+        >>> from jsketch.sklearn import RandomProjection
+        >>> RandomProjection(8, random_state=0).fit_transform(np.eye(3, 100)).shape
+        (3, 8)
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        eps: float = 0.1,
+        sketch: SketchMaker | None = None,
+        compute_inverse_components: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.eps = eps
+        self.sketch = sketch
+        self.compute_inverse_components = compute_inverse_components
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        X = validated(self, X)
+        t, d = self._size(*X.shape), X.shape[1]
+        default = gaussian if self.n_components == "auto" else srht
+        key: Any = key_words(self.random_state)
+        self.sketch_ = build(default if self.sketch is None else self.sketch, key, t, d)
+        self.n_components_ = self._n_features_out = t
+        self._dtype, self._matrix = X.dtype, None
+        if t * d <= _STORED:
+            self._matrix = self.components_
+        if self.compute_inverse_components:
+            self.inverse_components_ = scipy.linalg.pinv(self.components_)
+        return self
+
+    def _size(self, n: int, d: int) -> int:
+        if self.n_components != "auto":
+            t = inputs.integer("n_components", self.n_components)
+            if t > d:
+                warnings.warn(
+                    f"n_components={t} is above n_features={d}, so no dimension is saved.",
+                    DataDimensionalityWarning,
+                    stacklevel=3,
+                )
+            return t
+        eps = inputs.fraction("eps", self.eps)
+        t = max(int(johnson_lindenstrauss_min_dim(n, eps=eps)), jl_size(n, eps=eps))
+        if t > d:
+            raise ValueError(
+                f"eps={eps} and n_samples={n} need {t} components, more than n_features={d}. "
+                f"Allow a larger eps, or give n_components."
+            )
+        return t
+
+    @property
+    def components_(self) -> np.ndarray:
+        """(n_components, n_features). A large one is made again at each use."""
+        check_is_fitted(self)
+        if self._matrix is not None:
+            return self._matrix
+        with in_precision(self._dtype):
+            return np.array(self.sketch_.todense(self._dtype))
+
+    def transform(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validated(self, X, reset=False)
+        if self._matrix is not None:
+            return X @ self._matrix.T.astype(X.dtype, copy=False)
+        n, X = X.shape[0], X.tocsr() if scipy.sparse.issparse(X) else X
+        height = max(h for h in _HEIGHTS if h <= max(n, _HEIGHTS[0]))
+        out = np.empty((n, self.n_components_), X.dtype)
+        with in_precision(X.dtype):
+            for first in range(0, n, height):
+                at = slice(max(0, min(first, n - height)), first + height)  # the last overlaps
+                out[at] = np.asarray(self.sketch_.apply(_padded(X[at], height), 1))[:n]
+        return out
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = check_array(X, dtype=[np.float64, np.float32], accept_sparse=("csr", "csc"))
+        if self.compute_inverse_components:
+            return X @ self.inverse_components_.T
+        return X @ scipy.linalg.pinv(self.components_).T
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _padded(block: Any, height: int) -> Any:
+    """With zeros up to `height` rows and, if it is sparse, up to a power of four of entries."""
+    if not scipy.sparse.issparse(block):
+        return block if len(block) == height else np.pad(block, ((0, height - len(block)), (0, 0)))
+    stored = block.tocoo(copy=False)
+    spare = (0, 4 ** max(6, (stored.nnz.bit_length() + 1) // 2) - stored.nnz)
+    shape = height, block.shape[1]
+    rows, cols = (
+        np.pad(index.astype(np.int32), spare, constant_values=past)
+        for index, past in zip(stored.coords, shape, strict=True)
+    )
+    return inputs.Sparse(np.pad(stored.data, spare), rows, cols, shape)  # type: ignore[arg-type]
