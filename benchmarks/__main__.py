@@ -22,6 +22,7 @@ from benchmarks import (
     sketches,
     solvers,
     sweep,
+    training,
 )
 from benchmarks.harness import Table, duration, measure
 from tools.pages import publish
@@ -40,6 +41,7 @@ GROUPS = {
         functions,
         estimators,
         scale,
+        training,
     )
     for g in m.GROUPS
 }
