@@ -1,5 +1,6 @@
 """Writes docs/api.md from the docstrings."""
 
+import importlib
 import inspect
 import pathlib
 import re
@@ -16,6 +17,8 @@ SECTIONS = {
     "Solves and functions of a matrix": ("functions",),
     "Estimators and least squares": ("estimators", "least_squares"),
     "Streams and pytrees": ("streaming", "trees"),
+    "Optimizers": ("optim",),
+    "scikit-learn": ("sklearn",),
     "Experiments": ("experiments",),
 }
 INTRODUCTION = """# API reference
@@ -62,11 +65,16 @@ def entry(name, item):
     return parts
 
 
+def public_items():
+    items = {name: getattr(js, name) for name in js.__all__}
+    for part in (js.experiments, js.optim, importlib.import_module("jsketch.sklearn")):
+        prefix = part.__name__.removeprefix("jsketch.")
+        items |= {f"{prefix}.{name}": getattr(part, name) for name in part.__all__}
+    return {name: item for name, item in items.items() if not inspect.ismodule(item)}
+
+
 def render():
-    items = {name: getattr(js, name) for name in js.__all__ if name != "experiments"}
-    items |= {
-        f"experiments.{name}": getattr(js.experiments, name) for name in js.experiments.__all__
-    }
+    items = public_items()
     parts = [INTRODUCTION.rstrip()]
     for title, packages in SECTIONS.items():
         parts.append(f"## {title}")
