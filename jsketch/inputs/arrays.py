@@ -243,12 +243,15 @@ def _one(name: str, value: Any, *, real: bool) -> Any:
     return checked
 
 
-def number(name: str, value: Any, like: np.dtype, *, real: bool = False) -> Array:
-    """One number, in the precision of the dtype `like`, and complex only if it came so."""
+def number(name: str, value: Any, like: np.dtype, *, real: bool = False) -> Any:
+    """One number, in the precision of the dtype `like`, and complex only if it came so.
+
+    One from the host stays there: moving it alone would cost as much as a small solve.
+    """
     checked = _one(name, value, real=real)
     is_complex = jnp.issubdtype(checked.dtype, jnp.complexfloating)
     dtype = jnp.promote_types(like, np.complex64) if is_complex else jnp.finfo(like).dtype
-    return jnp.asarray(checked, dtype)
+    return checked.astype(dtype) if isinstance(checked, Array) else dtype.type(checked)
 
 
 def penalty(name: str, value: Any) -> Any:

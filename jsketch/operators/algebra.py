@@ -205,10 +205,10 @@ def scaled(A: Operator, c: Any, power: int = 1) -> Operator:
             f"an operator can be scaled only by one number, got {type(c).__name__} of shape "
             f"{getattr(c, 'shape', 'unknown')}. For the matrix product, use @."
         )
-    return Multiple(A, inputs.number("the factor", c, A.dtype) ** power)
+    return Multiple(A, jnp.asarray(inputs.number("the factor", c, A.dtype)) ** power)
 
 
 @isolated
 def shifted(A: Operator, c: Any) -> Operator:
     inputs.square("a shifted operator", A.shape)
-    return PlusIdentity(A, inputs.number("the shift", c, A.dtype))
+    return PlusIdentity(A, jnp.asarray(inputs.number("the shift", c, A.dtype)))
