@@ -8,7 +8,7 @@ from jsketch import inputs
 from jsketch.floats import by_parts
 from jsketch.kernels.runtime import blocks
 from jsketch.kernels.sketching import hadamard as kernel
-from jsketch.kernels.sketching.hadamard_sketch import hadamard_block, hadamard_sketch
+from jsketch.kernels.sketching.hadamard_sketch import coo_hadamard, hadamard_block, hadamard_sketch
 from jsketch.settings import isolated
 from jsketch.sketches.base import Sketch
 from jsketch.sketches.stream import Full, Keyed
@@ -31,6 +31,12 @@ class HadamardSketch(Full):
     def block(self, first_row: Any, rows: int, columns: Array, dtype: Any) -> Array:
         index, seed = blocks.span(first_row, rows), self.seed()
         return hadamard_block(columns, seed, index, terms=self.terms, bits=self.bits, dtype=dtype)
+
+    def map_entries(self, values: Array, kept: Array, summed: Array, size: int) -> Array:
+        if self.terms > 1:
+            return super().map_entries(values, kept, summed, size)
+        sizes = {"t": self.t, "d": self.d, "size": size, "bits": self.bits}
+        return coo_hadamard(values, self.seed(), kept, summed, **sizes)
 
     def cache(self, dtype: Any) -> Sketch:
         # Past this size, the transform beats a product with the stored matrix.

@@ -11,8 +11,8 @@ from jax.extend.random import threefry_2x32
 
 from jsketch import inputs
 from jsketch.inputs import Sparse
-from jsketch.kernels.products.coo import coo_product
 from jsketch.kernels.runtime import blocks
+from jsketch.kernels.sketching.columns import by_bands
 from jsketch.kernels.sketching.threefry import Stream, add_words
 from jsketch.sketches.base import Sketch
 from jsketch.sketches.combinators import Cached
@@ -95,16 +95,9 @@ class Full(Keyed):
 
     def map_sparse(self, A: Sparse, axis: int) -> Array:
         A = A.T if axis else A
-        count, size = len(A.values), A.shape[1]
-        columns, summed = blocks.span(0, min(self.d, count)), A.rows
-        if count < self.d or summed.ndim == 2:  # make only the columns that meet an entry
-            columns, summed = A.rows, jnp.arange(count, dtype=np.int32)
-            summed = jnp.where(A.rows < self.d, summed, count) if A.rows.ndim == 1 else summed
-
-        def band(first_row: Any, rows: int) -> Array:
-            block = self.block(first_row, rows, columns, A.dtype).T
-            return coo_product(A.values, block, A.cols, summed, size=size)
-
-        height = 4 * max(2, blocks.WORK // (4 * columns.shape[-1]))
-        out = self.checked(blocks.fill(band, jnp.empty((size, 0), A.dtype), 1, self.t, height))
+        out = self.checked(self.map_entries(A.values, A.cols, A.rows, A.shape[1]))
         return out if axis else out.T
+
+    def map_entries(self, values: Array, kept: Array, summed: Array, size: int) -> Array:
+        """The (size, t) sketch of the summed axis of a sparse matrix."""
+        return by_bands(self.block, values, kept, summed, t=self.t, d=self.d, size=size)

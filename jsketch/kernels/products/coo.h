@@ -46,6 +46,12 @@ void by_owner(const Coo& p, Pool& pool, int bits, const Clear& clear, const Visi
   });
 }
 
+// Whether an entry continues the run of the one before it in its batch. They must be neighbours in
+// storage too, since what a batch leaves out depends on the number of threads.
+INLINE bool goes_on(const int32_t* kept, const int64_t* entry) {
+  return entry[0] == entry[-1] + 1 && kept[entry[0]] == kept[entry[-1]];
+}
+
 // Adds the entries' products to the result from column c on, `Vectors` vectors at a time. A run
 // of entries with one kept index is summed in registers, from zero, so that a very long row is
 // summed a window at a time and keeps its digits.
@@ -69,7 +75,7 @@ void add_products(const Coo& p, T* out, const int64_t* entries, int64_t count, i
         ask(dense + summed[entries[min(i + 8, count - 1)]] * width);
         UNROLL for (int v = 0; v < Vectors; ++v)
           sum[v] += value * load(from + v * L);
-      } while (++i < count && kept[entries[i]] == row);
+      } while (++i < count && goes_on(kept, entries + i));
       UNROLL for (int v = 0; v < Vectors; ++v)
         store(out + row * width + c + v * L, load(out + row * width + c + v * L) + sum[v]);
     }
@@ -82,7 +88,7 @@ void add_products(const Coo& p, T* out, const int64_t* entries, int64_t count, i
     do {  // a whole vector may be read wherever more rows follow
       const int64_t at = summed[entries[i]] * width + c;
       sum += values[entries[i]] * load(dense + at, p.summed_size * width - at);
-    } while (++i < count && kept[entries[i]] == row);
+    } while (++i < count && goes_on(kept, entries + i));
     for (int64_t j = c; j < width; ++j) out[row * width + j] += sum[j - c];
   }
 }

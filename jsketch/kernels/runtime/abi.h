@@ -18,12 +18,18 @@ struct Seed {
   uint32_t first_row;              // for blocks of a dense sketch
 };
 
+// In bytes. They may decide the order of the work, and never that of a sum.
+struct Caches {
+  int64_t second, last;
+};
+
 // Runs body(closure, task, scratch) for each task. Scratch is 128-byte aligned
 // and belongs to one thread at a time.
 struct Pool {
   using Body = void (*)(const void* closure, int64_t task, void* scratch);
   void (*run)(Pool* pool, int64_t tasks, size_t scratch_bytes, Body body, const void* closure);
   int64_t threads;
+  Caches caches;
 };
 
 // A map along the middle axis: (outer, d, inner) to (outer, t, inner), or back.
@@ -56,7 +62,7 @@ struct Coo {
   int64_t width;      // the output's other axis
   const void* dense;  // product: the (summed_size, width) factor
   Seed seed;          // sketch: its matrix
-  int64_t terms;
+  int64_t terms, bits;
   bool kept_first;  // sketch: whether the output is (kept_size, width)
 };
 
@@ -96,6 +102,7 @@ struct Kernels {
   void (*coo_product)(const Coo&, Pool&);
   void (*coo_gram)(const Coo&, Pool&);
   void (*coo_sparse_sign)(const Coo&, Pool&);
+  void (*coo_hadamard)(const Coo&, Pool&);
   void (*coo_tiled)(const Coo&, Pool&);
   void (*tall_product)(const Tall&, Pool&);
   void (*gram_matrix)(const Tall&, Pool&);

@@ -3,6 +3,7 @@
 #include <string>
 #include <vector>
 
+#include "caches.h"
 #include "pool.h"
 
 namespace ffi = xla::ffi;
@@ -16,6 +17,7 @@ using Words = ffi::BufferR1<ffi::U32>;
 using Index = ffi::BufferR1<ffi::S32>;
 
 const Isa* chosen = &portable;
+Caches caches = own_caches();
 
 #define REQUIRE(condition) \
   if (!(condition)) return ffi::Error::InvalidArgument("jsketch kernel needs " #condition)
@@ -56,7 +58,7 @@ ffi::Error launch(void (*Kernels::*kernel)(const Problem&, Pool&), const Problem
                   ffi::ThreadPool& threads, const Array& out, int64_t work) {
   if (out.element_count() == 0) return ffi::Error::Success();
   ask_for_huge_pages(out.untyped_data(), out.size_bytes());
-  XlaPool pool(threads, work + out.element_count());
+  XlaPool pool(threads, work + out.element_count(), caches);
   ((out.element_type() == ffi::F32 ? chosen->f32 : chosen->f64).*kernel)(problem, pool);
   return pool.status();
 }
@@ -165,6 +167,17 @@ ffi::Error coo_sketch(ffi::ThreadPool threads, Array values, Words seed, Index k
   return launch(Kernel, p, threads, *out, p.count * terms);
 }
 
+ffi::Error coo_hadamard(ffi::ThreadPool threads, Array values, Words seed, Index kept, Index summed,
+                        int64_t bits, int64_t d, Output out) {
+  Coo p;
+  TRY(describe(values, kept, summed, *out, p));
+  TRY(read_seed(seed, p.width, p.seed));
+  REQUIRE(bits >= 0 && bits <= 40);
+  p.bits = bits, p.summed_size = d;
+  drop_padding(p);
+  return launch(&Kernels::coo_hadamard, p, threads, *out, p.count * p.width / 8);
+}
+
 // The optional shift has shape (1, m) or (n, 1).
 ffi::Error describe(const Array& matrix, ffi::RemainingArgs shifts, const Array& out, Tall& p) {
   Data a;
@@ -267,12 +280,10 @@ auto bind_sketch() {
       .Ret<Array>();
 }
 
+auto bind_entries() { return bind().Arg<Array>().Arg<Words>().Arg<Index>().Arg<Index>(); }
+
 auto bind_coo_sketch() {
-  return bind()
-      .Arg<Array>()
-      .Arg<Words>()
-      .Arg<Index>()
-      .Arg<Index>()
+  return bind_entries()
       .Attr<int64_t>("terms")
       .Attr<int64_t>("d")
       .Attr<bool>("kept_first")
@@ -302,6 +313,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
     bind().Arg<Array>().Arg<Index>().Arg<Index>().Attr<int64_t>("height").Ret<Array>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_sparse_sign, coo_sketch<&Kernels::coo_sparse_sign>,
                               bind_coo_sketch());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_hadamard, coo_hadamard,
+                              bind_entries().Attr<int64_t>("bits").Attr<int64_t>("d").Ret<Array>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_coo_tiled, coo_sketch<&Kernels::coo_tiled>,
                               bind_coo_sketch());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_tall_product, tall_product,
@@ -329,6 +342,11 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jsketch_eigh, (factorize<&Kernels::eigh, 0, 1>), b
 extern "C" const char* jsketch_sources() { return JSKETCH_SOURCES; }
 extern "C" int jsketch_ffi_major() { return XLA_FFI_API_MAJOR; }
 extern "C" int jsketch_ffi_minor() { return XLA_FFI_API_MINOR; }
+
+// Zero stands for this machine's own.
+extern "C" void jsketch_assume_caches(int64_t second, int64_t last) {
+  caches = second > 0 && last > 0 ? Caches{second, last} : own_caches();
+}
 
 // Picks the widest instruction set that the processor has, no wider than `limit`.
 extern "C" const char* jsketch_choose_isa([[maybe_unused]] const char* limit) {

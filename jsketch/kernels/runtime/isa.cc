@@ -5,6 +5,7 @@
 #include "products/small.h"
 #include "products/tall.h"
 #include "sketching/dense.h"
+#include "sketching/hadamard_coo.h"
 #include "sketching/hadamard_sketch.h"
 #include "sketching/sparse_sign.h"
 #include "sketching/sparse_sign_coo.h"
@@ -19,10 +20,10 @@ namespace {
 
 template <typename T>
 constexpr Kernels kernels() {
-  return {sparse_sign<T>, hadamard<T>,  hadamard_sketch<T>, tiled<T>,     dense_block<T>,
-          coo_product<T>, coo_gram<T>,  coo_sparse_sign<T>, coo_tiled<T>, tall_product<T>,
-          gram_matrix<T>, take_rows<T>, orthonormal<T>,     cholesky<T>,  qr<T>,
-          eigh<T>};
+  return {sparse_sign<T>,  hadamard<T>,    hadamard_sketch<T>, tiled<T>,        dense_block<T>,
+          coo_product<T>,  coo_gram<T>,    coo_sparse_sign<T>, coo_hadamard<T>, coo_tiled<T>,
+          tall_product<T>, gram_matrix<T>, take_rows<T>,       orthonormal<T>,  cholesky<T>,
+          qr<T>,           eigh<T>};
 }
 
 }  // namespace

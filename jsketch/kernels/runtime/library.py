@@ -9,6 +9,7 @@ import pathlib
 import re
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ TARGETS = (
     "coo_product",
     "coo_gram",
     "coo_sparse_sign",
+    "coo_hadamard",
     "coo_tiled",
     "tall_product",
     "gram_matrix",
@@ -116,6 +118,17 @@ def _choose_isa(limit: str) -> str:
     choose = _registered().jsketch_choose_isa
     choose.restype = ctypes.c_char_p
     return str(choose(limit.encode()).decode())
+
+
+@contextlib.contextmanager
+def assumed_caches(second: int, last: int) -> Iterator[None]:
+    """Has the kernels plan for caches of these sizes in bytes, to measure how much they matter."""
+    assume = _registered().jsketch_assume_caches
+    assume(ctypes.c_int64(second), ctypes.c_int64(last))
+    try:
+        yield
+    finally:
+        assume(ctypes.c_int64(0), ctypes.c_int64(0))
 
 
 def _setting() -> str:

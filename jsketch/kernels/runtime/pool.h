@@ -31,8 +31,8 @@ inline void ask_for_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] siz
 class XlaPool : public Pool {
  public:
   // Waking a thread costs more than a small problem does.
-  XlaPool(xla::ffi::ThreadPool& xla, int64_t work)
-      : Pool{run_tasks, work < (1 << 16) ? 1 : std::max<int64_t>(1, xla.num_threads())},
+  XlaPool(xla::ffi::ThreadPool& xla, int64_t work, Caches sizes)
+      : Pool{run_tasks, work < (1 << 16) ? 1 : std::max<int64_t>(1, xla.num_threads()), sizes},
         xla_(xla),
         work_(work) {}
 

@@ -1,4 +1,4 @@
-"""Sketches of sparse data, for the families with few entries in each column."""
+"""Sketches of sparse data, from the columns of the sketch that its entries meet."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +7,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch.kernels.products.coo import pieces
+from jsketch.kernels.products.coo import coo_product, pieces
 from jsketch.kernels.runtime import blocks, library
 from jsketch.kernels.runtime.primitive import Kernel
 
 # (seed, columns, dtype, *, t, terms): the entries' rows and values, each of shape (terms, n).
 Entries = Callable[..., tuple[Array, Array]]
+
+
+def by_bands(
+    block: Callable[..., Array],
+    values: Array,
+    kept: Array,
+    summed: Array,
+    *,
+    t: int,
+    d: int,
+    size: int,
+) -> Array:
+    """For a sketch with no zeros, made in bands by `block(first_row, rows, columns, dtype)`."""
+    count, columns = len(values), blocks.span(0, min(d, len(values)))
+    if count < d or summed.ndim == 2:  # make only the columns that meet an entry
+        columns, order = summed, jnp.arange(count, dtype=np.int32)
+        summed = jnp.where(summed < d, order, count) if summed.ndim == 1 else order
+
+    def band(first_row: Any, rows: int) -> Array:
+        made = block(first_row, rows, columns, values.dtype).T
+        return coo_product(values, made, kept, summed, size=size)
+
+    height = 4 * max(2, blocks.WORK // (4 * columns.shape[-1]))
+    return blocks.fill(band, jnp.empty((size, 0), values.dtype), 1, t, height)
 
 
 def _shape(*_: Any, t: int, size: int, kept_first: bool, **__: Any) -> tuple[int, int]:

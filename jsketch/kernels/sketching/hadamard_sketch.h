@@ -7,6 +7,22 @@
 namespace jsketch {
 namespace {
 
+struct Coordinates {
+  Words low, high;
+};
+
+// A Feistel permutation of range(2^bits), so that no coordinate is kept twice.
+INLINE Coordinates permuted(const Seed& seed, int bits, Words row) {
+  const int right_bits = bits - bits / 2;
+  const uint32_t mask[2] = {(1u << right_bits) - 1, (1u << bits / 2) - 1};
+  Words half[2] = {row & mask[0], row >> right_bits & mask[1]};
+  for (uint32_t round = 0; round < 10; ++round) {
+    Random r = threefry(seed, half[1 - round % 2], Words{}, round, kPermutation);
+    half[round % 2] ^= r.word[0] & mask[round % 2];
+  }
+  return {half[0] | half[1] << right_bits, half[1] >> 1 >> (31 - right_bits)};
+}
+
 // The sampled coordinates, split at the chunk length, and the random signs.
 template <typename T>
 struct HadamardSketch {
@@ -17,16 +33,10 @@ struct HadamardSketch {
   T scale;
 
   void fill_coordinates(int64_t term, int64_t first) const {
-    const int right_bits = p.bits - p.bits / 2;
     Words row = iota<uint32_t>() + uint32_t(first), low, high, negative = {};
-    if (p.terms == 1) {  // a Feistel permutation, so that no coordinate is kept twice
-      const uint32_t mask[2] = {(1u << right_bits) - 1, (1u << p.bits / 2) - 1};
-      Words half[2] = {row & mask[0], row >> right_bits & mask[1]};
-      for (uint32_t round = 0; round < 10; ++round) {
-        Random r = threefry(p.seed, half[1 - round % 2], Words{}, round, kPermutation);
-        half[round % 2] ^= r.word[0] & mask[round % 2];
-      }
-      low = half[0] | half[1] << right_bits, high = half[1] >> 1 >> (31 - right_bits);
+    if (p.terms == 1) {
+      const Coordinates at = permuted(p.seed, p.bits, row);
+      low = at.low, high = at.high;
     } else {
       const uint64_t mask = (uint64_t(1) << p.bits) - 1;
       Random r = threefry(p.seed, row, Words{}, term, kCoordinates);

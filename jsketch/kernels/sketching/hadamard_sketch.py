@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.kernels.runtime import blocks
+from jsketch.kernels.runtime import blocks, library
+from jsketch.kernels.runtime.primitive import Kernel
+from jsketch.kernels.sketching.columns import by_bands
 from jsketch.kernels.sketching.hadamard import butterflies
 from jsketch.kernels.sketching.sketch_kernel import SketchKernel, call_native
 from jsketch.kernels.sketching.threefry import START, Stream, positions, row_scales, signs, threefry
@@ -122,4 +124,26 @@ def _twin(
 
 hadamard_sketch = SketchKernel(
     "hadamard_sketch", twin=_twin, native=functools.partial(call_native, "hadamard_sketch")
+)
+
+
+def _coo_twin(values: Array, seed: Array, *index: Array, bits: int, **sizes: int) -> Array:
+    def block(first_row: Any, rows: int, columns: Array, dtype: Any) -> Array:
+        wanted = blocks.span(first_row, rows)
+        return hadamard_block(columns, seed, wanted, terms=1, bits=bits, dtype=dtype)
+
+    return by_bands(block, values, *index, **sizes)
+
+
+def _coo_native(values: Array, seed: Array, kept: Array, summed: Array, **static: int) -> Array:
+    operands, shape = (values, seed, kept, summed), (static["size"], static["t"])
+    if summed.dtype != np.int32:
+        return _coo_twin(*operands, **static)
+    form = {name: static[name] for name in ("bits", "d")}
+    return library.call("coo_hadamard", shape, values.dtype, *operands, **form)
+
+
+# (values, seed, kept, summed, *, t, d, size, bits): the SRHT of a sparse matrix's summed axis.
+coo_hadamard = Kernel(
+    "coo_hadamard", shape=lambda *_, t, size, **__: (size, t), twin=_coo_twin, native=_coo_native
 )

@@ -23,13 +23,19 @@ void sparse_sign(const AxisMap& p, Pool& pool) {
   const int64_t size = p.outer * p.t * p.inner, chunks = ceil_div(p.d, kChunk);
   const int64_t parts = p.adjoint ? min(chunks, ceil_div(8 * pool.threads, slabs))
                                   : count_parts(slabs, p.d, p.t, size);
-  const size_t scratch = tiled ? round_up(p.t, kLine<T>) * sizeof(Line<T>) : 0;
 
-  // Long rows are cut into panels, to occupy every thread and keep the sums in the last cache.
-  // Panels share no sums and end on whole lines, so their number does not affect the rounding.
+  // Long rows are cut into panels, to occupy every thread and to keep a task's sums within half of
+  // the last cache. Memory serves runs of under eight lines so slowly that a smaller cache never
+  // repays them. Panels share no sums and end on whole lines, so they do not affect the rounding.
   const int64_t lines = ceil_div(p.inner, kLine<T>);
-  const int64_t wanted = max(ceil_div(pool.threads, slabs * parts), ceil_div(p.t * lines, 1 << 17));
+  const int64_t room = max(pool.caches.second, pool.caches.last / 2) / sizeof(Line<T>);
+  const int64_t wanted =
+      max(ceil_div(pool.threads, slabs * parts), ceil_div(p.t * lines, max(1, room)));
   const int64_t panels = p.adjoint ? 1 : max(1, min(wanted, lines / 8));
+  // A panel's sums are kept apart at an odd pitch, which uses every set of a cache.
+  const int64_t pitch = (ceil_div(lines, panels) | 1) * kLine<T>;
+  const size_t scratch =
+      tiled ? round_up(p.t, kLine<T>) * sizeof(Line<T>) : (panels > 1) * p.t * pitch * sizeof(T);
 
   auto run = [&](const auto& into) {
     parallel(pool, slabs * panels * parts, scratch, [&](int64_t task, void* memory) {
@@ -47,10 +53,14 @@ void sparse_sign(const AxisMap& p, Pool& pool) {
       if (tiled) return sketch_tile(S, p, in + long_at, y, rows, begin, end, sums);
       const int64_t left = lines * panel / panels * kLine<T>;
       const int64_t width = min(p.inner, lines * (panel + 1) / panels * kLine<T>) - left;
-      if (panels == 1) memset(y, 0, p.t * width * sizeof(T));
-      else
-        for (int64_t i = 0; i < p.t; ++i) memset(y + i * p.inner + left, 0, width * sizeof(T));
-      sketch_rows(S, in + long_at + left, y + left, p.inner, width, begin, end);
+      if (panels == 1) {
+        memset(y, 0, p.t * width * sizeof(T));
+        return sketch_rows(S, in + long_at, p.inner, y, p.inner, width, begin, end);
+      }
+      T* own = static_cast<T*>(memset(memory, 0, scratch));
+      sketch_rows(S, in + long_at + left, p.inner, own, pitch, width, begin, end);
+      for (int64_t i = 0; i < p.t; ++i)
+        memcpy(y + i * p.inner + left, own + i * pitch, width * sizeof(T));
     });
   };
 

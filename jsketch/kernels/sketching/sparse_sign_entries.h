@@ -6,9 +6,10 @@
 namespace jsketch {
 namespace {
 
-// Entries of four slots in kChunk columns: the row, doubled, plus one if negative.
+// Entries of four slots in kChunk columns: the row, doubled, plus one if negative. The spare
+// ones let a loop read ahead with no test, and serve only as hints of what to fetch.
 struct Codes {
-  uint32_t slot[4][kChunk];
+  uint32_t slot[4][kChunk + 16];
 };
 
 template <typename T>
@@ -62,7 +63,7 @@ struct Entries : SparseSign<T> {
 
   template <typename Visit>
   INLINE void each(int64_t begin, int64_t end, const Visit& visit) const {
-    Codes local;
+    Codes local = {};
     for (int64_t first = begin; first < end; first += kChunk) {
       for (int64_t group = 0; group < this->groups; ++group) {
         int64_t count = min(kChunk, end - first);

@@ -10,8 +10,8 @@ namespace {
 // which it is stored, since memory serves that twice as fast as narrow panels. The sums
 // then outgrow the second-level cache, so the next row's are asked for in advance.
 template <typename T>
-void sketch_rows(const Entries<T>& S, const T* x, T* y, int64_t stride, int64_t width,
-                 int64_t begin, int64_t end) {
+void sketch_rows(const Entries<T>& S, const T* x, int64_t stride, T* y, int64_t pitch,
+                 int64_t width, int64_t begin, int64_t end) {
   constexpr int L = kLanes<T>;
   const int64_t ahead = ceil_div(8192 / sizeof(T), width) * stride,
                 whole = width / kLine<T> * kLine<T>;
@@ -28,8 +28,8 @@ void sketch_rows(const Entries<T>& S, const T* x, T* y, int64_t stride, int64_t 
       const T *from = x + (first + j) * stride, *next[N];
       T *to[N], sign[N];
       UNROLL for (int s = 0; s < N; ++s) {
-        to[s] = y + (codes.slot[s][j] >> 1) * stride, sign[s] = value[codes.slot[s][j] & 1];
-        next[s] = y + (codes.slot[s][min(j + lead, count - 1)] >> 1) * stride;
+        to[s] = y + (codes.slot[s][j] >> 1) * pitch, sign[s] = value[codes.slot[s][j] & 1];
+        next[s] = y + (codes.slot[s][min(j + lead, count - 1)] >> 1) * pitch;
       }
       for (int64_t c = 0; c < whole; c += kLine<T>) {
         __builtin_prefetch(from + ahead + c, 0, 0);

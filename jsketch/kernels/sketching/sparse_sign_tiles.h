@@ -63,17 +63,23 @@ void sketch_tile(const Entries<T>& S, const AxisMap& p, const T* x, T* y, int64_
   const int64_t d = p.d;
   const T value[2] = {S.value[0], S.value[1]};
   S.each(begin, end, [=](const Codes& codes, auto slots, int64_t, int64_t first, int64_t count) {
-    Line<T> tile[kChunk];
-    gather_tile(x + first, d, rows, count, tile);
-    for (int64_t j = 0; j < count; ++j) {
+    // A square at a time, so that transposing overlaps with the waits for memory and for sums.
+    for (int64_t at = 0; at < count; at += H) {
+      Line<T> tile[H];
+      const int64_t columns = min(H, count - at);
+      gather_tile(x + first + at, d, rows, columns, tile);
       // The next chunk is asked for one row at a time, since memory serves long runs best.
-      __builtin_prefetch(x + j / kRun * d + first + kChunk + j % kRun * H, 0, 2);
-      const Line<T> line = tile[j];
-      UNROLL for (int s = 0; s < decltype(slots)::value; ++s) {
-        const uint32_t code = codes.slot[s][j];
-        __builtin_prefetch(sums + (codes.slot[s][min(j + 8, count - 1)] >> 1));
-        UNROLL for (int k = 0; k < kLineVectors; ++k) {
-          sums[code >> 1].part[k] += value[code & 1] * line.part[k];
+      const T* ahead = x + at / kRun * d + first + kChunk + at % kRun * H;
+      for (int64_t j = 0; j < columns; ++j) {
+        __builtin_prefetch(ahead + j * H, 0, 2);
+        const Line<T> line = tile[j];
+        UNROLL for (int s = 0; s < decltype(slots)::value; ++s) {
+          const uint32_t code = codes.slot[s][at + j];
+          __builtin_prefetch(reinterpret_cast<char*>(sums) +
+                             size_t(codes.slot[s][at + j + 4]) * 32);
+          UNROLL for (int k = 0; k < kLineVectors; ++k) {
+            sums[code >> 1].part[k] += value[code & 1] * line.part[k];
+          }
         }
       }
     }

@@ -24,10 +24,12 @@ A = rng.standard_normal((20000, 320), np.float32)
 M = scipy.sparse.random_array((20000, 600), density=0.01, rng=rng)
 out = [js.hadamard(A[:4096], 0), tall.gram_product(A, A[:320, :9])]
 out.append(as_operator("M", M).H @ A[:, :9])
+shuffled = rng.integers(0, 200, (2, 20000))
+out.append(as_operator("M", scipy.sparse.coo_array((A[:, 0], shuffled))) @ A[:200])
 for family in (js.sparse_sign, js.srht, js.fast_jl, js.tiled):
     S = family(key, 64, 20000)
     out += [S @ A, A.T @ S.T, S @ A[:, :4], S.T @ A[:64], family(key, 64, A.size) @ A.ravel()]
-out.append(js.sparse_sign(key, 64, 20000) @ M)
+out += [family(key, 64, 20000) @ M for family in (js.sparse_sign, js.srht)]
 print(hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in out)).hexdigest())
 print(js.kernel_status().isa, *(float(np.linalg.norm(x[:5] - 1)) for x in out))
 """
@@ -36,6 +38,16 @@ print(js.kernel_status().isa, *(float(np.linalg.norm(x[:5] - 1)) for x in out))
 @native
 def test_kernels_are_built():
     assert js.kernel_status().native, js.kernel_status().reason
+
+
+@native
+def test_results_do_not_depend_on_the_caches(key, rng):
+    S, A = js.sparse_sign(key, 300, 20000), rng.standard_normal((20000, 603), np.float32)
+    expected = np.asarray(S @ A)
+    np.testing.assert_allclose(expected, S.todense() @ A, atol=1e-4)
+    for size in (1, 2**18, 2**19, 2**30):
+        with library.assumed_caches(size, size):
+            np.testing.assert_array_equal(S @ A, expected)
 
 
 @native
@@ -143,6 +155,7 @@ SKETCH = {"axis": 0, "adjoint": False, "terms": 1, "bits": 3}
         ("hadamard", (6, 3), (X,), {"axis": 0}),
         ("dense_block", (2, 7), (SEED, SEED), {"gaussian": True}),
         ("coo_product", (2, 3), (X[:5, 0], X, INDEX, INDEX), {}),
+        ("coo_hadamard", (2, 3), (X[:4, 0], SEED, INDEX, INDEX), {"bits": 41, "d": 7}),
         ("tall_product", (6, 3), (X, X), {"forward": True, "backward": False}),
         ("eigh", (7, 3), (X,), {}),
     ],

@@ -73,6 +73,19 @@ def test_any_shape_and_offset(family, outer, d, inner, t, start):
         )
 
 
+@dtypes
+@pytest.mark.parametrize(
+    ("t", "d", "start"),
+    [(1, 1, 0), (70, 5, 0), (513, 3000, 0), (1100, 700, 2**32 - 300), (130, 900, 2**39 + 77)],
+)
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_srht_of_sparse_data_applies_the_matrix(t, d, start, layout, dtype, x64, rng):
+    S = js.srht(KEY, t, start + d).columns(start, d)
+    A = scipy.sparse.random_array((60, d), density=0.4, rng=rng, dtype=dtype, format=layout)
+    expected = A @ np.asarray(S.todense(np.float64)).T
+    assert_close((S.apply(A, 1), S @ A.T), (expected, expected.T), TOL[dtype], floor=1)
+
+
 @pytest.mark.parametrize("family", SKETCHES)
 def test_the_two_paths_agree(family, rng):
     S = family(KEY, 133, 5000).columns(99, 2500)
