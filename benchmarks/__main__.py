@@ -24,7 +24,7 @@ from benchmarks import (
     sweep,
     training,
 )
-from benchmarks.harness import Table, duration, measure
+from benchmarks.harness import Table, duration, measure, ratio, size
 from tools.pages import publish
 
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
@@ -45,8 +45,8 @@ GROUPS = {
     )
     for g in m.GROUPS
 }
-HEADER = """| Case | Time | Compile | Memory | Peer | Peer's time | Speed-up |
-|---|--:|--:|--:|---|--:|--:|"""
+HEADER = """| Case | Warm | First call | Memory | Peer | Peer, warm | Speed-up | On first calls |
+|---|--:|--:|--:|---|--:|--:|--:|"""
 
 
 def rows(case):
@@ -54,20 +54,14 @@ def rows(case):
     ours = timings.pop("jsketch")
 
     def cell(timing):
-        return duration(timing.seconds) + (
-            "" if timing.error is None else f", error {timing.error:.1e}"
-        )
+        return duration(timing.seconds) + (f", error {timing.error:.1e}" if timing.error else "")
 
-    lead = [
-        case.name,
-        cell(ours),
-        f"{max(0, ours.first - ours.seconds):.1f} s",
-        f"{ours.extra_bytes / 1e6:.0f} MB",
-    ]
+    lead = [case.name, cell(ours), duration(ours.first), size(ours.extra_bytes)]
     peers = [
-        [name, cell(peer), f"{peer.seconds / ours.seconds:.2f}×"] for name, peer in timings.items()
+        [name, cell(peer), ratio(peer.seconds / ours.seconds), ratio(peer.first / ours.first)]
+        for name, peer in timings.items()
     ]
-    for peer in peers or [[""] * 3]:
+    for peer in peers or [[""] * 4]:
         yield "| " + " | ".join(lead + peer) + " |"
         lead = [""] * 4
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import cg, expm_multiply
 from scipy.spatial.distance import cdist
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, Table, duration, normal, once
+from benchmarks.harness import KEY, Case, Table, duration, normal, once, size
 
 LENGTH, SHIFT = 0.3, 0.01
 
@@ -81,7 +81,7 @@ def large_kernel(n=50_000):
 
     def row(name, call, result):
         seconds, extra, found = once(call)
-        return [name, duration(seconds), f"{extra / 1e6:.0f} MB", result(found)]
+        return [name, duration(seconds), size(extra), result(found)]
 
     def residual(found):
         x = np.asarray(found.x)

@@ -1,5 +1,6 @@
 """Times a case beside its peers."""
 
+import ctypes
 import dataclasses
 import pathlib
 import re
@@ -54,6 +55,18 @@ def duration(seconds):
     return f"{value:.3g} {unit}"
 
 
+def size(count):
+    """Bytes. A rise of under 100 kB in resident memory is noise, and is left out."""
+    if not count >= 1e5:
+        return ""
+    unit, name = next(pair for pair in ((1e9, "GB"), (1e6, "MB"), (1e3, "kB")) if count >= pair[0])
+    return f"{count / unit:.3g} {name}"
+
+
+def ratio(value):
+    return f"{value:.0f}×" if value >= 10 else f"{value:#.2g}×"
+
+
 def normal(*shape, dtype=np.float32):
     return np.random.default_rng(0).standard_normal(shape, dtype)
 
@@ -69,7 +82,7 @@ def worst_error(found, true):
     return abs(np.sort(found)[::-1] / true[: len(found)] - 1).max()
 
 
-def _seconds(call, repeats=1):
+def timed(call, repeats=1):
     start = time.perf_counter()
     for _ in range(repeats):
         result = jax.block_until_ready(call())
@@ -85,11 +98,12 @@ def status(field):
 def once(call):
     """Its time, the rise of the resident peak less mapped files (on Linux), and its result."""
     try:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)  # or memory that the allocator holds would hide
         pathlib.Path("/proc/self/clear_refs").write_text("5")
         before = status("VmRSS") - status("RssFile")
     except OSError:
         before = None
-    seconds, result = _seconds(call)
+    seconds, result = timed(call)
     extra = np.nan if before is None else max(0, status("VmHWM") - status("RssFile") - before)
     return seconds, extra, result
 
@@ -98,8 +112,10 @@ def measure(case, rounds=7, budget=2.0):
     """Takes turns, so that all see the same noise. A slow call gets fewer, but at least two."""
     calls = {"jsketch": case.ours} | case.peers
     firsts, errors, samples = {}, {}, {name: [] for name in calls}
+    jax.clear_caches()
     for name, call in calls.items():
-        firsts[name], result = _seconds(call)
+        time.sleep(0.12)
+        firsts[name], result = timed(call)
         errors[name] = case.error(result) if case.error else None
         del result
     for turn in range(rounds):
@@ -109,7 +125,7 @@ def measure(case, rounds=7, budget=2.0):
                 time.sleep(0.12)
                 repeats = max(case.calls, 3 if samples[name] and samples[name][-1] < 0.1 else 1)
                 samples[name].append(
-                    statistics.median(_seconds(call, case.calls)[0] for _ in range(min(3, repeats)))
+                    statistics.median(timed(call, case.calls)[0] for _ in range(min(3, repeats)))
                 )
     extra = once(case.ours)[1]
     return {

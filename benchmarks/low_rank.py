@@ -14,7 +14,7 @@ import scipy.linalg.interpolative
 from sklearn.decomposition import IncrementalPCA
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, Table, duration, once, with_spectrum, worst_error
+from benchmarks.harness import KEY, Case, Table, duration, once, size, with_spectrum, worst_error
 from benchmarks.sketches import word_counts
 
 
@@ -37,7 +37,6 @@ def rank_from_error():
         ("sparse 50000 × 20000", word_counts(50_000, 20_000, 2_000_000), 0.55),
     ):
         k = len(js.svd(KEY, A, error=error).s)
-        jax.clear_caches()
         yield Case(
             f"{name}, `error={error:g}`",
             lambda A=A, error=error: js.svd(KEY, A, error=error),
@@ -155,7 +154,7 @@ def capped_memory(cap=400 * 10**6):
                     f"{n} × 800",
                     f"{n * 3200 / 1e9:.1f} GB",
                     duration(seconds),
-                    f"{extra / 1e6:.0f} MB",
+                    size(extra),
                 ]
             )
     return Table(["File", "Size", "Time", "Memory"], rows)

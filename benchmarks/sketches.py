@@ -13,8 +13,8 @@ from sklearn.datasets import load_digits
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, Table, normal
-from jsketch.kernels.runtime.library import use_kernels
+from benchmarks.harness import KEY, Case, Table, normal, timed
+from jsketch.kernels.runtime.library import assumed_caches, use_kernels
 
 read = jax.jit(jnp.sum)
 
@@ -86,6 +86,30 @@ def sparse_sketches():
             lambda: sign(double),
             {"one read": lambda: read(double)},
         )
+
+
+def sensitivity(rounds=21):
+    """In reads. All take turns, since this machine's noise is as large as some differences."""
+
+    def told(last):
+        def call(S, A):
+            with assumed_caches(2**19, last * 2**20):
+                return (S @ A).block_until_ready()
+
+        return call
+
+    ways = {f"left, {last} MiB": told(last) for last in (8, 16, 32, 256)}
+
+    def row(d, m):
+        A, S = jnp.array(normal(d, m)), js.sparse_sign(KEY, 4096, d)
+        wide = A.reshape(m, d)
+        calls = [functools.partial(way, S, A) for way in ways.values()]
+        calls = [lambda: read(A), *calls, lambda: wide @ S.T]
+        one, *times = np.median([[timed(call)[0] for call in calls] for _ in range(rounds)], 0)
+        return [f"{d} × {m}", *(f"{time / one:.1f}" for time in times)]
+
+    shapes = (131072, 512), (131072 + 272, 496), (130001, 500), (65536, 1024)
+    return Table(["Shape", *ways, "right"], (row(*shape) for shape in shapes))
 
 
 def embeddings():
@@ -186,6 +210,13 @@ def sparse_data():
             functools.partial(S.apply, A, axis),
             {"SciPy with a ready-made sketch": peer},
         )
+    words = word_counts(50_000, 100_000, 5_000_000)
+    peer = SparseRandomProjection(512, dense_output=True)
+    yield Case(
+        "`embed` of sparse 50000 × 100000, t = 512",
+        lambda: js.embed(KEY, words, t=512).points,
+        {"scikit-learn `SparseRandomProjection`": lambda: peer.fit_transform(words)},
+    )
 
 
 def overhead():
@@ -216,4 +247,4 @@ def overhead():
     )
 
 
-GROUPS = [sparse_sketches, embeddings, tiles, tile_accuracy, sparse_data, overhead]
+GROUPS = [sparse_sketches, sensitivity, embeddings, tiles, tile_accuracy, sparse_data, overhead]

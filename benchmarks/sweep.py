@@ -8,11 +8,14 @@ import time
 
 import jax
 import numpy as np
+import scipy.linalg
 from sklearn.decomposition import PCA
 
 import jsketch as js
+from benchmarks.functions import factor, relative
 from benchmarks.grid import by_gram, by_propack, ours
 from benchmarks.harness import KEY, Table, duration, normal, worst_error
+from jsketch.sklearn import PCA as Estimator
 
 SHAPES = [(300, 60), (1000, 300), (200_000, 20), (20_000, 400), (1500, 1500), (500, 20_000)]
 
@@ -46,6 +49,13 @@ def cell(name, call, peers, error):
     return times[best] / taken, name, taken, best
 
 
+def pca_peers(A):
+    return {
+        f"`PCA`, {s}": lambda s=s: PCA(10, svd_solver=s).fit(A).explained_variance_ ** 0.5
+        for s in ("arpack", "covariance_eigh" if A.shape[1] <= 2000 else "randomized")
+    }
+
+
 def cells(A, label):
     short, wide = min(A.shape), np.float64(A)
 
@@ -62,15 +72,56 @@ def cells(A, label):
             peers,
             lambda r: worst_error(r[0], true),
         )
-    solvers = ["arpack", "covariance_eigh" if A.shape[1] <= 2000 else "randomized"]
     yield cell(
         f"`pca`, {label}, k = 10",
         lambda: js.pca(KEY, A, 10).spread,
-        {
-            f"`PCA`, {s}": lambda s=s: PCA(10, svd_solver=s).fit(A).explained_variance_ ** 0.5
-            for s in solvers
-        },
+        pca_peers(A),
         lambda found: worst_error(found, spread),
+    )
+
+
+def other_cells(A, label):
+    """The other functions, on the same data and on its Gram matrix if that is not small."""
+    (n, m), wide = A.shape, np.float64(A)
+    if m > 2000:
+        return
+    spread = np.sqrt(abs(np.linalg.eigvalsh(np.cov(wide.T))))[::-1]
+    yield cell(
+        f"`pca(variance=0.8)`, {label}",
+        lambda: js.pca(KEY, A, variance=0.8).spread,
+        {"`PCA(0.8)`": lambda: PCA(0.8).fit(A).explained_variance_ ** 0.5},
+        lambda found: worst_error(found, spread),
+    )
+    yield cell(
+        f"`jsketch.sklearn.PCA`, {label}, k = 10",
+        lambda: Estimator(10).fit(A).explained_variance_ ** 0.5,
+        {"`PCA`": lambda: PCA(10).fit(A).explained_variance_ ** 0.5} | pca_peers(A),
+        lambda found: worst_error(found, spread),
+    )
+    if n > m:
+        b = A.sum(1) + A[:, 0] ** 2
+        yield cell(
+            f"`lstsq`, {label}",
+            lambda: js.lstsq(KEY, A, b).x,
+            {"LAPACK": lambda: scipy.linalg.lstsq(A, b, lapack_driver="gelsy")[0]},
+            relative(np.linalg.lstsq(wide, b)[0]),
+        )
+    if m < 60:
+        return
+    G = A.T @ A
+    shift = float(np.trace(G)) / m / 10
+    M, b = G + shift * np.eye(m, dtype=G.dtype), A[0].copy()
+    yield cell(
+        f"`solve_psd`, Gram matrix of {label}",
+        lambda: js.solve_psd(KEY, G, b, shift=shift).x,
+        {"Cholesky": lambda: scipy.linalg.cho_solve(factor(M), b, check_finite=False)},
+        relative(np.linalg.solve(np.float64(M), b)),
+    )
+    yield cell(
+        f"`logdet`, Gram matrix of {label}",
+        lambda: js.logdet(KEY, G, shift=shift).value,
+        {"Cholesky": lambda: 2 * np.log(factor(M)[0].diagonal()).sum()},
+        relative(np.linalg.slogdet(np.float64(M))[1]),
     )
 
 
@@ -83,7 +134,8 @@ def sweep():
             decay = np.arange(1, min(n, m) + 1) ** -0.5
             A = np.asfortranarray(A * (decay if n >= m else decay[:, None]))
         with jax.enable_x64(not flat):
-            found += cells(A, f"{n} × {m}, {'flat' if flat else 'decaying'}")
+            label = f"{n} × {m}, {'flat' if flat else 'decaying'}"
+            found += [*cells(A, label), *other_cells(A, label)]
     found.sort()
     rows = [[name, duration(taken), peer, f"{ratio:.2f}×"] for ratio, name, taken, peer in found]
     mean = statistics.geometric_mean(ratio for ratio, *_ in found)
