@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 import jsketch as js
+from jsketch import sklearn
 
 A = np.float32(np.cos(np.arange(600.0) ** 2).reshape(30, 20) / np.arange(1, 21))
 
@@ -32,7 +33,7 @@ def parameters(function):
 def public_names():
     """Each public name, with its parameters if it can be called. A field counts as a name."""
     found = {}
-    for prefix, module in (("", js), ("experiments.", js.experiments)):
+    for prefix, module in (("", js), ("experiments.", js.experiments), ("optim.", js.optim)):
         for name in module.__all__:
             item = getattr(module, name)
             found[prefix + name] = parameters(item) if callable(item) else None
@@ -43,7 +44,8 @@ def public_names():
                 if member[0] != "_" and not hasattr(tuple, member):
                     called = inspect.isfunction(value)
                     found[f"{prefix}{name}.{member}"] = parameters(value) if called else None
-    return found
+    # An estimator's members are mostly scikit-learn's own, and change with its version.
+    return found | {f"sklearn.{n}": parameters(getattr(sklearn, n)) for n in sklearn.__all__}
 
 
 def objects():

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs
-from jsketch.operators.base import Adjoint, Operator
+from jsketch.operators.base import Adjoint, Derived, Operator
 from jsketch.operators.convert import as_operator
-from jsketch.operators.derived import Derived
 from jsketch.settings import isolated
 from jsketch.tracing import pytree, static
 

@@ -202,12 +202,12 @@ def _product(A: Operator, other: Array | Sketch, *, axis: int) -> Array:
 
 
 @pytree
-class Adjoint(Operator):
+class Derived(Operator):
     source: Operator
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.source.shape[::-1]
+        return self.source.shape
 
     @property
     def dtype(self) -> np.dtype:
@@ -220,6 +220,13 @@ class Adjoint(Operator):
     @property
     def entries(self) -> int | None:
         return self.source.entries
+
+
+@pytree
+class Adjoint(Derived):
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape[::-1]
 
     @property
     def effort(self) -> int | None:

@@ -7,8 +7,7 @@ from jax import Array, lax
 from jsketch.inputs import Sparse
 from jsketch.kernels.products import tall
 from jsketch.linalg import dot
-from jsketch.operators.base import Operator
-from jsketch.operators.derived import Derived
+from jsketch.operators.base import Derived, Operator
 from jsketch.operators.stored import DenseOperator, SparseOperator
 from jsketch.tracing import compiled, cond, pytree
 

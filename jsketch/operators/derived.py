@@ -4,37 +4,15 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jsketch import linalg
-from jsketch.operators.base import Operator
+from jsketch.operators.base import Derived, Operator
 from jsketch.operators.stored import DenseOperator, SparseOperator
 from jsketch.sketches import Sketch, normal
 from jsketch.tracing import cond, pytree
 
 T = TypeVar("T")
-
-
-@pytree
-class Derived(Operator):
-    source: Operator
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.source.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.source.dtype
-
-    @property
-    def is_dense(self) -> bool:
-        return self.source.is_dense
-
-    @property
-    def entries(self) -> int | None:
-        return self.source.entries
 
 
 @pytree
