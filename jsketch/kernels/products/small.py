@@ -23,7 +23,7 @@ from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Function, Kernel, over_levels
 from jsketch.settings import isolated
 
-_WIDEST, _MOST_ENTRIES = 384, 2**18
+_WIDEST, _MOST_ENTRIES = {"cholesky": 512, "qr": 384, "eigh": 200}, 2**18
 _MOST_ROLLED = (
     1056  # past this order, simple loops lose more in running than they save in compiling
 )
@@ -61,12 +61,7 @@ def _factorization(
     """
 
     def native(M: Array) -> Array:
-        suits = (
-            M.dtype.kind == "f"
-            and M.shape[1] <= (200 if name == "eigh" else _WIDEST)
-            and M.size <= _MOST_ENTRIES
-        )
-        if suits and name in library.TARGETS:
+        if M.dtype.kind == "f" and M.shape[1] <= _WIDEST.get(name, 0) and M.size <= _MOST_ENTRIES:
             return library.call(name, shape(*M.shape), M.dtype, M)
         return twin(M)
 

@@ -184,7 +184,7 @@ void with_buffer(Pool& pool, size_t bytes, const Body& body) {
 // result of `size` entries. The count comes from the shapes and never from the
 // threads, and pieces are added in order, so the rounding is always the same.
 INLINE int64_t count_parts(int64_t other_tasks, int64_t d, int64_t t, int64_t size) {
-  int64_t worthwhile = min(d / (16 * t), d / 8192), affordable = (1 << 23) / size;
+  int64_t worthwhile = min((d + 8 * t) / (16 * t), d / 8192), affordable = (1 << 23) / size;
   return max(1, min(16 / other_tasks, min(worthwhile, affordable)));
 }
 

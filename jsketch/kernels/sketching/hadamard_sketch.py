@@ -127,7 +127,7 @@ hadamard_sketch = SketchKernel(
 )
 
 
-def _coo_twin(values: Array, seed: Array, *index: Array, bits: int, **sizes: int) -> Array:
+def _coo_twin(values: Array, seed: Array, *index: Array, bits: int, **sizes: Any) -> Array:
     def block(first_row: Any, rows: int, columns: Array, dtype: Any) -> Array:
         wanted = blocks.span(first_row, rows)
         return hadamard_block(columns, seed, wanted, terms=1, bits=bits, dtype=dtype)
@@ -135,7 +135,7 @@ def _coo_twin(values: Array, seed: Array, *index: Array, bits: int, **sizes: int
     return by_bands(block, values, *index, **sizes)
 
 
-def _coo_native(values: Array, seed: Array, kept: Array, summed: Array, **static: int) -> Array:
+def _coo_native(values: Array, seed: Array, kept: Array, summed: Array, **static: Any) -> Array:
     operands, shape = (values, seed, kept, summed), (static["size"], static["t"])
     if summed.dtype != np.int32:
         return _coo_twin(*operands, **static)
