@@ -24,7 +24,7 @@ from benchmarks import (
     sweep,
     training,
 )
-from benchmarks.harness import Table, duration, measure, ratio, size
+from benchmarks.harness import Table, Yardstick, duration, measure, ratio, size
 from tools.pages import publish
 
 PAGE = pathlib.Path(__file__).parent.parent / "docs" / "performance.md"
@@ -56,9 +56,12 @@ def rows(case):
     def cell(timing):
         return duration(timing.seconds) + (f", error {timing.error:.1e}" if timing.error else "")
 
+    def first(name, peer):
+        return "" if isinstance(name, Yardstick) else ratio(peer.first / ours.first)
+
     lead = [case.name, cell(ours), duration(ours.first), size(ours.extra_bytes)]
     peers = [
-        [name, cell(peer), ratio(peer.seconds / ours.seconds), ratio(peer.first / ours.first)]
+        [name, cell(peer), ratio(peer.seconds / ours.seconds), first(name, peer)]
         for name, peer in timings.items()
     ]
     for peer in peers or [[""] * 4]:

@@ -8,7 +8,7 @@ import traceax
 from matfree import stochtrace
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, normal
+from benchmarks.harness import KEY, Case, Yardstick, normal
 
 D, QUERIES = 1500, 200
 KEYS = jax.random.split(KEY, 50)
@@ -66,7 +66,9 @@ def estimators():
                 ),
                 A,
             ),
-            '`method="jl"`': runs(lambda k, A: js.row_norms(k, A, queries=QUERIES, method="jl"), A),
+            Yardstick('`method="jl"`'): runs(
+                lambda k, A: js.row_norms(k, A, queries=QUERIES, method="jl"), A
+            ),
         }
         ours = runs(lambda k, A: js.row_norms(k, A, queries=QUERIES), A)
         yield Case(f"`row_norms`, {size}", ours, peers, worst((host**2).sum(1)))

@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA, TruncatedSVD
 from sklearn.feature_extraction.image import extract_patches_2d
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, normal, with_spectrum, worst_error
+from benchmarks.harness import KEY, Case, Yardstick, normal, with_spectrum, worst_error
 from benchmarks.sketches import word_counts
 
 
@@ -123,7 +123,9 @@ def host_input():
     on_device = jax.numpy.array(A), jax.numpy.array(T)
     for name, call in calls.items():
         yield Case(
-            name, lambda call=call: call(A, T), {"a JAX array": lambda call=call: call(*on_device)}
+            name,
+            lambda call=call: call(A, T),
+            {Yardstick("a JAX array"): lambda call=call: call(*on_device)},
         )
 
 
@@ -134,7 +136,7 @@ def loose_tolerance():
         yield Case(
             f"`svd`, 10000 × 2000, k = 20, `tol={tol:g}`",
             lambda tol=tol: ours(A, 20, tol=tol),
-            {"`tol=0.001`": lambda: ours(A, 20)},
+            {Yardstick("`tol=0.001`"): lambda: ours(A, 20)},
             lambda found: worst_error(found[0], s),
         )
 

@@ -14,6 +14,10 @@ import numpy as np
 KEY = jax.random.key(0)
 
 
+class Yardstick(str):
+    """Names a peer that gives a scale, or shares our programs. Its first call means nothing."""
+
+
 @dataclasses.dataclass
 class Case:
     """

@@ -14,7 +14,17 @@ import scipy.linalg.interpolative
 from sklearn.decomposition import IncrementalPCA
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, Table, duration, once, size, with_spectrum, worst_error
+from benchmarks.harness import (
+    KEY,
+    Case,
+    Table,
+    Yardstick,
+    duration,
+    once,
+    size,
+    with_spectrum,
+    worst_error,
+)
 from benchmarks.sketches import word_counts
 
 
@@ -40,7 +50,7 @@ def rank_from_error():
         yield Case(
             f"{name}, `error={error:g}`",
             lambda A=A, error=error: js.svd(KEY, A, error=error),
-            {f"k = {k}": lambda A=A, k=k: js.svd(KEY, A, k)},
+            {Yardstick(f"k = {k}"): lambda A=A, k=k: js.svd(KEY, A, k)},
         )
 
 

@@ -1,5 +1,6 @@
 """Streams, trees and many points, at one and at ten times a size."""
 
+import os
 import pathlib
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, normal
+from benchmarks.harness import KEY, Case, Yardstick, normal
 from benchmarks.sketches import read
 
 
@@ -63,7 +64,7 @@ def trees():
         yield Case(
             f"`sketch_tree`, 10^{power} parameters to 4096",
             lambda tree=tree, d=10**power: js.sketch_tree(js.sparse_sign(KEY, 4096, d), tree),
-            {"one read": lambda tree=tree: [read(leaf) for leaf in tree]},
+            {Yardstick("one read"): lambda tree=tree: [read(leaf) for leaf in tree]},
         )
 
 
@@ -75,8 +76,10 @@ def many_points():
 
 
 def importing():
+    cached = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # as an installed package's bytecode is
+
     def python(code):
-        return lambda: subprocess.run([sys.executable, "-c", code], check=True).returncode
+        return lambda: subprocess.run([sys.executable, "-c", code], check=True, env=cached).stdout
 
     yield Case("`import jsketch`", python("import jsketch"), {"`import jax`": python("import jax")})
 

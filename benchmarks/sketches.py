@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from sklearn.random_projection import GaussianRandomProjection, SparseRandomProjection
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, Table, normal, timed
+from benchmarks.harness import KEY, Case, Table, Yardstick, normal, timed
 from jsketch.kernels.runtime.library import assumed_caches, use_kernels
 
 read = jax.jit(jnp.sum)
@@ -37,7 +37,9 @@ def gradient(name, forward, *data):
             forward(*data).block_until_ready()
         return write(1.0)
 
-    return Case(f"gradient of {name}", lambda: grad(data), {"3 forward + 1 write": allowance})
+    return Case(
+        f"gradient of {name}", lambda: grad(data), {Yardstick("3 forward + 1 write"): allowance}
+    )
 
 
 @jax.jit
@@ -66,7 +68,7 @@ def sparse_sketches():
         )
     }
     one_read, hand = (
-        {"one read": lambda: read(A)},
+        {Yardstick("one read"): lambda: read(A)},
         {"`segment_sum` by hand": lambda: by_hand(KEY, A)},
     )
     yield Case(
@@ -84,7 +86,7 @@ def sparse_sketches():
         yield Case(
             "`sparse_sign` from the left in float64",
             lambda: sign(double),
-            {"one read": lambda: read(double)},
+            {Yardstick("one read"): lambda: read(double)},
         )
 
 
@@ -126,7 +128,7 @@ def embeddings():
     }
     fht = {"signs, `fht-cpu` and a gather": lambda: np.take(fht_cpu.fht(host * signs), kept, 1)}
     product = functools.partial(jax.jit(lambda A, G: A @ G.T), A, G)
-    one_read = {"one read": lambda: read(A)}
+    one_read = {Yardstick("one read"): lambda: read(A)}
     yield Case(
         "`srht` and `embed`, 4096 points from 16384 to 1024",
         lambda: js.embed(KEY, A, t=1024).points,
@@ -153,7 +155,7 @@ def embeddings():
 def tiles():
     host, S = normal(65536, 1024), js.tiled(KEY, 2048, 65536)
     A, wide = jnp.array(host), jnp.array(host.reshape(1024, -1))
-    one_read, sparse = {"one read": lambda: read(A)}, word_counts()
+    one_read, sparse = {Yardstick("one read"): lambda: read(A)}, word_counts()
     yield Case("`tiled`, 65536 × 1024 to 2048 rows", lambda: S @ A, one_read)
     yield Case("the same from the right", lambda: wide @ S.T, one_read)
     yield Case("the same on the plain-JAX path", plain(lambda: wide @ S.T), one_read)
@@ -163,7 +165,7 @@ def tiles():
     yield Case(
         "sparse 200000 × 20000, columns to 256",
         lambda: ours.apply(sparse, 1),
-        {"our `sparse_sign`": lambda: peer.apply(sparse, 1)},
+        {Yardstick("our `sparse_sign`"): lambda: peer.apply(sparse, 1)},
     )
 
 
@@ -226,7 +228,7 @@ def overhead():
     product = jax.jit(lambda key, X, Y: js.approx_matmul(key, X, Y, t=16))
     X, M = A.T, np.asarray(S.todense())
     peers = {
-        "one jitted call": lambda: whole(KEY, A),
+        Yardstick("one jitted call"): lambda: whole(KEY, A),
         "NumPy with a ready-made sketch": lambda: M @ host,
     }
     yield Case(
@@ -236,7 +238,7 @@ def overhead():
         calls=500,
     )
     peers = {
-        "one jitted call": lambda: product(KEY, X, A),
+        Yardstick("one jitted call"): lambda: product(KEY, X, A),
         "NumPy's exact product": lambda: host.T @ host,
     }
     yield Case(

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import lsmr, svds
 from sklearn.utils.extmath import randomized_svd
 
 import jsketch as js
-from benchmarks.harness import KEY, Case, normal, with_spectrum, worst_error
+from benchmarks.harness import KEY, Case, Yardstick, normal, with_spectrum, worst_error
 from benchmarks.sketches import plain, word_counts
 
 
@@ -42,7 +42,7 @@ def dense_svd():
     yield Case(
         "gradient of the values",
         lambda: grad(A),
-        {"the forward call": lambda: js.svd(KEY, A, 50, tol=1e-2)},
+        {Yardstick("the forward call"): lambda: js.svd(KEY, A, 50, tol=1e-2)},
     )
 
 

@@ -27,6 +27,10 @@ from tools.tpu.compiler import KEY, compile_for_tpu
 PAGE = pathlib.Path(__file__).parents[2] / "docs" / "accelerators.md"
 
 
+def _megabytes(count):
+    return f"{count / 1e6:.0f} MB" if count >= 1e6 else "under 1 MB"
+
+
 def _cycles(cost):
     lower = cost.unpriced or cost.open_loops
     return f"{'≥ ' * bool(lower)}{cost.cycles / 1e6:.1f}"
@@ -50,7 +54,7 @@ def job_table(group, wanted, failures):
             failures.append(f"{job.name} is not shown to reach {job.floor}×")
         cells = [job.name]
         for program in (ours, exact):
-            cells += [_cycles(program.cost), f"{program.temporary_bytes / 1e6:.0f} MB"]
+            cells += [_cycles(program.cost), _megabytes(program.temporary_bytes)]
             cells += [f"{program.seconds:.0f} s"]
         left_out = sorted(ours.cost.unpriced) + ["later iterations"] * ours.cost.open_loops
         yield (
