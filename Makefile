@@ -38,6 +38,7 @@ bench: $(VENV)/with-bench
 
 figures: $(VENV)/with-examples
 	for name in $(FIGURES); do $(UNSLOWED) $(BIN)/python examples/$$name.py --out docs/figures || exit 1; done
+	$(UNSLOWED) $(BIN)/python examples/demo.py --out docs/demo.png
 
 docs: $(VENV)/with-examples
 	$(BIN)/python tools/api_reference.py

@@ -48,7 +48,7 @@ def seconds(call, repeats=3):
 
 
 def panels(columns, rows=1, **shared):
-    size = 4.4 * columns, 3.6 * rows
+    size = 4.4 * columns, 4 * rows
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **shared)[1]
 
 
@@ -59,12 +59,23 @@ def finish(ax, title, x, y):
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.grid(True, alpha=0.25)
-    ax.legend(frameon=False, fontsize=8)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, frameon=False, fontsize=8)
+
+
+def share_legend(figure):
+    """Keeps one legend, below the figure, if all its panels have the same."""
+    entries = [ax.get_legend_handles_labels() for ax in figure.axes]
+    handles, labels = entries[0]
+    if labels and all(others == labels for _, others in entries):
+        for ax in figure.axes:
+            ax.get_legend().remove()
+        figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
 
 
 def save(folder):
     """Saves the current figure under the name of the running script."""
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{pathlib.Path(sys.argv[0]).stem}.png"
+    share_legend(pyplot.gcf())
     pyplot.savefig(path, dpi=100)
     print(f"Saved {path}")

@@ -75,22 +75,27 @@ def main():
     ts = sorted({max(1, min(d // 2, 4096) >> i) for i in range(5)})
     size, errors, gains = js.spectral_norm(key, exact), [], []
     for t in ts:
-        trials = [js.approx_matmul(k, X, Y, t=t) for k in jax.random.split(key, 9)]
-        errors.append(np.median([js.spectral_norm(key, C - exact) / size for C in trials]))
+        trials = (js.approx_matmul(k, X, Y, t=t) for k in jax.random.split(key, 32))
+        errors.append(np.mean([js.spectral_norm(key, C - exact) / size for C in trials]))
         taken = seconds(lambda t=t: js.approx_matmul(key, X, Y, t=t))
         gains.append(exact_time / taken)
         print(f"{t:>6} {errors[-1]:>9.4f} {1e3 * taken:>7.1f} ms {gains[-1]:>8.2f}x")
-    print("\nThe error is ||C - XY|| / (||X|| ||Y||) in the spectral norm, the median of 9 keys.")
+    print("\nThe error is ||C - XY|| / (||X|| ||Y||) in the spectral norm, the mean of 32 keys.")
     if max(gains) < 1:
         print("This product is too small or too sparse for sketching to pay.")
 
     first, second = panels(2)
     first.loglog(ts, errors, "o-", label="measured")
-    first.loglog(ts, errors[0] * np.sqrt(ts[0] / np.array(ts)), "k--", label="1/√t")
-    finish(first, "Error", "sketch size t", "relative spectral error")
+    first.loglog(ts, np.mean(errors * np.sqrt(ts)) / np.sqrt(ts), "k--", label="1/√t")
+    finish(
+        first,
+        f"Error of a {n} × {d} × {n} product",
+        "sketch size t (rows)",
+        "relative spectral error",
+    )
     second.semilogx(ts, gains, "o-", label="approx_matmul")
     second.axhline(1, color="k", linestyle="--", label="exact product")
-    finish(second, "Speed-up", "sketch size t", "times faster")
+    finish(second, "Speed-up of a warm call", "sketch size t (rows)", "times faster")
     pyplot.savefig(arguments.out, dpi=100)
     print(f"Saved {arguments.out}")
 

@@ -65,12 +65,13 @@ for label, loss, style in (("Cholesky", by_cholesky, "-"), ("jsketch", by_iterat
     first.plot(losses, style, label=label)
     for colour, (name, values) in enumerate(history.items()):
         second.semilogy(values, style, color=f"C{colour + 2}", label=f"{name}, {label}")
-finish(first, "Negative log-likelihood", "step", "per point, less a constant")
-finish(second, "Hyperparameters", "step", "value")
+finish(first, "Negative log-likelihood", "step", "nats per point, less a constant")
+finish(second, "Hyperparameters", "step", "map widths, or deviations of height")
 
 weights = js.solve_psd(key, covariance(params, X), y, shift=params["noise"] ** 2).x
 mean = (covariance(params, grid, X) @ weights).reshape(heights.shape)
 print(f"The posterior mean explains {1 - np.mean((mean - heights) ** 2):.1%} of the map's variance")
-third.imshow(mean, cmap="gist_earth")
+image = third.imshow(mean, cmap="gist_earth")
+third.figure.colorbar(image, label="height (standard deviations)")
 third.set(title=f"Posterior mean from {n} heights", xticks=[], yticks=[])
 save(args.out)

@@ -26,6 +26,6 @@ for step in steps:
 
 second.loglog(steps, largest, ".-", label="largest")
 second.loglog(steps, [-w for w in smallest], ".-", label="smallest, negated")
-finish(first, f"Density of {H.shape[0]} eigenvalues", "eigenvalue", "density")
-finish(second, "The ends of the spectrum", "step", "eigenvalue")
+finish(first, f"Density of {H.shape[0]} eigenvalues", "eigenvalue", "share per unit of eigenvalue")
+finish(second, "The ends of the spectrum", "training step", "eigenvalue")
 save(args.out)

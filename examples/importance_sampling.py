@@ -27,5 +27,10 @@ for ax, (title, factors) in zip(panels(3, sharey=True), cases.items(), strict=Tr
         )
         for sketch in (js.gaussian, "importance")
     ]
-    finish(js.experiments.plot(results, ax=ax), title, "sketch size t", "relative Frobenius error")
+    finish(
+        js.experiments.plot(results, ax=ax),
+        title,
+        "sketch size t (rows)",
+        "relative Frobenius error",
+    )
 save(args.out)

@@ -55,9 +55,9 @@ for ax, (name, tool, knob, values, what) in zip(panels(3, sharey=True), TOOLS, s
         print(f"{name}, {knob} = {value or 'all'}: {nbytes / 1e3:.0f} kB {what}, {found:.1%} right")
         points.append((nbytes / 1e3, 100 * found))
         if value:
-            ax.annotate(value, points[-1], (0, -13), textcoords="offset points", ha="center")
-    ax.semilogx(*zip(*points[1:], strict=True), "o-", label=f"labelled with {knob}")
+            ax.annotate(f"{knob} {value}", points[-1], (6, -3), textcoords="offset points", size=8)
+    ax.semilogx(*zip(*points[1:], strict=True), "o", label="with the tool")
     ax.semilogx(*points[0], "ks", label="plain training")
-    ax.margins(0.1, 0.15)
+    ax.margins(0.12)
     finish(ax, name, f"{what} (kB)", "held-out accuracy (%)")
 save(args.out)

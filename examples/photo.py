@@ -34,8 +34,9 @@ shown = {
     "Patches on 5 components": total / count,
 }
 for ax, (title, image) in zip(panels(3), shown.items(), strict=True):
-    title = f"{title}: {-10 * np.log10(np.mean((image - photo) ** 2)):.1f} dB"
+    title = f"{title}: {-10 * np.log10(np.mean((image - photo) ** 2)):.1f} dB PSNR"
     print(title)
     ax.imshow(image, cmap="gray", vmin=0, vmax=1)
-    ax.set(title=title, xticks=[], yticks=[])
+    ax.set_title(title, fontsize=10)
+    ax.set(xticks=[], yticks=[])
 save(args.out)

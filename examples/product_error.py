@@ -33,7 +33,7 @@ for ax, (title, X) in zip(top, data.items(), strict=True):
     results = [error_vs_t(key, X, X.T, ts, trials=trials, sketch=f) for f in chosen]
     plot(results, ax=ax, theory=False)
     ax.plot(ts, results[0].median[-1] * np.sqrt(ts[-1] / np.array(ts)), "k--", label="1/√t")
-    finish(ax, title, "sketch size t", "relative spectral error")
+    finish(ax, title, "sketch size t (rows)", "relative spectral error")
 
 
 def error(C, exact):
@@ -50,7 +50,7 @@ for ax, side in zip(bottom, (2, 6 if args.small else 18), strict=True):
     for family in (js.sparse_sign,) if args.small else timed:
         product = functools.partial(js.approx_matmul, X=X, Y=Y, sketch=family)
         sizes = [64] if args.small else [32, 128, 512, 2048, 8192]
-        times = [1e3 * seconds(functools.partial(product, key, t=t), 9) for t in sizes]
+        times = [1e3 * seconds(functools.partial(product, key, t=t), 31) for t in sizes]
         errors = [np.mean([error(product(k, t=t), exact) for k in keys]) for t in sizes]
         ax.loglog(times, errors, "o-", color=f"C{families.index(family)}", label=family.__name__)
     ax.axvline(
@@ -59,5 +59,10 @@ for ax, side in zip(bottom, (2, 6 if args.small else 18), strict=True):
         linestyle="--",
         label="exact product",
     )
-    finish(ax, f"{len(X)} × {len(Y)} × {len(X)}", "milliseconds", "relative spectral error")
+    finish(
+        ax,
+        f"{len(X)} × {len(Y)} × {len(X)}",
+        "warm time (ms), as t grows from 32 to 8192",
+        "relative spectral error",
+    )
 save(args.out)

@@ -26,5 +26,5 @@ for axes, decay in zip(panels(4, 2, sharex=True).T, (0.5, 1, 1.5, 2), strict=Tru
             ax.loglog(budgets, errors.mean(1), "o-", label=label)
             ax.fill_between(budgets, *np.quantile(errors, [0.1, 0.9], axis=1), alpha=0.15)
     finish(axes[0], f"c = {decay}", "", "relative error of the worst row")
-    finish(axes[1], "", "queries", "relative error of the sum")
+    finish(axes[1], "", "queries (products with a vector)", "relative error of the sum")
 save(args.out)

@@ -24,7 +24,12 @@ for rule in ("rank", "nuclear", "stable", "auto"):
     sizes = [js.sketch_size(key, X, eps=eps, delta=delta, rule=rule) for X in matrices]
     first.semilogy(decays, sizes, "o-", label=rule)
 first.semilogy(decays, [least_size(X) for X in matrices], "k--", label="least t that works")
-finish(first, f"ε = {eps}, δ = {delta}, rank {rank}", "decay c of σᵢ = i^−c", "sketch size t")
+finish(
+    first,
+    f"ε = {eps}, δ = {delta}, rank {rank}",
+    "decay c of $σ_i = i^{-c}$",
+    "sketch size t (rows)",
+)
 
 # Kyrillidis, Vlachos and Zouzias: P(‖XGᵀ‖ ≥ ‖X‖_F/√t + ‖X‖ + τ‖X‖/√t) ≤ exp(−τ²/8).
 t, taus = 64, np.linspace(-3, 5, 81)
@@ -38,5 +43,5 @@ for decay, X in ((decays[0], matrices[0]), (decays[-1], matrices[-1])):
     rates = np.array([results.failure_rate(x)[0] for x in taus])
     second.semilogy(taus[rates > 0], rates[rates > 0], label=f"measured, c = {decay}")
 second.semilogy(taus, np.exp(-(np.maximum(taus, 0) ** 2) / 8), "k--", label="exp(−τ²/8)")
-finish(second, f"Lemma 4 at t = {t}", "τ", "probability of exceeding")
+finish(second, f"Lemma 4 at t = {t}", "excess τ (units of ‖X‖/√t)", "probability of exceeding")
 save(args.out)

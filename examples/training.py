@@ -46,6 +46,6 @@ for t in (None, 256, 64):
     print(f"{label}: final loss {losses[-1]:.3f}, test error {wrong[-1]:.1%}")
     first.semilogy(losses, label=label)
     second.semilogy(wrong, label=label)
-finish(first, "Training, through the sketch", "step", "cross-entropy")
-finish(second, "Testing, with the exact product", "step", "error rate")
+finish(first, "Training, through the sketch", "step", "cross-entropy (nats)")
+finish(second, "Testing, with the exact product", "step", "share of digits misread")
 save(args.out)
