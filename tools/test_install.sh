@@ -15,8 +15,8 @@ builder/bin/python -m build --outdir dist "$project" >/dev/null  # the wheel is 
 check() {  # what was installed, whether it must have kernels, then pip's arguments
   user/bin/pip install -q --no-cache-dir "${@:3}"
   for folder in . $([ "$2" = none ] || echo "$project"); do  # there, the checkout is found first
-    (cd "$folder" && "$work/user/bin/python" - "$1" "$2") <<'PYTHON'
-import importlib.resources, sys, warnings
+    (cd "$folder" && "$work/user/bin/python" - "$1" "$2" "$project/README.md") <<'PYTHON'
+import importlib.resources, pathlib, re, sys, warnings
 import jax, numpy as np, jsketch as js
 
 X = np.ones((4, 20000), np.float32)
@@ -28,6 +28,9 @@ status, native = js.kernel_status(), sys.argv[2] == "kernels"
 assert status.native == native, status
 assert sum("jsketch" in str(warning.message) for warning in seen) == (not native)
 assert (importlib.resources.files("jsketch") / "py.typed").is_file()
+if native and not pathlib.Path("jsketch").is_dir():  # outside the checkout
+    readme = pathlib.Path(sys.argv[3]).read_text("utf-8")
+    exec("".join(re.findall(r"```python\n(.*?)```", readme, re.DOTALL)), {})
 print(f"{sys.argv[1]}, jax {jax.__version__}: {status}")
 PYTHON
   done
@@ -38,3 +41,4 @@ check "wheel" kernels dist/*.whl
 check "git URL" kernels "git+file://$project"
 CXX=/no/compiler check "sdist with no compiler" none dist/*.tar.gz
 check "wheel under the oldest jax" kernels dist/*.whl jax==0.10.0 jaxlib==0.10.0
+check "git URL under the oldest jax" kernels "git+file://$project" jax==0.10.0 jaxlib==0.10.0
