@@ -111,6 +111,7 @@ def sensitivity(rounds=21):
         return [f"{d} × {m}", *(f"{time / one:.1f}" for time in times)]
 
     shapes = (131072, 512), (131072 + 272, 496), (130001, 500), (65536, 1024)
+    shapes += (65536, 512), (196608, 512)  # lengths that are shared out differently
     return Table(["Shape", *ways, "right"], (row(*shape) for shape in shapes))
 
 

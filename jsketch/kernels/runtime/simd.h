@@ -180,11 +180,13 @@ void with_buffer(Pool& pool, size_t bytes, const Body& body) {
   parallel(pool, 1, bytes, [&](int64_t, void* shared) { body(shared); });
 }
 
+constexpr int64_t kPartEntries = 1 << 23;  // the most that all pieces' results may hold
+
 // How many pieces to cut a long axis into when there is little other work to share, for a
 // result of `size` entries. The count comes from the shapes and never from the
 // threads, and pieces are added in order, so the rounding is always the same.
 INLINE int64_t count_parts(int64_t other_tasks, int64_t d, int64_t t, int64_t size) {
-  int64_t worthwhile = min((d + 8 * t) / (16 * t), d / 8192), affordable = (1 << 23) / size;
+  int64_t worthwhile = min((d + 8 * t) / (16 * t), d / 8192), affordable = kPartEntries / size;
   return max(1, min(16 / other_tasks, min(worthwhile, affordable)));
 }
 

@@ -7,6 +7,14 @@
 namespace jsketch {
 namespace {
 
+// Threads that share a short row read memory badly. So a lone slab is cut along its length sooner
+// than for other sketches, and into an even number of pieces, so that two threads end together.
+int64_t sparse_sign_parts(const AxisMap& p, int64_t slabs, int64_t row_bytes, int64_t size) {
+  const int64_t parts = count_parts(slabs, p.d, p.t, size), even = round_up(parts, 2);
+  const bool repaid = parts > 1 || (row_bytes < 4096 && p.d >= max(4 * p.t, 16384));
+  return slabs == 1 && repaid && even <= kPartEntries / size ? even : parts;
+}
+
 template <typename T>
 void sparse_sign(const AxisMap& p, Pool& pool) {
   const T* in = static_cast<const T*>(p.in);
@@ -22,7 +30,7 @@ void sparse_sign(const AxisMap& p, Pool& pool) {
   const int64_t height = tiled ? kLine<T> : 1, slabs = ceil_div(p.outer, height);
   const int64_t size = p.outer * p.t * p.inner, chunks = ceil_div(p.d, kChunk);
   const int64_t parts = p.adjoint ? min(chunks, ceil_div(8 * pool.threads, slabs))
-                                  : count_parts(slabs, p.d, p.t, size);
+                                  : sparse_sign_parts(p, slabs, row_bytes, size);
 
   // Long rows are cut into panels, to occupy every thread and to keep a task's sums within half of
   // the last cache. Memory serves runs of under eight lines so slowly that a smaller cache never

@@ -52,6 +52,14 @@ def test_every_route_applies_the_matrix(family, shape, dtype, x64):
     assert_matches_its_matrix(family(KEY, t, 50000).columns(77, d), outer, inner, dtype)
 
 
+@pytest.mark.parametrize(
+    "shape", [(1, 16400, 19, 700), (5, 16400, 1, 700), (1, 25000, 19, 60), (1, 41000, 1, 60)]
+)
+def test_sparse_sign_cut_early_or_into_an_even_number_of_parts(shape):
+    outer, d, inner, t = shape
+    assert_matches_its_matrix(js.sparse_sign(KEY, t, d), outer, inner, np.float32)
+
+
 @dtypes
 @pytest.mark.parametrize(
     "shape", [(1, 140000, 1, 130), (20, 3000, 1, 70), (1, 900, 1100, 300), (1, 3000, 1030, 1100)]
