@@ -55,6 +55,32 @@ def public_names():
     return found | {f"sklearn.{n}": parameters(getattr(sklearn, n)) for n in sklearn.__all__}
 
 
+def with_stats(key):
+    G, ask = A.T @ A, {"return_stats": True}
+    return {
+        "Stats": js.svd(key, A, 3, **ask)[1],
+        "Stats of pca": js.pca(key, A, 3, **ask)[1],
+        "Stats of eigh": js.eigh(key, G, 3, **ask)[1],
+        "Stats of lstsq": js.lstsq(key, A, A[:, 0] ** 2, **ask)[1],
+        "Stats of solve_psd": js.solve_psd(key, G, A[0], shift=0.1, **ask)[1],
+    }
+
+
+def batched(key):
+    stack = np.stack([A, A[::-1] ** 2])
+    G = stack.mT @ stack
+    fit, stats = js.pca(key, stack, 3, return_stats=True)
+    return {
+        "PCA, batched": fit,
+        "Stats, batched": stats,
+        "SVD, batched": js.svd(key, stack, 3),
+        "Eigh, batched": js.eigh(key, G, 3),
+        "Solution, batched": js.lstsq(key, stack, stack[..., :1] ** 2),
+        "Solved, batched": js.solve_psd(key, G, G[..., :1], shift=0.1),
+        "Estimate, batched": js.logdet(key, G, shift=0.1),
+    }
+
+
 def objects():
     key = jax.random.key(7)
     families = js.gaussian, js.rademacher, js.sparse_sign, js.countsketch, js.srht, js.fast_jl
@@ -69,6 +95,8 @@ def objects():
     return {
         **sketches,
         **trained,
+        **with_stats(key),
+        **batched(key),
         "tiled, in several tiles": js.tiled(key, 260, 900),
         "legacy key": js.gaussian(jax.random.PRNGKey(7), 6, 30),
         "transpose": S.T,
@@ -90,6 +118,7 @@ def objects():
         "Results": js.experiments.error_vs_t(key, A.T, A, [4, 8], trials=3),
         "KernelStatus": js.KernelStatus(True, "avx2", None),
         "Solved": js.solve_psd(key, A.T @ A, A[0], shift=0.1),
+        "preconditioner": js.preconditioner(key, A.T @ A, shift=0.1),
         "Applied": js.apply_function(jnp.sqrt, A.T @ A, A[0]),
         "Density": js.spectral_density(key, A.T @ A),
         "PivotedCholesky": js.pivoted_cholesky(key, A.T @ A, 3),
@@ -139,6 +168,11 @@ def numbers(item):
     if isinstance(item, js.optim.LowRankState | js.optim.CompressState):
         step, _ = optimizer(type(item).__name__).update(GRADIENTS[2], item)
         return jax.tree.leaves((item, step))
+    if isinstance(item, js.Operator):
+        return [item @ A.T]
+    if isinstance(item, js.Stats):  # the names, since the codes are positions in a tuple
+        letters = np.frombuffer(str(item.method_name).encode(), np.uint8).astype(np.int32)
+        return [*jax.tree.leaves(item), letters]
     if isinstance(item, js.StreamingSVD):
         return [item.update(A[12:], 12).result().todense()]
     if isinstance(item, js.PCA):
