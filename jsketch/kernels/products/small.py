@@ -8,6 +8,7 @@ then spin against XLA's through the large products that follow and can halve the
 only complex or larger matrices go to the fallbacks, which are JAX's own routines.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from jax import Array, lax
 from jax.interpreters import mlir
 from jax.scipy.linalg import solve_triangular
 
-from jsketch.execution import entry_point
+from jsketch.execution import entry_point, platform, unless
 from jsketch.execution.batching import over_levels
 from jsketch.floats import magnitude
 from jsketch.kernels.products import rolled, tall
@@ -28,6 +29,8 @@ from jsketch.kernels.runtime.primitive import Function, Kernel
 _WIDEST = {"cholesky": 512, "cholesky_factor": 1024, "qr": 384, "eigh": 200}
 _MOST_ENTRIES = 2**18  # of a tall matrix
 _MOST_ROLLED = 1056  # past this order, simple loops lose more time than they save in compiling
+# Up to these orders, JAX has cuSOLVER use Jacobi's method, and gives NaN if that does not converge.
+_MOST_JACOBI = {"svd": 1024, "eigh": 32}
 
 
 class Factorization(Kernel):
@@ -56,16 +59,21 @@ def _factorization(
     shape: Callable[[int, int], tuple[int, int]],
     fallback: Function,
     tpu_form: Any = None,
+    gpu_form: Any = None,
 ) -> Kernel:
     """The factors come stacked in one array, whose `shape` follows from the matrix's.
 
-    `tpu_form` is the routine that `fallback` takes as its second argument on a TPU.
+    `tpu_form` and `gpu_form` are the routines that `fallback` takes as its second argument there.
     """
+
+    def plain(M: Array) -> Array:
+        on_gpu = gpu_form and platform.current().name == "gpu"
+        return fallback(M, gpu_form) if on_gpu else fallback(M)
 
     kernel = Factorization(
         name,
         shape=lambda M: shape(*M),
-        fallback=fallback,
+        fallback=plain,
         native=lambda M: library.call(name, shape(*M.shape), M.dtype, M),
         takes=lambda M: _is_small(M, _WIDEST.get(name, 0)),
         linear=False,
@@ -121,15 +129,52 @@ def _jacobi_eigh(M: Array) -> tuple[Array, Array]:
     return w, V
 
 
+def _with_second_try(first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+    found = first()
+    converged = jnp.isfinite(jax.tree.leaves(found)[-1]).all()  # JAX spoils every factor or none
+    return unless(converged, found, second)
+
+
+def _gpu_eigh(M: Array) -> tuple[Array, Array]:
+    solve = functools.partial(lax.linalg.eigh, M)
+    by_qr = functools.partial(solve, implementation=lax.linalg.EighImplementation.QR)
+    V, w = _with_second_try(solve, by_qr) if len(M) <= _MOST_JACOBI["eigh"] else solve()
+    return w, V
+
+
+def _gpu_svd(M: Array, vectors: bool = True) -> tuple[Any, Array, Any]:
+    """cuSOLVER gets only square matrices.
+
+    With a side of 32 or less it would make the full square factor of the longer side for each item
+    of a batch, even if only the values are wanted.
+    """
+    if len(M) < M.shape[1]:
+        return _gpu_svd(M.conj().T, vectors)[::-1]
+    if len(M) > M.shape[1]:
+        Q, R = jnp.linalg.qr(M)
+        U, s, V = _gpu_svd(R, vectors)
+        return tall.matmul(Q, U) if vectors else None, s, V
+    solve = functools.partial(lax.linalg.svd, M, full_matrices=False, compute_uv=vectors)
+    by_qr = functools.partial(solve, algorithm=lax.linalg.SvdAlgorithm.QR)
+    found: Any = _with_second_try(solve, by_qr) if len(M) <= _MOST_JACOBI["svd"] else solve()
+    return (found[0], found[1], found[2].conj().T) if vectors else (None, found, None)
+
+
 _cholesky = _factorization("cholesky", lambda n, m: (2 * n, m), _cholesky_fallback)
-_eigh = _factorization("eigh", lambda n, m: (n + 1, m), _eigh_fallback, _jacobi_eigh)
+_eigh = _factorization("eigh", lambda n, m: (n + 1, m), _eigh_fallback, _jacobi_eigh, _gpu_eigh)
 _qr = _factorization("qr", lambda n, m: (n + 2 * m, m), _qr_fallback, rolled.qr)
-_svd = _factorization("svd", lambda n, m: (n + m + 1, min(n, m)), _svd_fallback, rolled.svd)
+_svd = _factorization(
+    "svd", lambda n, m: (n + m + 1, min(n, m)), _svd_fallback, rolled.svd, _gpu_svd
+)
 _eigenvalues = _factorization(
-    "eigenvalues", lambda _, m: (1, m), _eigenvalues_fallback, _jacobi_eigh
+    "eigenvalues", lambda _, m: (1, m), _eigenvalues_fallback, _jacobi_eigh, _gpu_eigh
 )
 _singular_values = _factorization(
-    "singular_values", lambda n, m: (1, min(n, m)), _singular_values_fallback, rolled.svd
+    "singular_values",
+    lambda n, m: (1, min(n, m)),
+    _singular_values_fallback,
+    rolled.svd,
+    functools.partial(_gpu_svd, vectors=False),
 )
 
 # The R of a Householder QR factorisation, without the cost of Q.

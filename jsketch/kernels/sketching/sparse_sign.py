@@ -65,10 +65,10 @@ def _fallback(
         return _by_products(x, seed, t=t, terms=terms, **static)
     vectors = x.size // x.shape[axis]
     dtype = widened(x.dtype)
-    # An accelerator makes each update as it adds it, and stores none.
-    width = max(
-        1, platform.work() // (terms * vectors if platform.is_cpu() else max(vectors, terms))
-    )
+    # An accelerator makes each term as it adds it. But under `xla_gpu_deterministic_ops`, which a
+    # program cannot see, a scatter stores and sorts them all.
+    fused = adjoint and not platform.is_cpu()
+    width = max(1, platform.work() // (max(vectors, terms) if fused else terms * vectors))
     # A block is transposed, and a power-of-two stride would defeat a CPU's caches.
     if axis and width >= 128 and platform.is_cpu():
         width = width // 128 * 32 + 16
