@@ -10,6 +10,10 @@ if os.environ.get("OPTIMIZE") != "1":
     )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Each worker and child process would otherwise take three quarters of a GPU's memory as it starts.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+if os.environ.get("JAX_NUM_CPU_DEVICES"):  # those devices are meant, even beside a GPU
+    os.environ["JAX_PLATFORMS"] = "cpu"
 # Workers, child processes and later runs share the programs. Kernels are linked by name when a
 # program is loaded, so a stored one never holds an old kernel.
 os.environ.setdefault(
@@ -63,6 +67,14 @@ def key():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def cpu(monkeypatch):
+    """Runs a test of the CPU's kernels, buffers or choices there, and its child processes too."""
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    with jax.default_device(None if jax.default_backend() == "cpu" else "cpu"):
+        yield
 
 
 @pytest.fixture

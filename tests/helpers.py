@@ -19,6 +19,7 @@ ROOT = pathlib.Path(__file__).parent.parent
 DATA = pathlib.Path(os.environ.get("JSKETCH_DATA", ROOT.parent / "shared" / "data"))
 MATRICES = ["well1850", "illc1850", "illc1033", "bcsstk13", "cryg2500", "zenios", "karate"]
 
+on_cpu = pytest.mark.usefixtures("cpu")
 needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason="the public test data is absent; JSKETCH_DATA can name its folder"
 )

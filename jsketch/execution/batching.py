@@ -177,7 +177,7 @@ def _all_items(
 
 def _lanes(batch: tuple[int, ...], on_cpu: bool) -> int:
     """A batch may be sharded along its first axis. With a lane for each device, it stays so."""
-    devices = 1 if platform.on_one_device() else math.gcd(batch[0], jax.device_count())
+    devices = 1 if platform.on_one_device() else math.gcd(batch[0], platform.device_count())
     if on_cpu:
         return devices
     steps = range(1, _MOST_STEPS + 1)

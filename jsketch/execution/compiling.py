@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar, overload
 import jax
 import numpy as np
 
+from jsketch.execution import platform
 from jsketch.execution.entry import at_top_level
 from jsketch.execution.host import is_eager, snapshot
 from jsketch.execution.meshes import with_automatic_axes
@@ -57,6 +58,13 @@ def compiled(fn: Any = None, *, in_stages: bool = False) -> Any:
     def call(*args: Any, **static: Any) -> Any:
         leaves = jax.tree_util.tree_leaves(args, _is_marked)
         kinds = set(map(type, leaves))
+        # A user's function may shard what it computes, wherever its arguments lie.
+        if at_top_level() and Program not in kinds:
+            with platform.placed_as(leaves):
+                return run(args, static, leaves, kinds)
+        return run(args, static, leaves, kinds)
+
+    def run(args: Any, static: dict[str, Any], leaves: list[Any], kinds: set[type]) -> Any:
         traced = any(issubclass(kind, jax.core.Tracer) for kind in kinds)
         untraceable = any(issubclass(kind, Untraceable) for kind in kinds)
         if untraceable or (in_stages and not traced and is_eager()):

@@ -1,17 +1,17 @@
 """Functions whose sizes and methods are chosen for the platform that a program is lowered for.
 
 A program is traced before JAX knows where it will run. So such a function is traced for the default
-backend, and again only if it is lowered for another.
+device, and again only if it is lowered for another platform, or is sharded against expectation.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from jsketch.execution import platform
 from jsketch.execution.batching import holding_a_jaxpr
@@ -33,29 +33,57 @@ def per_platform(fn: Callable[Args, T]) -> Callable[Args, T]:
     def call(*args: Any, **static: Any) -> Any:
         if at_top_level():
             return fn(*args, **static)
-        leaves, structure = jax.tree.flatten(stop_gradient(args))
-        results: list[Any] = []
-
-        def form(*leaves: Array) -> list[Array]:
-            found, tree = jax.tree.flatten(fn(*jax.tree.unflatten(structure, leaves), **static))
-            results.append(tree)
-            assert tree == results[0], f"{fn.__name__} returns another tree on another platform"
-            return found
-
-        found = _bind(form, form, leaves, platform.current(), platform.asked())
-        return results[0].unflatten(found)
+        return _defer(fn, stop_gradient(args), static, None)
 
     return call
 
 
-def _bind(form: Any, traced: Any, operands: Any, traced_for: Any, asked: Any) -> Any:
-    """`traced` is `form` on the platform `traced_for`."""
+def shares_buffer(fn: Callable[Args, T]) -> Callable[Args, T]:
+    """`per_platform` with derivatives, for a loop over blocks whose size a `vmap` must divide.
+
+    Its results are floating-point. A block is made from its first argument, so a batch in the
+    others alone shares each block, which keeps its size. A CPU's blocks are small already, to fit
+    its cache, and it calls `fn` as it is.
+    """
+
+    @functools.wraps(fn)
+    def call(*args: Any, **static: Any) -> Any:
+        if at_top_level() or platform.is_cpu():
+            return fn(*args, **static)
+        return _defer(fn, args, static, len(jax.tree.leaves(args[0])))
+
+    return call
+
+
+def _defer(fn: Any, args: Any, static: dict[str, Any], sizing: int | None) -> Any:
+    leaves, structure = jax.tree.flatten(args)
+    results: list[Any] = []
+
+    def form(*leaves: Array) -> list[Array]:
+        found, tree = jax.tree.flatten(fn(*jax.tree.unflatten(structure, leaves), **static))
+        results.append(tree)
+        assert tree == results[0], f"{fn.__name__} returns another tree on another platform"
+        return found
+
+    found = _bind(form, leaves, platform.asked(), sizing)
+    return results[0].unflatten(found)
+
+
+def _bind(form: Any, operands: Any, asked: Any, sizing: int | None, traced: Any = None) -> Any:
+    """A batch in the first `sizing` operands, or for None in any, shares the work buffer.
+
+    `traced` is a function that stands in for `form`, and the platform on which it may.
+    """
+    with platform.placed_as(operands):  # the lowering corrects a wrong guess
+        fn, traced_for = traced or (form, platform.current())
+        jaxpr = jax.make_jaxpr(jax.jit(fn))(*operands)
     return _deferred.bind(
         *operands,
         form=form,
-        jaxpr=jax.make_jaxpr(jax.jit(traced))(*operands),
+        jaxpr=jaxpr,
         traced_for=traced_for,
         asked=asked,
+        sizing=sizing,
         devices=None if platform.on_one_device() else wants_devices(),  # for its kernels
     )
 
@@ -66,16 +94,62 @@ def _batch(batch: Any, operands: Any, axes: Any, **params: Any) -> tuple[Any, An
     if all(axis is None for axis in axes):
         return _deferred.bind(*operands, **params), [None] * count
     over_items = functools.partial(jax.vmap, in_axes=tuple(axes), axis_name=batch.name)
+    shares = any(axis is not None for axis in axes[: params["sizing"]])
 
     def form(*operands: Array) -> Any:
-        with platform.shared_by(1 if platform.is_cpu() else batch.size):
+        with platform.shared_by(batch.size if shares and not platform.is_cpu() else 1):
             return over_items(params["form"])(*operands)
 
     # A CPU takes the items of an iteration one at a time, so they need not share its buffer.
     traced_for = params["traced_for"]
     traced_for = traced_for if traced_for and traced_for.is_cpu else None
-    traced = over_items(jaxpr_as_fun(params["jaxpr"]))
-    return _bind(form, traced, operands, traced_for, params["asked"]), [0] * count
+    traced = over_items(jaxpr_as_fun(params["jaxpr"])), traced_for
+    return _bind(form, operands, params["asked"], params["sizing"], traced), [0] * count
+
+
+def _as_function_of(form: Any, operands: Sequence[Any], places: list[int]) -> Any:
+    def partial(*values: Array) -> Any:
+        given = dict(zip(places, values, strict=True))
+        return form(*(given.get(at, x) for at, x in enumerate(operands)))
+
+    return partial
+
+
+def _bind_derivative(form: Any, operands: Any, places: list[int], params: Any) -> Any:
+    """In an operand that the blocks are made from, each item has blocks of its own derivative."""
+    sizing = params["sizing"] if min(places) >= (params["sizing"] or 0) else None
+    with platform.settings(params["asked"]):
+        return _bind(form, operands, params["asked"], sizing)
+
+
+@entry_point
+def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[Any, Any]:
+    places = [at for at, x in enumerate(tangents) if type(x) is not ad.Zero]
+    count = len(primals)
+
+    def form(*operands: Array) -> Any:
+        fn = _as_function_of(params["form"], operands[:count], places)
+        return jax.linearize(fn, *(operands[at] for at in places))[1](*operands[count:])
+
+    change = _bind_derivative(form, [*primals, *(tangents[at] for at in places)], places, params)
+    return _deferred.bind(*primals, **params), change
+
+
+@entry_point
+def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
+    linear = list(map(ad.is_undefined_primal, operands))
+    places = [at for at in range(len(operands)) if linear[at]]
+    known = [at for at in range(len(operands)) if not linear[at]]
+    types = [operands[at].aval for at in places]
+
+    def form(*values: Array) -> Any:
+        given = dict(zip(known, values, strict=False))
+        fn = _as_function_of(params["form"], list(map(given.get, range(len(linear)))), places)
+        return list(jax.linear_transpose(fn, *types)(list(values[len(known) :])))
+
+    values = [*(operands[at] for at in known), *map(ad.instantiate_zeros, cotangents)]
+    found = dict(zip(places, _bind_derivative(form, values, places, params), strict=True))
+    return list(map(found.get, range(len(operands))))
 
 
 def _lower(context: Any, *operands: Any, form: Any, jaxpr: Any, traced_for: Any, **_: Any) -> Any:
@@ -86,4 +160,6 @@ def _lower(context: Any, *operands: Any, form: Any, jaxpr: Any, traced_for: Any,
 _deferred = holding_a_jaxpr("jsketch_per_platform")
 _deferred.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
 batching.fancy_primitive_batchers[_deferred] = _batch
+ad.primitive_jvps[_deferred] = _jvp
+ad.primitive_transposes[_deferred] = _transpose
 platform.register_lowering(_deferred, _lower)

@@ -1,7 +1,7 @@
 """The one description of the platform, on which sizes and methods are chosen.
 
-While a program is traced, that is JAX's default backend. A kernel, and a function marked
-`per_platform`, see the platform that the program is lowered for.
+While a program is traced, that is the platform of JAX's default device. A kernel, and a function
+marked `per_platform`, see the platform that the program is lowered for, and on how many devices.
 """
 
 import contextlib
@@ -25,6 +25,7 @@ class Platform(NamedTuple):
         read: the price of bringing one dense entry from memory.
         step: that of the small operations in one step of Lanczos.
         column: what each column of a dense factorisation costs beside its arithmetic.
+        unsharded: as in `Settings`.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Platform(NamedTuple):
     read: float
     step: float
     column: float
+    unsharded: bool = False
 
     @property
     def is_cpu(self) -> bool:
@@ -48,14 +50,16 @@ _PLATFORMS = {
 class Settings(NamedTuple):
     """
     Attributes:
-        name: that of the platform, if it is not to be the default backend.
+        name: that of the platform, if it is not to be the default device's.
         limit: a user's, on the entries in a work buffer.
         items: of a batch, which share one buffer.
+        unsharded: whether the program uses just one of several devices.
     """
 
     name: str | None = None
     limit: int = 2**62
     items: int = 1
+    unsharded: bool = False
 
 
 settings = jax.make_user_context(Settings())
@@ -74,16 +78,43 @@ def asked() -> Settings:
     return settings.value._replace(items=1)  # type: ignore[no-any-return]
 
 
+def _chosen_backend() -> str | None:
+    """The backend that `jax.default_device` names, if any."""
+    device = jax.config.jax_default_device
+    return getattr(device, "platform", device)  # type: ignore[no-any-return]
+
+
 def _default() -> str:
-    backend = jax.default_backend()
+    backend = _chosen_backend() or jax.default_backend()
     return backend if backend in _PLATFORMS else "gpu"
 
 
+def device_count() -> int:
+    return jax.device_count(_chosen_backend())
+
+
+def placed_as(data: Any) -> contextlib.AbstractContextManager[Any]:
+    """The settings for a program on this data.
+
+    For a tracer they are a guess, since `jit` may shard an argument and not say so in its type.
+    """
+    if device_count() == 1:
+        return contextlib.nullcontext()
+    spread = (
+        jax.typeof(x).sharding.mesh.size
+        if isinstance(x, jax.core.Tracer)
+        else x.sharding.num_devices
+        for x in jax.tree.leaves(data)
+        if isinstance(x, jax.Array)
+    )
+    return changed(unsharded=max([jax.sharding.get_abstract_mesh().size, *spread]) <= 1)
+
+
 def current() -> Platform:
-    name, limit, items = settings.value
+    name, limit, items, unsharded = settings.value
     found = _PLATFORMS[name or _default()]
     work = min(limit, WORK if found.is_cpu else found.work)
-    return found._replace(work=max(1, work // items))
+    return found._replace(work=max(1, work // items), unsharded=unsharded)
 
 
 def is_cpu() -> bool:
@@ -104,7 +135,8 @@ def register_lowering(primitive: Primitive, rule: Callable[..., Any]) -> None:
         def lower(context: Any, *operands: Any, asked: Settings, **params: Any) -> Any:
             # A needless change of the settings would empty the caches of traces.
             name = asked.name or (None if target == _default() else target)
-            with settings(asked._replace(name=name)):
+            used = getattr(context.module_context.axis_context, "num_devices", None)
+            with settings(asked._replace(name=name, unsharded=used == 1 < device_count())):
                 return rule(context, *operands, target=target, **params)
 
         return lower
@@ -117,9 +149,10 @@ def register_lowering(primitive: Primitive, rule: Callable[..., Any]) -> None:
 def on_one_device() -> bool:
     """Whether the code being traced is sure to see whole arrays, or explicit shards."""
     mesh = jax.sharding.get_abstract_mesh()
-    return jax.device_count() == 1 or 0 < len(mesh.manual_axes) == len(mesh.axis_names)
+    manual = 0 < len(mesh.manual_axes) == len(mesh.axis_names)
+    return manual or settings.value.unsharded or device_count() == 1
 
 
 def on_one_cpu() -> bool:
     """Whether an eager call's arrays lie whole in host memory."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+    return _default() == "cpu" and device_count() == 1

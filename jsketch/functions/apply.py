@@ -17,7 +17,7 @@ from jsketch.functions.frechet import Problem, derivative
 from jsketch.functions.krylov import MAX_ITERS, Columns, in_groups, with_room
 from jsketch.functions.probes import formed, unit_scale
 from jsketch.functions.solve import tolerances
-from jsketch.functions.system import hermitian, takes_direct
+from jsketch.functions.system import as_placed, hermitian, takes_direct
 from jsketch.linalg import dot, inner, norm, ratio
 from jsketch.operators import Operator
 from jsketch.types import ArrayLike, LanczosMethod, MatrixLike
@@ -77,9 +77,14 @@ def apply_function(
     tol, accepted = tolerances(tol, A.dtype)
     count = b.size // len(b)
     max_iters = inputs.integer("max_iters", max_iters)
-    if takes_direct(A, method, "lanczos", 32 * count, max(96, min(8 * count, 2048))):
-        return _directly(f, A, b, accepted)
-    return _by_lanczos(f, A, b, tol, accepted, max_iters=max_iters)
+
+    def run(directly: bool) -> Applied:
+        if directly:
+            return _directly(f, A, b, accepted)
+        return _by_lanczos(f, A, b, tol, accepted, max_iters=max_iters)
+
+    dense = max(96, min(8 * count, 2048))
+    return as_placed((A, b), lambda: takes_direct(A, method, "lanczos", 32 * count, dense), run)
 
 
 def _as_columns(b: Array, A: Operator) -> Array:

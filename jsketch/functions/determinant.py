@@ -47,6 +47,7 @@ from jsketch.functions.system import (
     MAX_ITERS,
     Stages,
     System,
+    as_placed,
     by_stages,
     choose_stages,
     scaled_system,
@@ -106,8 +107,12 @@ def logdet(
     key = inputs.key(key)
     A, shift = with_shift(A, shift)
     probes = inputs.integer("probes", probes)
-    stages = choose_stages(A, probes, method, max_iters, with_trial=False)
-    result = _logdet(key, A, shift, checked(preconditioner, A), probes=probes, stages=stages)
+    shared = checked(preconditioner, A)
+    result = as_placed(
+        (A, shift),
+        lambda: choose_stages(A, probes, method, max_iters, with_trial=False),
+        lambda stages: _logdet(key, A, shift, shared, probes=probes, stages=stages),
+    )
     if inputs.is_concrete(result.value) and np.isnan(result.value):
         warnings.warn(
             "A + shift · I is not finite, Hermitian and positive definite to working precision, so "

@@ -16,6 +16,7 @@ from jsketch.functions.system import (
     MAX_ITERS,
     Stage,
     Stages,
+    as_placed,
     choose_stages,
     scaled_system,
     with_shift,
@@ -119,20 +120,26 @@ def solve_psd(
     b, form = right_side(A, b)
     start = form.start(start.x if isinstance(start, Solved) else start)
     inverse = approximate_inverse(preconditioner, A, form)
-    stages = choose_stages(A, b.size // len(b), method, max_iters, with_trial=True)
-    if inverse is not None and stages[0].method == "cg":
-        stages = tuple(Stage(kind, steps=int(max_iters)) for kind in ("given", "diagonal"))
     aims = tolerances(tol, jnp.promote_types(A.dtype, b.dtype))
+
+    def choose() -> Stages:
+        stages = choose_stages(A, b.size // len(b), method, max_iters, with_trial=True)
+        if inverse is not None and stages[0].method == "cg":
+            return tuple(Stage(kind, steps=int(max_iters)) for kind in ("given", "diagonal"))
+        return stages
 
     def attempt(stages: Stages, failed: Any) -> tuple[Solved, Stats, Array]:
         spent = failed[1].products if failed else np.int32(0)
         return _solve_psd(key, A, shift, b, start, inverse, aims, spent, stages=stages)
 
-    # An eager call compiles the second stage only if it needs it, which shortens a first call.
-    eager = is_eager((key, A, shift, b, start, inverse))
-    programs = [(stage,) for stage in stages] if eager else [stages]
-    attempts = [functools.partial(attempt, stages) for stages in programs]
-    solved, stats, _ = first_success(attempts, lambda result: result[2])
+    def run(stages: Stages) -> tuple[Solved, Stats, Array]:
+        # An eager call compiles the second stage only if it needs it, which shortens a first call.
+        eager = is_eager((key, A, shift, b, start, inverse))
+        programs = [(stage,) for stage in stages] if eager else [stages]
+        attempts = [functools.partial(attempt, stages) for stages in programs]
+        return first_success(attempts, lambda result: result[2])
+
+    solved, stats, _ = as_placed((A, b), choose, run)
     solved = solved._replace(x=form.restored(solved.x))
     return (solved, stats) if return_stats else solved
 

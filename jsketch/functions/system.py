@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.execution import itemwise, platform, stop_gradient
+from jsketch.execution import cond, is_eager, itemwise, per_platform, platform, stop_gradient
 from jsketch.functions.probes import unit_scale
 from jsketch.linalg import magnitude
 from jsketch.operators import Operator, as_operator
@@ -73,6 +73,25 @@ def takes_direct(A: Operator, method: Any, other: str, products: int, dense: int
     if method == "direct":
         inputs.dense_size("the dense matrix", A.shape, f"Use method='{other}'.")
     return method == "direct" or (method == "auto" and _is_small(A, products, dense))
+
+
+def as_placed(data: Any, choose: Callable[[], Any], run: Callable[[Any], T]) -> T:
+    """`run(choose())`, where the choice of a method depends on whether the data is sharded.
+
+    Under `jit` on a host with several devices, only the lowering knows that. So both methods are
+    traced, under a constant condition, and the compiler drops one.
+    """
+    if_sharded = choose()
+    with platform.placed_as(data):
+        likely = choose()
+    if likely == if_sharded or is_eager():
+        return run(likely)
+    return cond(_is_unsharded(), lambda: run(likely), lambda: run(if_sharded))
+
+
+@per_platform
+def _is_unsharded() -> Array:
+    return jnp.bool(platform.on_one_device())
 
 
 def _is_small(A: Operator, products: int, dense: int) -> bool:

@@ -3,12 +3,11 @@
 import sys
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch.execution import compiled, has_tracer, pytree, static
+from jsketch.execution import compiled, has_tracer, platform, pytree, static
 from jsketch.inputs.scalars import MAX_ROWS
 
 
@@ -132,7 +131,7 @@ def _entries(name: str, A: Any) -> tuple[Any, Any]:
         A = sparse.BCOO((A.data, jnp.stack([A.row, A.col], 1)), shape=A.shape)
     elif isinstance(A, sparse.CSR):
         A = sparse.BCSR((A.data, A.indices, A.indptr), shape=A.shape)
-    on_host = not has_tracer(A) and jax.default_backend() == "cpu"
+    on_host = not has_tracer(A) and platform.is_cpu()
     if on_host and isinstance(A, sparse.BCSR) and A.ndim == A.n_sparse:
         rows = np.repeat(np.arange(len(A.indptr)), np.diff(A.indptr, append=A.nse))
         return _tidy(np, np.asarray(A.data), np.stack([rows, A.indices]).T, A.shape)

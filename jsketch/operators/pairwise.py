@@ -11,7 +11,17 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs
-from jsketch.execution import Traced, blocks, compiled, entry_point, platform, pytree, scan, static
+from jsketch.execution import (
+    Traced,
+    blocks,
+    compiled,
+    entry_point,
+    platform,
+    pytree,
+    scan,
+    shares_buffer,
+    static,
+)
 from jsketch.kernels.products.tall import matmul
 from jsketch.linalg import dot, inner
 from jsketch.operators.base import Operator
@@ -95,13 +105,14 @@ class Pairwise(Operator):
         return platform.on_one_device() and len(self.X) ** 2 > 2 * self._pairs
 
     @compiled
+    @shares_buffer
     def _times(self, V: Array, *, axis: int) -> Array:
         P, Q = self.sides(axis)
         V = V.astype(jnp.result_type(V, self.dtype))
         pairs = self._pairs
         if not platform.on_one_device():
             # A tile has all the rows, which so stay sharded, and some of one device's columns.
-            devices = jax.device_count()
+            devices = platform.device_count()
             each = math.ceil(len(Q) / devices / max(8, pairs * devices // len(P)))
             return self._by_strips(V, 1, min(len(Q), each * devices), axis)
         if self.Z is None and self._has_halves:
@@ -133,6 +144,7 @@ class Pairwise(Operator):
         return self._over_half(both, V, V.shape[1]).reshape(-1, V.shape[1])[: len(V)]
 
     @compiled
+    @shares_buffer
     def trace_on(self, V: Array) -> Array:
         """Hook: a tile and its mirror image share their weights, which are most of the work."""
         V = V.astype(jnp.result_type(V, self.dtype))
@@ -179,13 +191,7 @@ class Pairwise(Operator):
     @compiled
     def _strip(self, P: Array, *, axis: int) -> Array:
         """The whole rows at the points P."""
-        Q = self.sides(axis)[1]
-
-        def part(first: Any, count: int) -> Array:
-            return self.tile(jax.lax.dynamic_slice_in_dim(P, first, count), Q, axis)
-
-        height = max(1, 4 * platform.work() // (len(Q) * self.held))
-        return blocks.fill(part, jnp.empty((0, len(Q)), self.dtype), 0, len(P), height)
+        return _whole_rows((self, P), axis=axis)
 
     def rows(self, index: Array, axis: int = 0) -> Array:
         return self._strip(jnp.take(self.sides(axis)[0], index, 0, mode="clip"), axis=axis)
@@ -197,6 +203,18 @@ class Pairwise(Operator):
     def todense(self) -> Array:
         inputs.dense_size("the dense operator", self.shape, "Use its products instead.")
         return self._strip(self.X, axis=0)
+
+
+@shares_buffer
+def _whole_rows(of: tuple[Pairwise, Array], *, axis: int) -> Array:
+    A, P = of
+    Q = A.sides(axis)[1]
+
+    def part(first: Any, count: int) -> Array:
+        return A.tile(jax.lax.dynamic_slice_in_dim(P, first, count), Q, axis)
+
+    height = max(1, 4 * platform.work() // (len(Q) * A.held))
+    return blocks.fill(part, jnp.empty((0, len(Q)), A.dtype), 0, len(P), height)
 
 
 def _in_groups(P: Array, count: int, padding: str) -> Array:

@@ -7,9 +7,10 @@ import pytest
 
 import jsketch as js
 from jsketch.execution import cond, per_platform, platform, while_loop
-from tests.helpers import assert_close, gaussian_kernel, keys
+from tests.helpers import assert_close, gaussian_kernel, keys, on_cpu
 
 
+@on_cpu
 def test_a_form_is_traced_only_for_the_platform_that_needs_it():
     seen = []
 
@@ -25,6 +26,17 @@ def test_a_form_is_traced_only_for_the_platform_that_needs_it():
     for target in ("cuda", "tpu"):
         traced.lower(lowering_platforms=(target,))
     assert seen[1:] == [("gpu", 2**23), ("tpu", 2**22)]
+
+
+@on_cpu
+def test_the_default_device_decides_the_platform(monkeypatch):
+    device = jax.devices("cpu")[0]
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_device(None):
+        assert platform.work() == 2**28 and not platform.on_one_cpu()
+    for choice in ("cpu", device):
+        with jax.default_device(choice):
+            assert platform.work() == 2**22 and platform.on_one_cpu()
 
 
 def test_an_exported_lstsq_iterates_where_it_has_no_exact_kernel(key):
