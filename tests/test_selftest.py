@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -20,7 +21,7 @@ def test_the_command():
     assert done.returncode == 0, done.stdout + done.stderr
     for expected in (
         "jaxlib",
-        "Device: cpu",
+        f"({jax.devices()[0].platform}), 1 of",
         "CPU kernels:",
         "lstsq",
         "Speed-up",
@@ -43,3 +44,29 @@ def test_a_wrong_result_is_reported_and_fails(fault, monkeypatch, capsys):
     monkeypatch.setattr(report, "run_job_timings", lambda *_: None)
     assert report.main([]) == 1
     assert ("FAILED: TypeError" if fault == "raises" else "WRONG") in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("file", "platforms", "backend", "status"),
+    [
+        ("nvidia0", None, "cpu", 1),
+        ("nvidia3", "cuda,cpu", "cpu", 1),
+        ("accel0", "", "cpu", 1),
+        ("nvidia0", "cpu", "cpu", 0),
+        ("nvidia0", None, "gpu", 0),
+        ("null", None, "cpu", 0),
+    ],
+)
+def test_falling_back_to_the_cpu_beside_a_card_fails(
+    file, platforms, backend, status, tmp_path, monkeypatch, capsys
+):
+    (tmp_path / file).touch()
+    jax.devices()  # before JAX could read the pretended setting
+    monkeypatch.setattr(type(jax.config), "jax_platforms", platforms)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    monkeypatch.setattr(report, "_DEV", tmp_path)
+    for name in ("checks", "run_timings", "run_job_timings"):
+        monkeypatch.setattr(report, name, lambda *_: ())
+    assert report.main([]) == status
+    printed = capsys.readouterr().out
+    assert ("fell back to the CPU" in printed) == status != ("All checks passed" in printed)

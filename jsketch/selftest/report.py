@@ -3,6 +3,7 @@
 import argparse
 import functools
 import importlib.metadata
+import pathlib
 import platform
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +16,10 @@ import numpy as np
 import jsketch as js
 from jsketch.linalg import norm
 from jsketch.selftest.checks import FAMILIES, KEY, Check, checks
+
+# The device files of each driver. Windows shows any GPU to WSL as dxg, so that proves nothing.
+_DEVICE_FILES = {"an NVIDIA GPU": "nvidia[0-9]*", "a TPU": "accel[0-9]*"}
+_DEV = pathlib.Path("/dev")
 
 
 def _version(package: str) -> str | None:
@@ -33,6 +38,14 @@ def environment() -> Iterator[str]:
     yield f"Device: {devices[0].device_kind} ({devices[0].platform}), 1 of {len(devices)}"
     yield f"x64: {'on' if jax.config.jax_enable_x64 else 'off'}"
     yield f"CPU kernels: {status.isa if status.native else status.reason}"
+
+
+def unused_accelerator() -> str | None:
+    """The accelerator that this machine has, if JAX runs on the CPU and was not told to."""
+    named = (jax.config.jax_platforms or "").partition(",")[0] == "cpu"
+    if named or jax.default_backend() != "cpu":
+        return None
+    return next((name for name, files in _DEVICE_FILES.items() if any(_DEV.glob(files))), None)
 
 
 def run_checks(all_checks: Iterable[Check]) -> int:
@@ -96,7 +109,8 @@ def run_job_timings(n: int, d: int) -> None:
 def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="python -m jsketch",
-        description="Checks jsketch on the default device. The exit status is 1 if a check fails.",
+        description="Checks jsketch on the default device. The exit status is 1 if a check fails, "
+        "or if JAX fell back to the CPU beside an accelerator.",
     )
     parser.add_argument(
         "--size", type=int, nargs=3, metavar=("N", "D", "T"), help="time an N x D x N product at T"
@@ -113,5 +127,15 @@ def main(argv: list[str] | None = None) -> int:
         run_job_timings(min(n, 256 if on_cpu else 1024), d)
     except jax.errors.JaxRuntimeError as error:
         print(f"The timings stopped: {str(error)[:200]}\nIf memory ran out, give a smaller --size.")
-    print(f"\n{failures} of the checks FAILED." if failures else "\nAll checks passed.")
-    return int(failures > 0)
+    if failures:
+        print(f"\n{failures} of the checks FAILED.")
+    if unused := unused_accelerator():
+        print(
+            f"\nFAILED: this machine has {unused}, but JAX fell back to the CPU, so only the CPU "
+            f"was checked.\nInstall JAX's plugin for it and check the driver: "
+            f"https://docs.jax.dev/en/latest/installation.html\n"
+            f"To check the CPU on purpose, set JAX_PLATFORMS=cpu."
+        )
+    elif not failures:
+        print("\nAll checks passed.")
+    return int(bool(failures or unused))
