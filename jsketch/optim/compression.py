@@ -44,6 +44,9 @@ def compress(
     reshaped or passed through as in `low_rank`. A step that is not finite is passed on as such,
     and leaves the state as it was.
 
+    Products with the gradient take JAX's default precision, as a model's own do, so they round to
+    TF32 on a GPU and to bfloat16 on a TPU. `jax.default_matmul_precision` changes that.
+
     Args:
         key: a PRNG key, the same on every device.
         rank: that of the factors.

@@ -63,6 +63,10 @@ def low_rank(
     Derivatives hold the basis constant, at a refresh too. A step that is not finite is passed on
     as such, and leaves the state as it was.
 
+    Projections take JAX's default precision, as a model's own products do, so they round to TF32 on
+    a GPU and to bfloat16 on a TPU. `jax.default_matmul_precision` changes that. A refresh is always
+    at full precision.
+
     Args:
         key: a PRNG key.
         inner: an optax optimizer.

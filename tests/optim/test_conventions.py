@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import jsketch as js
+from tests.contract.test_precision import precisions
 from tests.contract.test_transformations import careful_settings
 from tests.helpers import ROOT, assert_close, random
 
@@ -96,6 +97,16 @@ def test_masked_eager_and_under_careful_settings(optimizer, rng):
 
 @pytest.mark.slow
 @both
+def test_products_with_the_gradient_follow_jaxs_default_precision(optimizer):
+    G = jnp.ones((40, 30))
+    state = optimizer.init(G)
+    assert "DEFAULT" in precisions(optimizer.update, G, state)
+    with jax.default_matmul_precision("highest"):
+        assert precisions(optimizer.update, G, state) == {"HIGHEST"}
+
+
+@pytest.mark.slow
+@both
 def test_vmap_grad_and_lowering_for_a_gpu(optimizer, rng):
     def total(G):
         return (run(optimizer, G)[1] ** 2).sum()
@@ -119,6 +130,7 @@ def test_vmap_grad_and_lowering_for_a_gpu(optimizer, rng):
     ids=OPTIMIZERS,
 )
 def test_a_network_learns_5000_digits(optimizer, monkeypatch):
+    pytest.importorskip("mlxtend")
     monkeypatch.syspath_prepend(ROOT / "examples")
     import mnist
 
