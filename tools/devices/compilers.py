@@ -53,11 +53,13 @@ def _sharding(device):
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
 
 
-def compile_for(device, function, *arguments):
+def compile_for(device, function, *arguments, **options):
+    """`options` are further ones for the compiler of a GPU."""
     placed = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_sharding(device)), arguments
     )
     start = time.perf_counter()
-    compiled = jax.jit(function).lower(*placed).compile(_GPU_OPTIONS if device == "gpu" else None)
+    lowered = jax.jit(function).lower(*placed)
+    compiled = lowered.compile(_GPU_OPTIONS | options if device == "gpu" else None)
     seconds = time.perf_counter() - start
     return Program(compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes, seconds)
