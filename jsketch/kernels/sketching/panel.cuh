@@ -1,0 +1,113 @@
+// What `sparse_sign` and the Hadamard sketches share: a chunk of a panel goes to shared memory, and
+// each thread gathers from it into the rows of the result that it owns.
+//
+// A thread works on a quad of four vectors. The threads of one quad are numbered by their slot.
+#pragma once
+
+#include "sketching/task.cuh"
+
+namespace jsketch {
+
+constexpr int kSlots = 256;
+constexpr int kLoaded = kChunk / kSlots;  // columns of a chunk for each thread
+constexpr int kOwned = 8;                 // rows of the result for each thread
+constexpr int kUnitRows = kSlots * kOwned;
+
+DEVICE float4 operator+(float4 a, float4 b) { return {a.x + b.x, a.y + b.y, a.z + b.z, a.w + b.w}; }
+DEVICE float4 operator-(float4 a, float4 b) { return {a.x - b.x, a.y - b.y, a.z - b.z, a.w - b.w}; }
+DEVICE float4 operator*(float a, float4 b) { return {a * b.x, a * b.y, a * b.z, a * b.w}; }
+DEVICE float sign_of(uint32_t word) { return with_sign(1, word); }
+
+struct Place {
+  int quads, quad, slot;
+
+  DEVICE explicit Place(const Sketching& p)
+      : quads(p.panel / 4), quad(threadIdx.x & (quads - 1)), slot(threadIdx.x / quads) {}
+};
+
+// Up to four vectors of one length, of which `count` exist.
+template <typename T>
+struct Quad {
+  T* first;
+  int count;
+
+  DEVICE bool is_packed_at(const Sketching& p, const T* address) const {
+    return p.inner > 1 && count >= 4 && is_packed(address);
+  }
+
+  DEVICE float4 load(const Sketching& p, int64_t length, int64_t at) const {
+    const T* from = first + at * p.inner;
+    if (is_packed_at(p, from)) return load_packed(from);
+    const int64_t step = p.inner == 1 ? length : 1;
+    float x[4];
+    UNROLL for (int i = 0; i < 4; ++i) x[i] = i < count ? widen(from[i * step]) : 0;
+    return {x[0], x[1], x[2], x[3]};
+  }
+
+  DEVICE void store(const Sketching& p, int64_t length, int64_t at, float4 value) const {
+    T* to = first + at * p.inner;
+    if (is_packed_at(p, to)) {
+      *reinterpret_cast<float4*>(to) = value;
+      return;
+    }
+    const int64_t step = p.inner == 1 ? length : 1;
+    const float x[4] = {value.x, value.y, value.z, value.w};
+    UNROLL for (int i = 0; i < 4; ++i) {
+      if (i < count) to[i * step] = x[i];
+    }
+  }
+};
+
+// A thread's columns of the chunk that begins at `first`. Those outside [0, count) are zero.
+template <typename T>
+DEVICE void load_chunk(const Sketching& p, Quad<const T> in, int slot, int64_t first, int64_t count,
+                       float4 (&x)[kLoaded]) {
+  // With the tests outside, all the loads of a whole chunk are under way before any is awaited.
+  const T* from = in.first + (first + slot) * p.inner;
+  const int64_t step = kSlots * p.inner;
+  const bool whole = first >= 0 && first + kChunk <= count && in.count >= 4;
+  if (whole && p.inner == 1) {
+    UNROLL for (int k = 0; k < kLoaded; ++k) {
+      const T* at = from + k * kSlots;
+      x[k] = {widen(at[0]), widen(at[p.d]), widen(at[2 * p.d]), widen(at[3 * p.d])};
+    }
+  } else if (whole && is_packed(from)) {
+    UNROLL for (int k = 0; k < kLoaded; ++k) x[k] = load_packed(from + k * step);
+  } else {
+    UNROLL for (int k = 0; k < kLoaded; ++k) {
+      const int64_t column = first + slot + k * kSlots;
+      x[k] = column >= 0 && column < count ? in.load(p, p.d, column) : float4{};
+    }
+  }
+}
+
+// Writes the rows [first, end) of a unit. The first unit also clears those that are not in use.
+DEVICE void store_rows(const Sketching& p, const float4 (&sums)[kOwned], float scale,
+                       uint32_t first, uint32_t end, uint32_t used) {
+  const Task task(p);
+  const Place place(p);
+  const Quad<float> out = {task.short_output(p, 4 * place.quad),
+                           task.vectors_from(p, 4 * place.quad)};
+  UNROLL for (int i = 0; i < kOwned; ++i) {
+    const uint32_t row = first + place.slot + i * kSlots;
+    if (row < end) out.store(p, p.t, row, scale * sums[i]);
+  }
+  if (task.unit) return;
+  for (uint32_t row = used + place.slot; row < p.t; row += kSlots) out.store(p, p.t, row, {});
+}
+
+// Each lane of a warp puts a link at the front of a list, in the order of the lanes, and gets the
+// link that follows its own. Zero ends a list, and a lane whose list is negative has no link.
+template <typename Link>
+DEVICE Link push(Link* heads, int list, Link link) {
+  const int lane = threadIdx.x % 32;
+  const uint32_t peers = __match_any_sync(kWholeWarp, list), earlier = peers & ((1u << lane) - 1);
+  Link following = __shfl_sync(kWholeWarp, uint32_t(link), 31 - __clz(earlier | 1));
+  if (!earlier && list >= 0) following = heads[list];
+  __syncwarp();
+  if (list >= 0 && peers >> lane == 1) heads[list] = link;
+  __syncwarp();
+  return list >= 0 ? following : 0;
+}
+
+}  // namespace jsketch
