@@ -11,7 +11,15 @@ from jax.experimental.sparse import BCOO
 from scipy.sparse.linalg import LinearOperator
 
 import jsketch as js
-from tests.helpers import assert_close, keys, matrix_free, random, with_eigenvalues, with_spectrum
+from tests.helpers import (
+    assert_close,
+    keys,
+    matrix_free,
+    on_cpu,
+    random,
+    with_eigenvalues,
+    with_spectrum,
+)
 from tests.test_releases import RECORDS
 
 
@@ -91,6 +99,7 @@ CALLS = {
 @pytest.mark.sampled
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 @pytest.mark.parametrize(("fn", "M", "options", "method"), CALLS.values(), ids=CALLS)
+@on_cpu
 def test_the_products_are_those_that_an_operator_counts(fn, M, options, method, transform, key):
     A = Counted(M)
     transform = (lambda f: f) if {"error", "variance"} & set(options) else transform

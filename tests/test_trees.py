@@ -6,7 +6,7 @@ from jax.flatten_util import ravel_pytree
 
 import jsketch as js
 from jsketch.execution import platform
-from tests.helpers import FAMILIES, assert_close, keys, random
+from tests.helpers import FAMILIES, assert_close, keys, on_cpu, random
 
 pytestmark = pytest.mark.sampled
 
@@ -52,6 +52,7 @@ def test_under_every_transformation(rng):
     assert "custom_call" not in text
 
 
+@on_cpu
 def test_makes_no_flattened_copy(key):
     narrow = jnp.bfloat16 if jax.__version_info__ >= (0, 12) else np.int16  # see docs/scale.md
     tree = [jax.ShapeDtypeStruct((5000, 10000), dtype) for dtype in (np.float32, narrow)]

@@ -8,7 +8,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jsketch as js
-from tests.helpers import assert_close, random, run_python
+from tests.helpers import assert_close, on_cpu, random, run_python
 
 pytestmark = pytest.mark.sampled
 
@@ -48,11 +48,13 @@ def temporary(call, key, shape):
 
 @shapes
 @calls
+@on_cpu
 def test_a_narrow_sparse_matrix_takes_less_than_its_dense_form(name, wide, key):
     shape = (40, 2**22) if wide else (2**22, 40)
     assert temporary(CALLS[name], key, shape) < 4 * 40 * 2**22
 
 
+@on_cpu
 def test_many_components_take_no_left_vectors(key):
     assert temporary(lambda k, A: js.pca(k, A, 50), key, (2**21, 200)) < 4 * 200 * 2**21 / 10
 

@@ -7,6 +7,9 @@ import numpy as np
 from hypothesis import given
 
 from jsketch.execution import itemwise, unless, while_loop
+from tests.helpers import on_cpu
+
+pytestmark = on_cpu  # an accelerator takes several items at once
 
 seen = []
 

@@ -39,6 +39,7 @@ def test_the_default_device_decides_the_platform(monkeypatch):
             assert platform.work() == 2**22 and platform.on_one_cpu()
 
 
+@on_cpu
 def test_an_exported_lstsq_iterates_where_it_has_no_exact_kernel(key):
     loss = jax.grad(lambda A: js.lstsq(key, A, A[:, 0] ** 2).x.sum())
     traced = jax.jit(loss).trace(jnp.ones((50_000, 100)))

@@ -9,7 +9,7 @@ import jsketch as js
 from jsketch.execution import entry_point
 from jsketch.execution.host import aligned_empty
 from jsketch.operators import as_operator, needs_optimiser
-from tests.helpers import assert_close, random, run_python
+from tests.helpers import assert_close, on_cpu, random, run_python
 
 pytestmark = pytest.mark.sampled
 
@@ -104,11 +104,13 @@ assert caught >= 2
 
 @pytest.mark.skipif(not js.kernel_status().native, reason="only the kernels read with no copy")
 @pytest.mark.slow
+@on_cpu
 def test_an_interrupted_call_leaves_nothing_that_reads_its_input():
     run_python(INTERRUPTED)
 
 
 @pytest.mark.skipif(not js.kernel_status().native, reason="only the kernels read with no copy")
+@on_cpu
 def test_a_program_that_outlives_its_loan_stops_with_an_error(key):
     A = np.ones((N, D), np.float32)
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="the call has ended"):
@@ -116,6 +118,7 @@ def test_a_program_that_outlives_its_loan_stops_with_an_error(key):
 
 
 @pytest.mark.skipif(not js.kernel_status().native, reason="only the kernels spare the optimiser")
+@on_cpu
 def test_a_call_that_skips_the_optimiser_agrees_with_a_traced_one(key, rng):
     A = random(rng, (70000, 40)) / np.arange(1, 41, dtype="f")
     assert not needs_optimiser(as_operator("A", A), len(A))

@@ -11,7 +11,7 @@ from jsketch.execution import platform
 from jsketch.kernels.products.distances import squared_distances
 from jsketch.kernels.runtime.library import use_kernels
 from tests.contract.test_compiling import nothing_compiled
-from tests.helpers import assert_close, random
+from tests.helpers import assert_close, on_cpu, random
 
 paths = pytest.mark.parametrize("kernels", [True, False], ids=["kernels", "plain"])
 # Each is a function of the module of arrays, the distance and the length scale.
@@ -182,6 +182,7 @@ def test_the_trace_on_a_basis_takes_half_the_tiles(form, rng):
     assert_close(found, 3 * np.trace(V.conj().T @ np.complex128(K.todense()) @ V), 1e-4)
 
 
+@on_cpu
 def test_memory_is_linear_forwards_and_backwards():
     def energy(X, length):
         return ((js.distance_kernel(lambda r2: jnp.exp(-jnp.sqrt(r2) / length), X) @ X) ** 2).sum()

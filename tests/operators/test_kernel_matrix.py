@@ -5,7 +5,7 @@ import pytest
 
 import jsketch as js
 from tests.contract.test_compiling import nothing_compiled
-from tests.helpers import assert_close, gaussian_kernel, gaussian_kernel_operator, random
+from tests.helpers import assert_close, gaussian_kernel, gaussian_kernel_operator, on_cpu, random
 
 
 def lopsided(x, z):
@@ -40,6 +40,7 @@ def test_gradients_reach_the_points_and_the_closure(rng):
     assert_close(found, true, 1e-4)
 
 
+@on_cpu
 def test_only_a_block_is_held_forwards_and_backwards():
     def energy(X, length):
         return ((gaussian_kernel_operator(X, length) @ X) ** 2).sum()

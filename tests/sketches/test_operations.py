@@ -13,7 +13,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 
 import jsketch as js
-from tests.helpers import FAMILIES, OBLIVIOUS, assert_close, keys, random
+from tests.helpers import FAMILIES, OBLIVIOUS, assert_close, keys, on_cpu, random
 
 pytestmark = pytest.mark.sampled
 
@@ -144,6 +144,7 @@ def test_large_host_arrays_go_in_blocks(family, order, key, rng, monkeypatch, tm
 
 
 @pytest.mark.parametrize("family", [js.gaussian, js.sparse_sign, js.srht, js.tiled])
+@on_cpu
 def test_work_memory_does_not_grow_with_d(family, key):
     def temporary(d):
         gradient = jax.jit(jax.grad(lambda x: ((family(key, 512, d) @ x) ** 2).sum()))

@@ -8,7 +8,7 @@ import scipy.linalg
 from jax.experimental.sparse import BCOO
 
 import jsketch as js
-from tests.helpers import assert_close, random, with_eigenvalues, with_spectrum
+from tests.helpers import assert_close, on_cpu, random, with_eigenvalues, with_spectrum
 
 K = 3
 pytestmark = [pytest.mark.sampled, pytest.mark.usefixtures("x64")]
@@ -94,6 +94,7 @@ def test_gradients_reach_sparse_entries_and_what_a_matvec_closes_over(key, rng):
 
 
 @pytest.mark.slow
+@on_cpu
 def test_memory_does_not_grow_with_the_iterations(key):
     def temporary(steps):
         def value(A):

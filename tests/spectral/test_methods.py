@@ -15,6 +15,7 @@ from tests.helpers import (
     assert_close,
     assert_orthonormal,
     needs_data,
+    on_cpu,
     public_matrix,
     random,
     with_spectrum,
@@ -37,11 +38,13 @@ def chosen(A, k):
         ((10_000, 2000), 10, "lanczos"),
     ],
 )
+@on_cpu
 def test_the_rule_in_the_docstring(shape, k, name):
     A = DenseOperator(jax.ShapeDtypeStruct(shape, np.float32))
     assert chosen(A, k)[0] == name
 
 
+@on_cpu
 def test_sparse_data_is_iterated_on():
     A = as_operator("A", scipy.sparse.eye_array(100_000, 300))
     assert chosen(A, 10) == ["lanczos"]

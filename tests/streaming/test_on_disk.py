@@ -6,7 +6,6 @@ import h5py
 import jax
 import numpy as np
 import pytest
-import zarr
 
 import jsketch as js
 from jsketch.inputs import rows
@@ -68,6 +67,7 @@ def stored(kind, A, folder):
             file.create_dataset("A", data=A, chunks=(300, 32), compression="gzip")
         return h5py.File(folder / "A.h5")["A"]
     if kind == "zarr":
+        zarr = pytest.importorskip("zarr")
         zarr.create_array(folder / "A.zarr", data=A, chunks=(300, 32))
         return zarr.open_array(folder / "A.zarr", mode="r")
     np.save(folder / "A.npy", np.asfortranarray(A) if kind == "fortran" else A)

@@ -4,14 +4,12 @@ import decimal
 import tempfile
 import tracemalloc
 
-import dask.array
 import h5py
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
 import sklearn.decomposition
-import zarr
 
 import jsketch as js
 from jsketch.inputs import rows
@@ -64,11 +62,15 @@ class SparseRows(Counted):
         return scipy.sparse.coo_array(self.A[where])
 
 
+def in_dask(A, height):
+    return pytest.importorskip("dask.array").from_array(A, (height, -1))
+
+
 SPARSE = {
     "csr": lambda A, folder: backed(A, "csr", folder),
     "csc": lambda A, folder: backed(A, "csc", folder),
     "any": lambda A, _: SparseRows(A),
-    "dask": lambda A, _: dask.array.from_array(A, (999, -1)).map_blocks(scipy.sparse.csr_matrix),
+    "dask": lambda A, _: in_dask(A, 999).map_blocks(scipy.sparse.csr_matrix),
 }
 
 
@@ -141,7 +143,7 @@ def test_a_short_wide_file_is_not_loaded(chunks, dtype, key, rng):
 
 
 def filtered(A, _):
-    X = dask.array.from_array(np.vstack([np.full((1500, A.shape[1]), 99, A.dtype), A]), (700, -1))
+    X = in_dask(np.vstack([np.full((1500, A.shape[1]), 99, A.dtype), A]), 700)
     return X[X[:, 0] < 99]
 
 
@@ -152,6 +154,7 @@ def of_vectors(A, folder):
 
 
 def rectilinear(A, folder):
+    zarr = pytest.importorskip("zarr")
     if not hasattr(zarr.Array, "read_chunk_sizes"):
         pytest.skip("this version of Zarr has only regular chunks")
     with zarr.config.set({"array.rectilinear_chunks": True}):

@@ -7,9 +7,16 @@ import scipy.linalg
 
 from jsketch.kernels.products import leading, least_squares, norms, small, tall
 from jsketch.kernels.runtime.library import use_kernels
-from tests.helpers import assert_close, assert_orthonormal, random, with_eigenvalues, with_spectrum
+from tests.helpers import (
+    assert_close,
+    assert_orthonormal,
+    on_cpu,
+    random,
+    with_eigenvalues,
+    with_spectrum,
+)
 
-pytestmark = pytest.mark.sampled
+pytestmark = [pytest.mark.sampled, on_cpu]
 
 TOL = {np.float32: 2e-5, np.float64: 1e-13}
 dtypes = pytest.mark.parametrize("dtype", TOL)

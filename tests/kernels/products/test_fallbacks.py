@@ -13,12 +13,13 @@ from jsketch.operators import as_operator
 from tests.helpers import (
     assert_close,
     assert_orthonormal,
+    on_cpu,
     random,
     with_eigenvalues,
     with_spectrum,
 )
 
-pytestmark = pytest.mark.sampled
+pytestmark = [pytest.mark.sampled, on_cpu]
 
 TOL = {np.float32: 2e-5, np.float64: 1e-13}
 dtypes = pytest.mark.parametrize("dtype", TOL)

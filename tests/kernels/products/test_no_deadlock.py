@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, on_cpu, run_python
 
 SOLVES = """
 import os
@@ -25,6 +25,7 @@ assert np.allclose(x[1][7], np.linalg.solve(M.T @ M + np.eye(20), M.T @ M[:, 0] 
 
 
 @pytest.mark.slow
+@on_cpu
 def test_independent_batched_solves_finish():
     run_python(SOLVES, timeout=240)
 

@@ -9,7 +9,9 @@ import pytest
 
 import jsketch as js
 from jsketch.kernels.runtime import library
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, on_cpu, run_python
+
+pytestmark = on_cpu
 
 native = pytest.mark.skipif(os.environ.get("JSKETCH_KERNELS") == "0", reason="the kernels are off")
 
@@ -64,9 +66,9 @@ def test_results_depend_on_neither_threads_nor_instruction_set():
 
 FALLBACK = """
 import jax, numpy as np, warnings, jsketch as js
-from jsketch.kernels.runtime import library
+from jsketch.kernels.runtime import library, loading
 warnings.simplefilter("always")
-library._runtime_ffi_version = lambda: (0, 0)
+loading._runtime_ffi_version = lambda: (0, 0)
 library.registered.cache_clear()
 for d in (8, 16):
     assert abs(js.hadamard(np.ones(d))[0] - d**0.5) < 1e-5
@@ -86,8 +88,8 @@ def test_a_checkout_borrows_installed_kernels_only_if_they_match_its_sources(tmp
     shutil.copytree(ROOT / "jsketch", tmp_path / "jsketch", ignore=shutil.ignore_patterns("*.so"))
     code = f"""
 import pathlib, sys
-from jsketch.kernels.runtime import library
-library._KERNELS = pathlib.Path({str(tmp_path)!r}, "jsketch/kernels")
+from jsketch.kernels.runtime import library, loading
+loading._KERNELS = pathlib.Path({str(tmp_path)!r}, "jsketch/kernels")
 library.registered.cache_clear()
 print(library.kernel_status())
 """
@@ -104,10 +106,11 @@ def test_turning_the_kernels_off_is_silent():
 
 
 def test_an_exported_program_needs_only_the_import(tmp_path, key, rng):
+    pytest.importorskip("flatbuffers")
     A = rng.standard_normal((4096, 5), np.float32)
     sketch = jax.jit(lambda A: (js.sparse_sign(key, 64, 4096) @ A, js.srht(key, 64, 4096) @ A))
     allowed = [jax.export.DisabledSafetyCheck.custom_call(f"jsketch_{n}") for n in library.TARGETS]
-    exported = jax.export.export(sketch, disabled_checks=allowed)(A)
+    exported = jax.export.export(sketch, platforms=["cpu"], disabled_checks=allowed)(A)
     (tmp_path / "program").write_bytes(exported.serialize())
     np.savez(tmp_path / "data.npz", A=A, expected=sketch(A))
     code = """

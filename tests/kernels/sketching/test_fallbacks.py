@@ -16,6 +16,7 @@ from tests.helpers import (
     OBLIVIOUS,
     assert_close,
     keys,
+    on_cpu,
     random,
 )
 
@@ -109,6 +110,7 @@ def test_the_two_paths_agree(family, rng):
 
 
 @pytest.mark.parametrize("family", [js.sparse_sign, js.srht])
+@on_cpu
 def test_transformations_stay_on_the_kernel(family):
     def loss(key, x):
         return ((family(key, 8, 64) @ x) ** 2).sum()
