@@ -62,7 +62,8 @@ def test_a_pickled_function_or_class_is_still_found():
 @releases
 def test_every_public_class_that_holds_data_has_a_pickle(release):
     kinds = {type(pickle.loads(stored)).__name__ for stored, _ in RECORDS[release].values()}
-    names = {n.split(".")[-1] for n in json.loads((release / "names.json").read_text())}
+    paths = [name.split(".") for name in json.loads((release / "names.json").read_text())]
+    names = {name for *owners, name in paths if all(map(str.islower, owners))}  # and no members
     unpinned = {n for n in names if n[0].isupper() and len(n) > 2} - kinds
     assert unpinned - {"Curvature"} == {"Operator", "Sketch"}  # a traced function has no pickle
 
