@@ -93,6 +93,10 @@ def device_count() -> int:
     return jax.device_count(_chosen_backend())
 
 
+def local_devices() -> list[Any]:
+    return jax.local_devices(backend=_chosen_backend())
+
+
 def placed_as(data: Any) -> contextlib.AbstractContextManager[Any]:
     """The settings for a program on this data.
 

@@ -17,7 +17,7 @@ from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, PartitionSpec
 
 from jsketch import inputs
-from jsketch.execution import Traced, compiled, entry_point, is_eager
+from jsketch.execution import Traced, compiled, entry_point, is_eager, platform
 from jsketch.experiments.results import Results
 from jsketch.progress import progress_bar
 from jsketch.sketches import subkey
@@ -176,7 +176,7 @@ def run(
     """The errors, of shape `(len(ts), trials)`, in the structure that the trial returns."""
     trials = inputs.integer("trials", trials)
     memory = inputs.integer("memory", memory, most=math.inf)
-    devices = tuple(jax.local_devices() if devices is None else devices)
+    devices = tuple(platform.local_devices() if devices is None else devices)
     if not devices:
         raise ValueError("devices is empty. Leave it out to use all local devices.")
     one_size, all_sizes = (_bytes(key, trial, ts[:count]) for count in (1, len(ts)))

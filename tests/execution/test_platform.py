@@ -40,6 +40,14 @@ def test_the_default_device_decides_the_platform(monkeypatch):
 
 
 @on_cpu
+def test_a_sweep_runs_on_the_default_devices_backend(key, monkeypatch):
+    cpus = jax.local_devices(backend="cpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus if backend else [])
+    with jax.default_device("cpu"):
+        js.experiments.sweep(key, lambda key, t: 1.0 / t, [2, 4], trials=2)
+
+
+@on_cpu
 def test_an_exported_lstsq_iterates_where_it_has_no_exact_kernel(key):
     loss = jax.grad(lambda A: js.lstsq(key, A, A[:, 0] ** 2).x.sum())
     traced = jax.jit(loss).trace(jnp.ones((50_000, 100)))
