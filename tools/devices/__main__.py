@@ -18,7 +18,7 @@ import pathlib
 import re
 import sys
 
-from tools.devices import jobs, tables
+from tools.devices import hazards, jobs, tables
 from tools.pages import publish
 
 PAGE = pathlib.Path(__file__).parents[2] / "docs" / "accelerators.md"
@@ -27,27 +27,29 @@ GROUPS = {
     group.__name__: functools.partial(tables.job_table, group)
     for group in (jobs.products, jobs.sketches, jobs.solvers)
 } | {"functions": tables.function_table}
+GPU_GROUPS = {"hazards": hazards.table}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("device", choices=DEVICES)
-    parser.add_argument("groups", nargs="*", help=f"some of: {', '.join(GROUPS)}")
+    parser.add_argument("groups", nargs="*", help=f"of: {', '.join(GROUPS | GPU_GROUPS)}")
     parser.add_argument("--match", default="", help="only the rows whose names have this pattern")
     parser.add_argument("--no-trips", action="store_true", help="run no solver on the CPU")
     parser.add_argument("--write", action="store_true", help="update docs/accelerators.md")
     arguments, failures = parser.parse_args(), []
-    if unknown := set(arguments.groups) - set(GROUPS):
-        parser.error(f"no such group: {', '.join(unknown)}")
+    device = arguments.device
+    groups = GROUPS | GPU_GROUPS if device == "gpu" else GROUPS
+    if unknown := set(arguments.groups) - set(groups):
+        parser.error(f"no such group for a {device.upper()}: {', '.join(unknown)}")
     if arguments.write and (arguments.match or arguments.no_trips):
         parser.error("--write needs whole tables, so leave out --match and --no-trips")
-    device = arguments.device
     chip, plugin = DEVICES[device]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", plugin))
     print(f"Estimates for {chip}, from {versions}. Nothing runs on that device.")
     wanted, count = re.compile(arguments.match).search, 0
-    for name in arguments.groups or GROUPS:
-        rows = list(GROUPS[name](device, wanted, failures, not arguments.no_trips))
+    for name in arguments.groups or groups:
+        rows = list(groups[name](device, wanted, failures, not arguments.no_trips))
         count += len(rows)
         print(table := tables.markdown(rows), flush=True)
         if arguments.write and name != "functions":

@@ -2,16 +2,18 @@
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Callable
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.experimental.sparse import BCOO
 
 import jsketch as js
-from tools.devices import launches
+from tools.devices import hlo, launches
 from tools.devices.compilers import KEY, array, compile_for
 
 BUFFER = 4 * 2**28  # bytes
@@ -39,6 +41,13 @@ class Hazard:
 def _lacks_second_try(text):
     if "cusolver_gesvdj" in text and "cusolver_gesvd_" not in text:
         return "has no second try after Jacobi's method"
+
+
+def _rounds_a_product(text):
+    steps = [step for body in hlo.computations(text)[1].values() for step in hlo.steps(body)]
+    products = [step.rest for step in steps if "contracting" in step.rest]
+    if not products or not all(re.search("highest", rest, re.IGNORECASE) for rest in products):
+        return "has a product that is not at full precision"
 
 
 def _stacks():
@@ -112,17 +121,28 @@ def _scatters():
     )
 
 
+def _optimizers():
+    def step(key, G):
+        optimizer = optax.chain(js.optim.compress(key, 4), js.optim.low_rank(key, optax.sgd(1), 4))
+        with jax.default_matmul_precision("highest"):
+            return optimizer.update(G, optimizer.init(G))
+
+    name = "`compress` and `low_rank` of 3072 × 768, at full precision"
+    yield Hazard(name, step, (array(3072, 768),), 10 * 4 * 3072 * 768, check=_rounds_a_product)
+
+
 def hazards():
     yield from _stacks()
     yield from _kernel_matrices()
     yield from _scatters()
+    yield from _optimizers()
 
 
 @contextlib.contextmanager
-def _gpu_as_default():
-    """As on a host with a card, where programs are traced for it."""
+def _gpu_as_default(cards=1):
+    """As on a host with so many cards, where programs are traced for them."""
     jax.clear_caches()
-    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+    with mock.patch.multiple(jax, default_backend=lambda: "gpu", device_count=lambda *_: cards):
         yield
     jax.clear_caches()
 
@@ -140,20 +160,35 @@ def _on_the_cpu_beside_a_card():
         return temporary(), alone
 
 
+def _on_one_card_of_several():
+    """Names and programs that have a cheaper method if their data is not sharded."""
+    yield "`svd` of 8192 × 512, k = 32", lambda key, A: js.svd(key, A, 32), array(8192, 512)
+    yield "`solve_psd` of order 2000", lambda key, K: js.solve_psd(key, K, K[0]), array(2000, 2000)
+
+
 def table(device, wanted, failures, _):
     def row(name, used, limit):
         if used > limit:
             failures.append(f"{name} takes {used / 1e6:.0f} MB, over {limit / 1e6:.0f} MB")
         return {"Case": name, "Temporary": f"{used / 1e6:.0f} MB", "Limit": f"{limit / 1e6:.0f} MB"}
 
-    if device != "gpu":
-        return
+    def compiled(cards, call, *data, **options):
+        with _gpu_as_default(cards):
+            program = compile_for(device, call, KEY, *data, **options)
+        return program, launches.count(program.text)
+
     for hazard in (h for h in hazards() if wanted(h.name)):
-        with _gpu_as_default():
-            program = compile_for(device, hazard.call, KEY, *hazard.data, **hazard.options)
+        program, count = compiled(1, hazard.call, *hazard.data, **hazard.options)
         if fault := hazard.check(program.text):
             failures.append(f"{hazard.name} {fault}")
-        count = launches.count(program.text)["launches"]
-        yield row(hazard.name, program.temporary_bytes, hazard.limit) | {"Launches": count}
+        found = row(hazard.name, program.temporary_bytes, hazard.limit)
+        yield found | {"Launches": count["launches"]}
+    for name, call, data in _on_one_card_of_several():
+        if wanted(name := f"{name}, on one card of four"):
+            (alone, before), (program, count) = (compiled(n, call, data) for n in (1, 4))
+            if any(count[what] != before[what] for what in ("factorisations", "open loops")):
+                failures.append(f"{name} takes another method than on a host with one")
+            found = row(name, program.temporary_bytes, 1.1 * alone.temporary_bytes)
+            yield found | {"Launches": count["launches"]}
     if wanted(name := "a `distance_kernel` product under `jax.default_device('cpu')`"):
         yield row(name, *_on_the_cpu_beside_a_card())
