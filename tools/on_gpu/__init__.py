@@ -1,0 +1,1 @@
+"""The first run on a card. See docs/on-gpu.md."""

@@ -1,0 +1,105 @@
+"""Builds, checks and times the library on a card. Each part ends within eight minutes."""
+
+import argparse
+import json
+import os
+import pathlib
+import re
+import signal
+import subprocess
+import sys
+
+from tools.on_gpu import build
+from tools.on_gpu.processes import Deadline, last_lines
+from tools.on_gpu.record import Record, exit_status
+from tools.on_gpu.rows import ROOT
+from tools.on_gpu.supervisor import Supervisor
+
+PARTS = {1: "tools.on_gpu.checks", 2: "tools.on_gpu.times", 3: "tools.on_gpu.jobs"}
+SECONDS = 470  # the rest of the eight minutes is for ending the workers
+BUILD = "the build"
+
+
+def environment(rehearsal):
+    path = [str(ROOT), str(build.TARGET), os.environ.get("PYTHONPATH")]
+    return os.environ | {
+        "PYTHONPATH": os.pathsep.join(filter(None, path)),
+        "PYTHONUNBUFFERED": "1",
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # several processes share the card
+        **({"JAX_PLATFORMS": "cpu"} if rehearsal else {"JSKETCH_CUDA": "1"}),
+    }
+
+
+def find_machine(rehearsal):
+    command = [sys.executable, "-m", "tools.on_gpu.machine"]
+    options = {"env": environment(rehearsal), "cwd": ROOT, "capture_output": True, "text": True}
+    try:
+        done = subprocess.run(command, timeout=90, **options)
+    except subprocess.TimeoutExpired:
+        raise RuntimeError("JAX did not start within 90 s") from None
+    if done.returncode:
+        raise RuntimeError(f"JAX does not start in {sys.executable}:\n{last_lines(done.stderr, 3)}")
+    machine = json.loads(done.stdout.splitlines()[-1])
+    if machine["backend"] != "gpu" and not rehearsal:
+        raise RuntimeError(
+            f"JAX finds no GPU, and would run on the {machine['backend'].upper()}. Install its "
+            f"CUDA plugin on a machine with a card, or pass --rehearse (REHEARSE=1 to make).\n"
+            f"{last_lines(done.stderr, 5)}".strip()
+        )
+    return machine
+
+
+def run_part(part, machine, deadline, arguments):
+    """Returns its record, or None if no row matches."""
+    rehearsal, out = arguments.rehearse, arguments.out
+    variables = environment(rehearsal)
+    if part != 1:  # a first call is timed, and must compile
+        variables["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    log = out / f"part{part}.log"
+    supervisor = Supervisor(PARTS[part], rehearsal, variables, log, deadline)
+    plan = [row for row in supervisor.plan() if arguments.match.search(row[0])]
+    if not plan:
+        return None
+    log.write_text("")
+    print(f"Part {part}: {len(plan)} rows. Their output goes to {log}", flush=True)
+    record = Record(out / f"part{part}.json", part, machine, [BUILD, *(row[0] for row in plan)])
+    try:
+        record.update(BUILD, build.build(rehearsal, out / "build.log", deadline))
+        supervisor.run(plan, record, lanes_at_once=max(1, machine["cores"] // 2))
+    finally:
+        print(record.table(), flush=True)
+    return record
+
+
+def pattern(text):
+    try:
+        return re.compile(text)
+    except re.error as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is no regular expression: {error}") from None
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tools.on_gpu", description=__doc__)
+    add = parser.add_argument
+    add("part", nargs="?", type=int, choices=PARTS, help="checks, kernels' times or whole jobs")
+    add("--out", type=pathlib.Path, default=ROOT / "build" / "on-gpu-results", metavar="FOLDER")
+    add("--rehearse", action="store_true", help="small shapes, with the kernels emulated on a CPU")
+    add("--match", type=pattern, default="", help="only the rows whose names have this pattern")
+    arguments, deadline, records = parser.parse_args(), Deadline(SECONDS), []
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        machine = find_machine(arguments.rehearse)
+        arguments.out.mkdir(parents=True, exist_ok=True)
+        for part in [arguments.part] if arguments.part else PARTS:
+            if record := run_part(part, machine, deadline, arguments):
+                records.append(record)
+            deadline = Deadline(SECONDS)
+    except (OSError, RuntimeError) as error:
+        parser.exit(2, f"error: {error}\n")
+    if not records:
+        parser.error(f"no row's name has the pattern {arguments.match.pattern!r}")
+    return exit_status(records)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
