@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jsketch import inputs
@@ -99,13 +100,15 @@ def hadamard(x: ArrayLike, axis: int = -1) -> Array:
         axis: the axis to transform.
 
     Returns:
-        An array of the shape of `x`.
+        An array of the shape of `x`. It is float32 if `x` is in half precision.
 
     Example:
         >>> js.hadamard(jnp.array([1.0, 1.0, 1.0, 1.0])).tolist()
         [2.0, 0.0, 0.0, 0.0]
     """
-    x = inputs.array("x", x)
+    # The kernel widens half precision as it reads. Anything else is checked and converted here.
+    if not (isinstance(x, Array) and x.dtype in (jnp.bfloat16, jnp.float16) and x.ndim and x.size):
+        x = inputs.array("x", x)
     axis = inputs.axis(axis, x.shape)
     n = x.shape[axis]
     if n & (n - 1):

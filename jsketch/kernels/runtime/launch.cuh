@@ -26,6 +26,10 @@ DEVICE float widen(float x) { return x; }
 DEVICE float widen(__half x) { return __half2float(x); }
 DEVICE float widen(BFloat16 x) { return __uint_as_float(uint32_t(x.bits) << 16); }
 
+DEVICE float4 operator+(float4 a, float4 b) { return {a.x + b.x, a.y + b.y, a.z + b.z, a.w + b.w}; }
+DEVICE float4 operator-(float4 a, float4 b) { return {a.x - b.x, a.y - b.y, a.z - b.z, a.w - b.w}; }
+DEVICE float4 operator*(float a, float4 b) { return {a * b.x, a * b.y, a * b.z, a * b.w}; }
+
 // Four neighbours, which one instruction moves.
 template <typename T>
 struct alignas(4 * sizeof(T)) Packed {

@@ -1,18 +1,16 @@
-"""Finds the compiled kernels, registers them with XLA, and says why when it cannot."""
+"""Registers the C++ kernels with XLA, calls them, and says which kernels are in use."""
 
 import contextlib
 import ctypes
 import functools
-import hashlib
 import os
-import pathlib
-import re
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+
+from jsketch.kernels.runtime import cuda, loading
 
 TARGETS = (
     "sparse_sign",
@@ -41,83 +39,41 @@ TARGETS = (
     "least_squares",
     "distances",
 )
-_KERNELS = pathlib.Path(__file__).parent.parent
-_LIBRARY = "jsketch/kernels/runtime/libjsketch.so"
-_FAILURES = OSError, AttributeError, RuntimeError
+_LIBRARY = loading.Library("libjsketch", (".h", ".cc"), "a C++17 compiler (GCC or Clang)")
 _ISAS = ("avx512", "avx2", "portable")
-_REINSTALL = "reinstall jsketch with pip's --force-reinstall --no-deps --no-cache-dir"
 
-# Code traced inside `with use_kernels(False)` takes the plain-JAX path.
+# Code traced inside `with use_kernels(False)` takes the plain-JAX path. See also `cuda.Tuning`.
 use_kernels = jax.make_user_context(True)
 
 
 class KernelStatus(NamedTuple):
-    """Whether CPU work runs on the C++ kernels.
+    """Whether CPU work runs on the C++ kernels, and GPU work on the CUDA kernels.
 
     Attributes:
-        native: True if it does.
-        isa: `"avx512"`, `"avx2"` or `"portable"`; None without kernels.
-        reason: why there are no kernels; None with them.
+        native: True if the C++ kernels are in use.
+        isa: `"avx512"`, `"avx2"` or `"portable"`; None without them.
+        reason: why there are no C++ kernels; None with them.
     """
 
     native: bool
     isa: str | None
     reason: str | None
 
+    @property
+    def cuda(self) -> str:
+        """`"in use"` if this process runs the CUDA kernels on a GPU, and otherwise why not."""
+        return cuda.status()
 
-def _runtime_ffi_version() -> tuple[int, ...]:
-    header = pathlib.Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h").read_text()
-    return tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)))
-
-
-def _source_digest() -> str | None:
-    """What CMakeLists.txt computes from the C++ sources. Only a checkout has them."""
-    sources = [*_KERNELS.rglob("*.h"), *_KERNELS.rglob("*.cc")]
-    digests = sorted(hashlib.sha256(source.read_bytes()).hexdigest() for source in sources)
-    return hashlib.sha256(";".join(digests).encode()).hexdigest() if digests else None
-
-
-def _load() -> ctypes.CDLL:
-    """The library beside this file, or for a checkout, an installed one with the same sources.
-
-    Python started in the project's folder imports the checkout, where nothing is compiled.
-    """
-    digest = _source_digest()
-    own = _KERNELS.parent.parent
-    paths = [pathlib.Path(root, _LIBRARY) for root in [own, *(sys.path if digest else ())]]
-    found = [path.resolve() for path in paths if path.is_file()]
-    for path in found:
-        library = ctypes.CDLL(str(path))
-        library.jsketch_sources.restype = ctypes.c_char_p
-        if digest in (None, library.jsketch_sources().decode()):
-            return library
-    if digest:
-        state = "were built from other sources" if found else "are not installed"
-        raise OSError(
-            f"this is the checkout in {own}, and its kernels {state}. With a C++17 compiler "
-            f"(GCC or Clang), run `pip install -e .` there"
-        )
-    raise OSError(
-        f"this installation was built without them. Install a C++17 compiler (GCC or "
-        f"Clang), then {_REINSTALL}"
-    )
+    def __repr__(self) -> str:
+        shown = (f"{name}={getattr(self, name)!r}" for name in (*self._fields, "cuda"))
+        return f"KernelStatus({', '.join(shown)})"
 
 
 @functools.cache
 def registered() -> ctypes.CDLL:
     """The library, with its entry points known to XLA. Raises with the reason if there is none."""
-    library = _load()
-    built = (library.jsketch_ffi_major(), library.jsketch_ffi_minor())
-    running = _runtime_ffi_version()
-    if built[0] != running[0] or built > running:
-        raise OSError(
-            f"they were built for FFI version {built[0]}.{built[1]}, and this jaxlib has "
-            f"{running[0]}.{running[1]}. With scikit-build-core installed, {_REINSTALL} "
-            f"--no-build-isolation"
-        )
-    for name in TARGETS:
-        capsule = jax.ffi.pycapsule(getattr(library, f"jsketch_{name}"))
-        jax.ffi.register_ffi_target(f"jsketch_{name}", capsule, platform="cpu")
+    library = loading.load(_LIBRARY)
+    loading.register_targets(library, TARGETS, "cpu")
     return library
 
 
@@ -146,16 +102,20 @@ def register() -> None:
     """Lets an exported program find the kernels. It starts no backend, and a failure is
     left for `kernel_status` to report, when something first needs them."""
     if _setting() != "0":
-        with contextlib.suppress(*_FAILURES):
+        with contextlib.suppress(*loading.FAILURES):
             _choose_isa(_setting())
+    with contextlib.suppress(ValueError, *loading.FAILURES):
+        if cuda.is_asked_for():
+            cuda.registered()
 
 
 @functools.cache
 def kernel_status() -> KernelStatus:
-    """Reports whether the C++ kernels are in use on CPU, and if not, why.
+    """Reports whether the C++ and the CUDA kernels are in use, and if not, why.
 
-    The environment is read once. `JSKETCH_KERNELS=0` turns the kernels off, and
-    `JSKETCH_KERNELS=avx2` or `portable` caps the instruction set.
+    The environment is read once. `JSKETCH_KERNELS=0` turns all kernels off, and
+    `JSKETCH_KERNELS=avx2` or `portable` caps the CPU's instruction set. The CUDA kernels
+    are used only with `JSKETCH_CUDA=1`.
 
     Returns:
         A `KernelStatus`.
@@ -172,7 +132,7 @@ def kernel_status() -> KernelStatus:
         raise ValueError(f"JSKETCH_KERNELS must be 0, 1 or one of {_ISAS}; got {setting!r}.")
     try:
         return KernelStatus(True, _choose_isa(setting), None)
-    except _FAILURES as error:
+    except loading.FAILURES as error:
         reason = f"the CPU kernels are unavailable: {error}"
         warnings.warn(f"jsketch is using its slower plain-JAX path; {reason}.", RuntimeWarning, 2)
         return KernelStatus(False, None, reason)

@@ -1,4 +1,4 @@
-"""A JAX primitive that lowers to a C++ kernel on CPU and to its plain-JAX fallback elsewhere."""
+"""A JAX primitive that lowers to a C++ kernel, a CUDA kernel or its plain-JAX fallback."""
 
 import contextlib
 import functools
@@ -17,6 +17,7 @@ from jsketch.execution import entry_point, platform, vary, varying_axes
 from jsketch.execution.batching import Levels, batch_shape, over_levels
 from jsketch.execution.meshes import wants_devices
 from jsketch.kernels.runtime import partitioning
+from jsketch.kernels.runtime.cuda import Tuning, chosen
 from jsketch.kernels.runtime.library import kernel_status, use_kernels
 from jsketch.kernels.runtime.zero_copy import ZeroCopy
 
@@ -58,6 +59,8 @@ class Kernel:
         native: the same through the C++ library, which shares out a batch between threads.
         takes: `(*operands, **static) -> bool`, whether `native` takes operands of these shapes and
             dtypes. On CPU a batch of any others loops over the fallback.
+        cuda: `(tuning, batch_shape, *operands, **static) ->` a function of one item's operands
+            through the CUDA library, or None if that takes no such shapes and dtypes.
         transposes: for an operand's position, `(cotangent, *operands, **static) -> its
             cotangent`. That operand arrives as a shape. The default transposes the fallback.
         widen: for a batch in the operand at `widens` alone, `(axis, *operands, **static)
@@ -78,6 +81,7 @@ class Kernel:
         fallback: Function,
         native: Function,
         takes: Callable[..., bool] = lambda *_, **__: True,
+        cuda: Callable[..., Function | None] = lambda *_, **__: None,
         transposes: Mapping[int, Function] | None = None,
         widen: Callable[..., tuple[Array, int] | None] | None = None,
         widens: int = 0,
@@ -89,6 +93,7 @@ class Kernel:
         self.fallback = fallback
         self.native = native
         self.takes = takes
+        self.cuda = cuda
         self.transposes = transposes or {}
         self.widen = widen
         self.widens = widens
@@ -200,8 +205,10 @@ class Kernel:
         )
         return self._bind(*moved, static=static, levels=(mapped, *levels), **params), 0
 
-    def on_device(self, on_cpu: bool, levels: Levels, kernels: bool, static: Any) -> Function:
-        """The computation on one device."""
+    def on_device(
+        self, on_cpu: bool, tuning: Tuning | None, levels: Levels, kernels: Any, static: Any
+    ) -> Function:
+        """The computation on one device. It has a `tuning` if it may call a CUDA kernel."""
         static = dict(static)
         settings = platform.settings.value  # a shard's code is traced later still
 
@@ -212,11 +219,14 @@ class Kernel:
                 for x, *mapped in zip(operands, *levels, strict=True)
             ]
             with use_kernels(kernels), platform.settings(settings):
+                batch = batch_shape(operands, levels)
+                if tuning and (planned := self.cuda(tuning, batch, *items, **static)):
+                    return over_levels(planned, levels)(*operands)
                 loaded = on_cpu and platform.is_cpu() and kernels and kernel_status().native
                 if loaded and self.takes(*items, **static):
                     native = functools.partial(self.native, **static)
                     return over_levels(native, levels)(*operands)
-                count = 1 if on_cpu else math.prod(batch_shape(operands, levels))
+                count = 1 if on_cpu else math.prod(batch)
                 with platform.shared_by(count):
                     fallback = functools.partial(self.fallback, **static)
                     return over_levels(fallback, levels, _loop if on_cpu else jax.vmap)(*operands)
@@ -230,7 +240,8 @@ class Kernel:
     def _lower(self, context: Any, *operands: Any, target: str, devices: Any, **params: Any) -> Any:
         # An exported program has no devices yet, and could not carry a Python callback.
         exporting = context.module_context.lowering_parameters.for_export
+        tuning = chosen(params["kernels"], context.platforms or context.module_context.platforms)
         fn = self._computation(
-            target == "cpu", sharded=devices is not None and not exporting, **params
+            target == "cpu", sharded=devices is not None and not exporting, tuning=tuning, **params
         )
         return mlir.lower_fun(fn, multiple_results=False)(context, *operands)

@@ -10,6 +10,8 @@ from jsketch.inputs import FULL
 from jsketch.kernels.products import tall
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Kernel
+from jsketch.kernels.sketching import cuda_plan
+from jsketch.kernels.sketching.sketch_kernel import widened
 
 _FACTOR_BITS = 7  # 128 × 128 fills a TPU's matrix unit
 
@@ -38,11 +40,21 @@ def butterflies(x: Array, axis: int, precision: Any = FULL) -> Array:
     return x.reshape(shape)
 
 
-hadamard: Kernel = Kernel(
+def hadamard(x: Array, *, axis: int) -> Array:
+    """The transform along `axis`. That of half-precision data is float32."""
+    return _kernel(x, axis=axis, dtype=widened(x.dtype))
+
+
+def _native(x: Array, *, axis: int, dtype: Any) -> Array:
+    return library.call("hadamard", x.shape, dtype, x.astype(dtype), axis=axis)
+
+
+_kernel = Kernel(
     "hadamard",
-    shape=lambda x, *, axis: x,
-    fallback=lambda x, *, axis: butterflies(x * x.shape[axis] ** -0.5, axis),
-    native=lambda x, *, axis: library.call("hadamard", x.shape, x.dtype, x, axis=axis),
-    transposes={0: lambda y, _, *, axis: hadamard(y, axis=axis)},
-    widen=lambda at, x, *, axis: (hadamard(x, axis=axis + (at <= axis)), at),
+    shape=lambda x, **_: x,
+    fallback=lambda x, *, axis, dtype: butterflies(x.astype(dtype) * x.shape[axis] ** -0.5, axis),
+    native=_native,
+    cuda=cuda_plan.transform,
+    transposes={0: lambda y, x, *, axis, **_: hadamard(y, axis=axis).astype(x.dtype)},
+    widen=lambda at, x, *, axis, **_: (hadamard(x, axis=axis + (at <= axis)), at),
 )

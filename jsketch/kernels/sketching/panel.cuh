@@ -13,9 +13,6 @@ constexpr int kLoaded = kChunk / kSlots;  // columns of a chunk for each thread
 constexpr int kOwned = 8;                 // rows of the result for each thread
 constexpr int kUnitRows = kSlots * kOwned;
 
-DEVICE float4 operator+(float4 a, float4 b) { return {a.x + b.x, a.y + b.y, a.z + b.z, a.w + b.w}; }
-DEVICE float4 operator-(float4 a, float4 b) { return {a.x - b.x, a.y - b.y, a.z - b.z, a.w - b.w}; }
-DEVICE float4 operator*(float a, float4 b) { return {a * b.x, a * b.y, a * b.z, a * b.w}; }
 DEVICE float sign_of(uint32_t word) { return with_sign(1, word); }
 
 struct Place {

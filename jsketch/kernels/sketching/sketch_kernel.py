@@ -15,7 +15,7 @@ from jsketch.execution import blocks, platform
 from jsketch.execution.batching import Levels
 from jsketch.kernels.runtime import library, partitioning
 from jsketch.kernels.runtime.primitive import Function, Kernel
-from jsketch.kernels.sketching import threefry
+from jsketch.kernels.sketching import cuda_plan, threefry
 
 
 def resized(shape: tuple[int, ...], axis: int, size: int) -> tuple[int, ...]:
@@ -78,7 +78,7 @@ class SketchKernel(Kernel):
     block to its own shard, and only the small results are summed.
 
     The result for half-precision `x` is float32. The kernels widen such data as they read it, and
-    so does a fallback that `widens`.
+    so does a fallback that `widens`. A family that has a `native` kernel has a CUDA one too.
     """
 
     shards_items = True
@@ -95,6 +95,7 @@ class SketchKernel(Kernel):
             fallback=plain,
             native=native or plain,
             takes=lambda *_, **__: native is not None,
+            cuda=functools.partial(cuda_plan.sketch, name) if native else lambda *_, **__: None,
             transposes={0: self._adjoint},
             widen=self._widen,
         )
@@ -124,7 +125,7 @@ class SketchKernel(Kernel):
             if "start_step" in own:
                 own["start_step"] = math.gcd(own["start_step"], piece)
             with platform.settings(settings):
-                return self.on_device(on_cpu, levels, params["kernels"], own)
+                return self.on_device(on_cpu, params["tuning"], levels, params["kernels"], own)
 
         def run(x: Array, seed: Array) -> Array:
             names = _axis_names(x.ndim, levels, static["axis"])
