@@ -1,6 +1,7 @@
 cmake_minimum_required(VERSION 3.19...3.30)
 project(jsketch LANGUAGES CXX)
 
+option(JSKETCH_CUDA "Build the CUDA kernels, if there is an nvcc" ON)
 option(JSKETCH_ASAN "Build the kernels with AddressSanitizer" OFF)
 option(JSKETCH_GOLDEN "Build the program that `make arm` runs" OFF)
 
@@ -27,7 +28,7 @@ set_target_properties(native PROPERTIES PREFIX "lib" OUTPUT_NAME jsketch SUFFIX 
 target_include_directories(native SYSTEM PRIVATE "${JAXLIB}/include")
 install(TARGETS native LIBRARY DESTINATION jsketch/kernels/runtime)
 
-# A checkout borrows the installed library only if this matches its own sources. See library.py.
+# A checkout borrows the installed library only if this matches its own sources. See loading.py.
 file(GLOB_RECURSE SOURCES "${KERNELS}/*.h" "${KERNELS}/*.cc")
 foreach(source IN LISTS SOURCES)
   file(SHA256 "${source}" digest)
@@ -50,6 +51,15 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64" AND NOT CMAKE_OSX_ARCHITE
   add_isa(avx2 -mavx2 -mfma -mf16c)
   add_isa(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-vector-width=512)
 endif()
+
+# Not by CMake's own support for CUDA, under which a failure would cost the C++ kernels too.
+if(JSKETCH_CUDA)
+  add_custom_target(cuda ALL COMMAND "${Python_EXECUTABLE}"
+                    "${CMAKE_CURRENT_SOURCE_DIR}/tools/build_cuda.py" "${CMAKE_BINARY_DIR}/cuda")
+else()
+  file(WRITE "${CMAKE_BINARY_DIR}/cuda/libjsketch_cuda.txt" "the build was told to skip them\n")
+endif()
+install(DIRECTORY "${CMAKE_BINARY_DIR}/cuda/" DESTINATION jsketch/kernels/runtime)
 
 if(JSKETCH_GOLDEN)
   add_executable(golden tools/arm/golden.cc)

@@ -5,6 +5,11 @@ VENV ?= .venv
 PINS ?=
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find jsketch/kernels -name '*.h' -o -name '*.cc')
+CUDA_SOURCES := tools/build_cuda.py $(shell find jsketch/kernels -name '*.cu*')
+CUDA_LIBRARY := build/cuda/jsketch/kernels/runtime/libjsketch_cuda.so
+NO_CUDA := --config-settings=cmake.define.JSKETCH_CUDA=OFF
+# Only a machine with an NVIDIA card gets JAX's CUDA libraries and our CUDA kernels.
+CARD := $(shell nvidia-smi --list-gpus 2>/dev/null | grep -m1 '^GPU')
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 # Python then compiles only the modules that are imported, and keeps them.
 INSTALL := -m pip install -q --no-compile
@@ -12,15 +17,16 @@ unexport PYTHONDONTWRITEBYTECODE
 UNSLOWED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 FIGURES := $(basename $(notdir $(wildcard docs/figures/*.png)))
 
-.PHONY: demo test test-all lint bench figures site calibrate gpu tpu arm asan test-install clean
+.PHONY: demo test test-all lint bench figures site calibrate gpu on-gpu tpu arm asan test-install clean
 .PRECIOUS: $(VENV)/with-% .venv-%/ready
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # An editable install, so only a change to the kernels rebuilds. The extras used here include `examples`.
-$(VENV)/with-%: $(SOURCES) | $(BIN)/python
-	$(BIN)/python $(INSTALL) -e ".[$*]" $(PINS)
+$(VENV)/with-%: $(SOURCES) $(if $(CARD),$(CUDA_SOURCES)) | $(BIN)/python
+	$(if $(CARD),$(BIN)/python $(INSTALL) "jax[cuda13]" nvidia-cuda-cccl)
+	$(BIN)/python $(INSTALL) -e ".[$*]" $(if $(CARD),,$(NO_CUDA)) $(PINS)
 	@touch $@ $(VENV)/with-examples
 
 demo: $(VENV)/with-examples
@@ -57,18 +63,29 @@ calibrate: $(VENV)/with-examples
 # Environments with no kernels, so that no other has a device's compiler or the site's tools.
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python $(INSTALL) --config-settings=wheel.cmake=false -e ".[$*]"
+	.venv-$*/bin/python $(INSTALL) --config-settings=wheel.cmake=false -e ".[$(*:gpu=gpu-compiler)]"
 	@touch $@
+
+$(CUDA_LIBRARY): $(CUDA_SOURCES) | .venv-gpu/ready
+	.venv-gpu/bin/python tools/build_cuda.py $(@D)
+	@test -f $@ || { cat $(@:.so=.txt); exit 1; }
+
+gpu: $(CUDA_LIBRARY)
+gpu: export PYTHONPATH := build/cuda
 
 # A device's compiler stays off the network where that can be arranged.
 gpu tpu: %: .venv-%/ready
 	$$(unshare -n true 2>/dev/null && echo unshare -n) .venv-$@/bin/python -m tools.devices $@ \
 		$(ONLY) $(if $(MATCH),--no-trips --match '$(MATCH)',--write)
 
+# In the environment of $(PYTHON) as it is, with no network. See docs/on-gpu.md.
+on-gpu:
+	$(PYTHON) -m tools.on_gpu $(PART) $(if $(OUT),--out "$(OUT)") $(if $(REHEARSE),--rehearse)
+
 # Needs GCC on Linux. The sanitizer's runtime must be loaded before Python, and the C++ runtime
 # with it so that exceptions can be intercepted.
 asan: $(VENV)/with-test
-	$(BIN)/python -m pip install -q --no-deps --upgrade --target build/asan \
+	$(BIN)/python -m pip install -q --no-deps --upgrade --target build/asan $(NO_CUDA) \
 		--config-settings=cmake.define.JSKETCH_ASAN=ON --config-settings=install.strip=false .
 	nm -D build/asan/jsketch/kernels/runtime/libjsketch.so | grep -q __asan_report
 	for isa in avx512 avx2 portable; do \
@@ -80,7 +97,7 @@ asan: $(VENV)/with-test
 # Needs Debian's g++-aarch64-linux-gnu and qemu-user.
 arm: .venv-arm/ready
 	.venv-arm/bin/cmake -S . -B build/arm --toolchain tools/arm/toolchain.cmake -DCMAKE_BUILD_TYPE=Release \
-		-DJSKETCH_GOLDEN=ON -DPython_EXECUTABLE="$(CURDIR)/.venv-arm/bin/python"
+		-DJSKETCH_GOLDEN=ON -DJSKETCH_CUDA=OFF -DPython_EXECUTABLE="$(CURDIR)/.venv-arm/bin/python"
 	.venv-arm/bin/cmake --build build/arm --parallel
 	qemu-aarch64 -L /usr/aarch64-linux-gnu build/arm/golden | .venv-arm/bin/python tools/arm/compare.py
 
