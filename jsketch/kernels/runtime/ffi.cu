@@ -66,7 +66,7 @@ ffi::Error sketch(cudaStream_t stream, ffi::AnyBuffer x, ffi::Buffer<ffi::U32> s
   if (ffi::Error error = describe(x, seeds, out, adjoint, p); error.failure()) return error;
   REQUIRE(terms >= 1 && terms <= INT32_MAX && bits >= 0 && bits <= kSignBit);
   REQUIRE(panel >= 1 && panel <= 64 && (panel & (panel - 1)) == 0);
-  REQUIRE(span > 0 && span % kChunk == 0 && ceil_div(p.d, span) <= INT32_MAX);
+  REQUIRE(span > 0 && span % kChunk == 0 && span <= kMostSpan && p.d / span < INT32_MAX);
   p.terms = terms, p.bits = bits, p.panel = panel, p.span = span, p.parts = ceil_div(p.d, span);
   p.partial = partial->typed_data();
   p.table = table->element_count() ? table->typed_data() : nullptr;

@@ -47,6 +47,13 @@ DEVICE float4 load_packed(const T* address) {
   return {widen(x.entry[0]), widen(x.entry[1]), widen(x.entry[2]), widen(x.entry[3])};
 }
 
+// x, in a form that keeps the compiler from moving what is computed from it out of a loop. It would
+// otherwise hold dozens of addresses in registers, and spill.
+DEVICE uint32_t anew(uint32_t x) {
+  asm volatile("" : "+r"(x));
+  return x;
+}
+
 // x, negated if the lowest bit of `word` is set.
 DEVICE float with_sign(float x, uint32_t word) {
   return __uint_as_float(__float_as_uint(x) ^ word << 31);

@@ -21,6 +21,7 @@ _LISTS = 3072  # the words in which sparse_sign sorts one chunk for one unit
 _MOST_UNITS = 16  # each reads all the data
 _MOST_LEVELS = 4
 _MOST_PARTS = 1024
+_MOST_SPAN = 2**30  # columns of a part
 _SPARE_WORDS = 15_000_000  # for the table, and as many again for the parts' results
 
 
@@ -112,7 +113,7 @@ def sketch(
     else:
         room = 2 + _SPARE_WORDS // sketched
         parts = min(tuning.blocks // blocks, d // (4 * t), room, _MOST_PARTS)
-    span = _CHUNK * _ceil(d, _CHUNK * max(1, parts))
+    span = min(_CHUNK * _ceil(d, _CHUNK * max(1, parts)), _MOST_SPAN)
     partial = 0 if adjoint else (_ceil(d, span) - 1) * outer * t * inner
     scratch = _floats(partial), jax.ShapeDtypeStruct((table,), np.uint32)
     sizes = {"terms": terms, "bits": bits, "panel": panel, "span": span}

@@ -77,42 +77,43 @@ DEVICE float sign_in_chunk(uint64_t code, uint64_t position) {
 // A chunk in shared memory: its columns' signs, and then its entries, column by column. A gap after
 // every 16 columns keeps a warp's accesses in different banks.
 struct Chunk {
-  static constexpr int kSignBytes = kChunk / 8;
-  static size_t bytes(const Sketching& p) {
-    return kSignBytes + (kChunk + kChunk / 16) * p.panel * sizeof(float);
-  }
+  static constexpr int kSignBytes = kChunk / 8, kLength = kChunk + kChunk / 16;
+  static size_t bytes(const Sketching& p) { return sizeof(Job) + kSignBytes + bytes_of_planes(p, kLength); }
 
   const Place place;
 
-  DEVICE float4& at(uint32_t column) const {
-    return shared_memory[kSignBytes / 16 + (column + column / 16) * place.quads + place.quad];
+  DEVICE float4* at(int quad, uint32_t column) const {
+    return after_job<float4>() + kSignBytes / 16 + place.plane(quad, kLength) + column + column / 16;
   }
+  DEVICE float4& at(uint32_t column) const { return *at(place.quad, column); }
+  DEVICE float4& own(int k) const { return at(place.quad, place.slot)[k * (kSlots + kSlots / 16)]; }
 
   DEVICE void draw_signs(const Seed& seed, uint64_t position) const {
     if (threadIdx.x >= kChunk / 128) return;
-    reinterpret_cast<Random*>(shared_memory)[threadIdx.x] =
+    after_job<Random>()[threadIdx.x] =
         threefry(seed, position / 128 + threadIdx.x, 0, kSigns);
   }
 
-  DEVICE float sign(uint32_t column) const {
-    return sign_of(reinterpret_cast<const uint32_t*>(shared_memory)[column / 32] >> column % 32);
+  // That of the thread's kth column.
+  DEVICE float sign(int k) const {
+    const uint32_t* const words = after_job<uint32_t>();
+    return sign_of(words[place.slot / 32 + k * (kSlots / 32)] >> place.slot % 32);
   }
 
   // The butterflies of the 16 columns of one vector that begin at `first`, `step` apart with gaps.
   DEVICE void mix_sixteen(uint32_t first, int step) const {
-    const int panel = 4 * place.quads;
-    float* const own = reinterpret_cast<float*>(shared_memory + kSignBytes / 16) +
-                       (first + first / 16) * panel + (threadIdx.x & (panel - 1));
+    const int vector = threadIdx.x & (4 * place.quads - 1);
+    float* const entries = reinterpret_cast<float*>(at(vector / 4, first)) + vector % 4;
     float x[16];
-    UNROLL for (int i = 0; i < 16; ++i) x[i] = own[i * step * panel];
+    UNROLL for (int i = 0; i < 16; ++i) x[i] = entries[4 * i * step];
     butterflies(x);
-    UNROLL for (int i = 0; i < 16; ++i) own[i * step * panel] = x[i];
+    UNROLL for (int i = 0; i < 16; ++i) entries[4 * i * step] = x[i];
   }
 
   // Leaves the transform of the threads' columns here, by two, four and four bits of the index.
   DEVICE void transform(float4 (&x)[kLoaded]) const {
     butterflies(x);
-    UNROLL for (int k = 0; k < kLoaded; ++k) at(place.slot + k * kSlots) = x[k];
+    UNROLL for (int k = 0; k < kLoaded; ++k) own(k) = x[k];
     const uint32_t set = place.slot / 4;
     __syncthreads();
     mix_sixteen(set / 16 * 256 + set % 16, 17);
@@ -125,33 +126,29 @@ struct Chunk {
 // Chunks begin at multiples of kChunk in the stream, so the first may begin before the data.
 template <typename T>
 __global__ void __launch_bounds__(1024) hadamard_sketch_forward(Sketching p) {
-  const Task task(p);
-  const Item item(p, task.item);
+  const Job& job = Job::shared<T>(p);
   const Place place(p);
   const Chunk chunk = {place};
-  const Quad<const T> in = {task.long_input<T>(p, item, 4 * place.quad),
-                            task.vectors_from(p, 4 * place.quad)};
-  const uint32_t first_row = task.unit * kUnitRows, own_row = first_row + place.slot;
-  const uint64_t* const codes = Samples(p, task.item).codes + own_row;
-  const uint64_t start = item.start + task.first_column(p);
-  const int64_t count = task.columns(p);
   float4 sums[kOwned] = {};
-  for (int64_t first = -int64_t(start % kChunk); first < count; first += kChunk) {
-    chunk.draw_signs(*item.seed, start + first);
+  for (int first = -int(job.start % kChunk); first < job.columns; first += kChunk) {
+    chunk.draw_signs(*job.item.seed, job.start + first);
     float4 x[kLoaded];
-    load_chunk(p, in, place.slot, first, count, x);
+    load_chunk<T>(p, job, first, x);
     __syncthreads();
-    UNROLL for (int k = 0; k < kLoaded; ++k) x[k] = chunk.sign(place.slot + k * kSlots) * x[k];
+    UNROLL for (int k = 0; k < kLoaded; ++k) x[k] = chunk.sign(k) * x[k];
     chunk.transform(x);
-    ROLLED for (uint32_t term = 0; term < p.terms; ++term) {
+    const uint32_t own_row = job.unit * kUnitRows + place.slot;
+    const uint64_t* codes = Samples(p, job.index).codes + own_row;
+    ROLLED for (uint32_t term = 0; term < p.terms; ++term, codes += p.t) {
       UNROLL for (int i = 0; i < kOwned; ++i) {
-        if (own_row + i * kSlots >= item.rows) break;
-        const uint64_t code = codes[term * p.t + i * kSlots];
-        sums[i] = sums[i] + sign_in_chunk(code, start + first) * chunk.at(code % kChunk);
+        if (own_row + i * kSlots >= job.item.rows) break;
+        const uint64_t code = codes[i * kSlots];
+        sums[i] = sums[i] + sign_in_chunk(code, job.start + first) * chunk.at(code % kChunk);
       }
     }
   }
-  store_rows(p, sums, 1 / sqrtf(float(item.rows) * p.terms), first_row, item.rows, item.rows);
+  const uint32_t rows = job.item.rows;
+  store_rows(p, sums, 1 / sqrtf(float(rows) * p.terms), job.unit * kUnitRows, rows, rows);
 }
 
 __global__ void __launch_bounds__(1024) hadamard_sketch_adjoint(Sketching p) {
@@ -164,9 +161,9 @@ __global__ void __launch_bounds__(1024) hadamard_sketch_adjoint(Sketching p) {
   const Quad<const float> in = {task.short_input(p, item, nth), task.vectors_from(p, nth)};
   const Quad<float> out = {task.long_output(p, nth), in.count};
   const uint64_t start = item.start + task.first_column(p);
-  const int64_t count = task.columns(p);
+  const int count = task.columns(p);
   const float scale = 1 / sqrtf(float(item.rows) * p.terms);
-  for (int64_t first = -int64_t(start % kChunk); first < count; first += kChunk) {
+  for (int first = -int(start % kChunk); first < count; first += kChunk) {
     float4 x[kLoaded] = {};
     UNROLL for (int k = 0; k < kLoaded; ++k) {
       for (uint32_t link = samples.heads[place.slot + k * kSlots]; link;) {
@@ -181,7 +178,7 @@ __global__ void __launch_bounds__(1024) hadamard_sketch_adjoint(Sketching p) {
     UNROLL for (int k = 0; k < kLoaded; ++k) {
       const int within = place.slot + k * kSlots;
       if (first + within < 0 || first + within >= count) continue;
-      out.store(p, p.d, first + within, scale * chunk.sign(within) * chunk.at(within));
+      out.store(p, p.d, first + within, scale * chunk.sign(k) * chunk.own(k));
     }
   }
 }

@@ -16,11 +16,19 @@ constexpr int kUnitRows = kSlots * kOwned;
 DEVICE float sign_of(uint32_t word) { return with_sign(1, word); }
 
 struct Place {
-  int quads, quad, slot;
+  int quads, quad;
+  uint32_t slot;
 
-  DEVICE explicit Place(const Sketching& p)
-      : quads(p.panel / 4), quad(threadIdx.x & (quads - 1)), slot(threadIdx.x / quads) {}
+  DEVICE explicit Place(const Sketching& p, uint32_t thread = threadIdx.x)
+      : quads(p.panel / 4), quad(thread & (quads - 1)), slot(thread >> (31 - __clz(quads))) {}
+
+  // Where a quad's `length` entries begin in shared memory. A gap puts the quads in different banks.
+  DEVICE int plane(int of_quad, int length) const { return of_quad * (length + 8 / quads); }
 };
+
+inline size_t bytes_of_planes(const Sketching& p, int length) {
+  return (p.panel / 4 * length + 8) * sizeof(float4);
+}
 
 // Up to four vectors of one length, of which `count` exist.
 template <typename T>
@@ -55,10 +63,43 @@ struct Quad {
   }
 };
 
-// A thread's columns of the chunk that begins at `first`. Those outside [0, count) are zero.
+// What a block of a forward kernel needs in every chunk. The sums leave too few registers for it, so
+// it stays at the start of shared memory.
+struct alignas(16) Job {
+  Item item;
+  const void* panel;
+  uint64_t start;  // the position in the stream of the part's first column
+  int64_t first_chunk;
+  int columns, vectors;
+  uint32_t index, unit;  // of the item, and of the unit
+
+  template <typename T>
+  static DEVICE const Job& shared(const Sketching& p) {
+    Job& job = *reinterpret_cast<Job*>(shared_memory);
+    if (threadIdx.x == 0) {
+      const Task task(p);
+      const Item item(p, task.item);
+      const int64_t first = task.first_column(p);
+      job = {item,           task.long_input<T>(p, item, 0), item.start + first, first / kChunk,
+             task.columns(p), task.vectors_from(p, 0),        task.item,          task.unit};
+    }
+    __syncthreads();
+    return job;
+  }
+};
+
 template <typename T>
-DEVICE void load_chunk(const Sketching& p, Quad<const T> in, int slot, int64_t first, int64_t count,
-                       float4 (&x)[kLoaded]) {
+DEVICE T* after_job() {
+  return reinterpret_cast<T*>(shared_memory + sizeof(Job) / 16);
+}
+
+// A thread's columns of the chunk that begins at `first`. Those outside the part are zero.
+template <typename T>
+DEVICE void load_chunk(const Sketching& p, const Job& job, int first, float4 (&x)[kLoaded]) {
+  const Place place(p, anew(threadIdx.x));
+  const int slot = place.slot, count = job.columns, nth = 4 * place.quad;
+  const Quad<const T> in = {static_cast<const T*>(job.panel) + nth * (p.inner == 1 ? p.d : 1),
+                            job.vectors - nth};
   // With the tests outside, all the loads of a whole chunk are under way before any is awaited.
   const T* from = in.first + (first + slot) * p.inner;
   const int64_t step = kSlots * p.inner;
@@ -72,7 +113,7 @@ DEVICE void load_chunk(const Sketching& p, Quad<const T> in, int slot, int64_t f
     UNROLL for (int k = 0; k < kLoaded; ++k) x[k] = load_packed(from + k * step);
   } else {
     UNROLL for (int k = 0; k < kLoaded; ++k) {
-      const int64_t column = first + slot + k * kSlots;
+      const int column = first + slot + k * kSlots;
       x[k] = column >= 0 && column < count ? in.load(p, p.d, column) : float4{};
     }
   }

@@ -48,13 +48,13 @@ struct alignas(16) Lists {
 };
 
 // The whole block calls it. The lists are ready after the next barrier.
-DEVICE void make_lists(const Sketching& p, const Item& item, uint32_t unit_index, int64_t first,
+DEVICE void make_lists(const Sketching& p, const Item& item, uint32_t unit_index, uint64_t position,
                        Lists& lists) {
   const Bands bands(p, item.rows);
   const Unit unit(p, bands, unit_index);
   ROLLED for (int i = threadIdx.x; i < kUnitRows; i += blockDim.x) lists.head[i] = 0;
   ROLLED for (int column = threadIdx.x; column < kChunk; column += blockDim.x) {
-    const Random random = threefry(*item.seed, item.start + first + column, unit.draw, kSparseSign);
+    const Random random = threefry(*item.seed, position + column, unit.draw, kSparseSign);
     UNROLL for (int i = 0; i < 4; ++i) {  // for now, each entry holds its row in place of a link
       const uint32_t band = 4 * unit.draw + i, row = bands.row(band, random.word[i]);
       const bool is_ours = band < bands.count && row >= unit.first && row < unit.end;
@@ -83,45 +83,42 @@ __global__ void __launch_bounds__(256) sparse_sign_lists(Sketching p) {
   uint32_t index = blockIdx.x;
   const int64_t chunk = last_digit(index, ceil_div<int64_t>(p.d, kChunk));
   const uint32_t unit = last_digit(index, p.units);
-  make_lists(p, Item(p, index), unit, chunk * kChunk, lists);
+  const Item item(p, index);
+  make_lists(p, item, unit, item.start + chunk * kChunk, lists);
   __syncthreads();
   copy_lists(lists, static_cast<Lists*>(p.table)[blockIdx.x]);
 }
 
 template <typename T, bool kHasTable>
 __global__ void __launch_bounds__(1024) sparse_sign_forward(Sketching p) {
-  Lists& lists = *reinterpret_cast<Lists*>(shared_memory);
-  const Task task(p);
-  const Item item(p, task.item);
+  const Job& job = Job::shared<T>(p);
   const Place place(p);
-  float4* const tile = shared_memory + sizeof(Lists) / 16 + place.quad;
-  const Quad<const T> in = {task.long_input<T>(p, item, 4 * place.quad),
-                            task.vectors_from(p, 4 * place.quad)};
-  const int64_t count = task.columns(p), begin = task.first_column(p);
-  const int64_t table = (task.item * p.units + task.unit) * ceil_div<int64_t>(p.d, kChunk);
+  Lists& lists = *after_job<Lists>();
+  float4* const tile = reinterpret_cast<float4*>(&lists + 1) + place.plane(place.quad, kChunk);
   float4 sums[kOwned] = {};
-  for (int64_t first = 0; first < count; first += kChunk) {
+  for (int first = 0; first < job.columns; first += kChunk) {
     float4 x[kLoaded];
-    load_chunk(p, in, place.slot, first, count, x);
+    load_chunk<T>(p, job, first, x);
     __syncthreads();  // the last chunk has been gathered
-    UNROLL for (int k = 0; k < kLoaded; ++k) tile[(place.slot + k * kSlots) * place.quads] = x[k];
+    UNROLL for (int k = 0; k < kLoaded; ++k) tile[place.slot + k * kSlots] = x[k];
     if (kHasTable) {
-      copy_lists(static_cast<const Lists*>(p.table)[table + (begin + first) / kChunk], lists);
+      const int64_t unit = (job.index * p.units + job.unit) * ceil_div<int64_t>(p.d, kChunk);
+      copy_lists(static_cast<const Lists*>(p.table)[unit + job.first_chunk + first / kChunk], lists);
     } else {
-      make_lists(p, item, task.unit, begin + first, lists);
+      make_lists(p, job.item, job.unit, job.start + first, lists);
     }
     __syncthreads();
     UNROLL for (int i = 0; i < kOwned; ++i) {
       for (uint32_t link = lists.head[place.slot + i * kSlots]; link;) {
         const uint32_t e = link / 2 - 1;
-        sums[i] = sums[i] + sign_of(link) * tile[e % kChunk * place.quads];
+        sums[i] = sums[i] + sign_of(link) * tile[e % kChunk];
         link = lists.next[e];
       }
     }
   }
-  const Bands bands(p, item.rows);
-  const Unit unit(p, bands, task.unit);
-  store_rows(p, sums, bands.scale(), unit.first, unit.end, item.rows);
+  const Bands bands(p, job.item.rows);
+  const Unit unit(p, bands, job.unit);
+  store_rows(p, sums, bands.scale(), unit.first, unit.end, job.item.rows);
 }
 
 // Each entry of the result is a sum of a few rows of the input, which the caches hold. A block has
@@ -173,7 +170,7 @@ struct SparseSign {
   static cudaError_t forward(const Sketching& p, cudaStream_t stream) {
     if (p.table) CHECKED(launch(sparse_sign_lists, tables(p), 256, sizeof(Lists), stream, p));
     const auto kernel = p.table ? sparse_sign_forward<T, true> : sparse_sign_forward<T, false>;
-    const size_t shared = sizeof(Lists) + kChunk * p.panel * sizeof(float);
+    const size_t shared = sizeof(Job) + sizeof(Lists) + bytes_of_planes(p, kChunk);
     return launch(kernel, p.blocks(), kSlots * p.panel / 4, shared, stream, p);
   }
 

@@ -11,6 +11,7 @@ namespace jsketch {
 
 constexpr int kMostLevels = 4;  // of nested batches
 constexpr int kChunk = 1024;    // columns; a part is a whole number of these
+constexpr int kMostSpan = 1 << 30;  // columns of a part
 
 // Each item is (outer, d, inner) on the long side of the sketch, and (outer, t, inner) on the short.
 struct Sketching {
@@ -67,7 +68,7 @@ struct Task {
   }
 
   DEVICE int64_t first_column(const Sketching& p) const { return part * p.span; }
-  DEVICE int64_t columns(const Sketching& p) const { return lesser(p.span, p.d - part * p.span); }
+  DEVICE int columns(const Sketching& p) const { return lesser(p.span, p.d - part * p.span); }
 
   // The panel's vectors that exist, counted from its nth.
   DEVICE int vectors_from(const Sketching& p, int nth) const {

@@ -188,10 +188,8 @@ __global__ void __launch_bounds__(kTiledThreads, 2) tiled_kernel(Sketching p) {
       add_bins(winding, sums, first_bin, layers, bin, writes, base <= first_tile, out, p.inner);
     }
   }
-  if (kAdjoint || own != nth) return;
-  for (uint32_t row = item.rows + 4 * layer + threadIdx.x % 4; row < p.t; row += 4 * layers) {
-    out[row * p.inner] = 0;
-  }
+  const uint32_t unused = kAdjoint || own != nth ? p.t : item.rows + 4 * layer + threadIdx.x % 4;
+  ROLLED for (uint32_t row = unused; row < p.t; row += 4 * layers) out[row * p.inner] = 0;
 }
 
 struct Tiled {
