@@ -11,7 +11,7 @@ import sys
 
 from tools.on_gpu import build
 from tools.on_gpu.processes import Deadline, last_lines
-from tools.on_gpu.record import Record, exit_status
+from tools.on_gpu.record import FAILED, Record, exit_status
 from tools.on_gpu.rows import ROOT
 from tools.on_gpu.supervisor import Supervisor
 
@@ -53,7 +53,10 @@ def run_part(part, machine, deadline, arguments):
     """Returns its record, or None if no row matches."""
     rehearsal, out = arguments.rehearse, arguments.out
     variables = environment(rehearsal)
-    if part != 1:  # a first call is timed, and must compile
+    if part == 1:
+        # A pool would keep most of the card from the other lanes, and hide an overrun.
+        variables["XLA_PYTHON_CLIENT_ALLOCATOR"] = "platform"
+    else:  # a first call is timed, and must compile
         variables["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     log = out / f"part{part}.log"
     supervisor = Supervisor(PARTS[part], rehearsal, variables, log, deadline)
@@ -65,7 +68,8 @@ def run_part(part, machine, deadline, arguments):
     record = Record(out / f"part{part}.json", part, machine, [BUILD, *(row[0] for row in plan)])
     try:
         record.update(BUILD, build.build(rehearsal, out / "build.log", deadline))
-        supervisor.run(plan, record, lanes_at_once=max(1, machine["cores"] // 2))
+        if not record.counts[FAILED]:  # or each row would fail for that reason
+            supervisor.run(plan, record, lanes_at_once=max(1, machine["cores"] // 2))
     finally:
         print(record.table(), flush=True)
     return record

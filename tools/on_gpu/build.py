@@ -7,11 +7,13 @@ import shutil
 import subprocess
 import sys
 
+from tools.build_cuda import find_nvcc
 from tools.on_gpu.processes import Deadline, child, last_lines
 from tools.on_gpu.record import PASSED, SKIPPED, UNFINISHED
 from tools.on_gpu.rows import ROOT
 
 TARGET = ROOT / "build" / "on-gpu"
+RUNTIME = TARGET / "jsketch" / "kernels" / "runtime"
 PIP = [sys.executable, "-m", "pip", "install", "--no-build-isolation", "--no-deps", "--no-index"]
 
 
@@ -28,9 +30,9 @@ def _digest():
 def _missing(rehearsal):
     """pip succeeds without the libraries, so that a user still gets the plain-JAX path."""
     names = ["libjsketch.so"]
-    if not rehearsal or shutil.which("nvcc"):
+    if not rehearsal or find_nvcc():
         names.append("libjsketch_cuda.so")
-    return [name for name in names if not (TARGET / "jsketch/kernels/runtime" / name).exists()]
+    return [name for name in names if not (RUNTIME / name).exists()]
 
 
 def build(rehearsal, log, deadline):
@@ -47,6 +49,8 @@ def build(rehearsal, log, deadline):
             pip.wait(clock.left)
         except subprocess.TimeoutExpired:
             return {"status": UNFINISHED, "reason": "the part's time ran out"}
+    if (report := RUNTIME / "libjsketch_cuda.txt").exists():  # nvcc's errors, or its registers
+        log.write_bytes(log.read_bytes() + report.read_bytes())
     if missing := _missing(rehearsal):
         tail = last_lines(log.read_text(errors="replace"))
         return {"failures": [f"pip made no {' or '.join(missing)}; see {log.name}\n{tail}"]}

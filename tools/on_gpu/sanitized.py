@@ -9,6 +9,10 @@ from tools.on_gpu import programs
 D, VECTORS, T = 2500, 19, 200
 
 
+def over_keys(function):
+    return lambda key, x: jax.vmap(function, (0, None))(jax.random.split(key), x)
+
+
 def launches():
     """Functions of a key and data, each with its data's shape and dtype, and a tuning."""
     for axis, half in enumerate((jax.numpy.bfloat16, np.float16)):
@@ -21,6 +25,8 @@ def launches():
             sketch = programs.sketching(family, 256, 2048, axis)
             yield sketch, programs.along(axis, 2048, 16), half, {"table": False}
             yield sketch, programs.along(axis, 2048, 16), np.float32, {"blocks": 1}
+        for family in (js.tiled, js.sparse_sign, js.srht):
+            yield over_keys(programs.sketching(family, T, D, axis)), long, np.float32, {}
         for length in (64, 2**14):
             shape = programs.along(axis, length, 3)
             yield lambda _, x, axis=axis: js.hadamard(x, axis), shape, np.float32, {}

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 
+from tools.build_cuda import find_nvcc
 from tools.on_gpu.processes import last_lines
 from tools.on_gpu.rows import Skipped, Unfinished
 
@@ -22,10 +23,7 @@ TOOLS = {
 
 
 def _run(command):
-    variables = {
-        "XLA_PYTHON_CLIENT_ALLOCATOR": "platform",  # in a pool, an overrun would stay in bounds
-        "XLA_FLAGS": "--xla_gpu_autotune_level=0 --xla_gpu_enable_command_buffer=",
-    }
+    variables = {"XLA_FLAGS": "--xla_gpu_autotune_level=0 --xla_gpu_enable_command_buffer="}
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     done = subprocess.run(command, env=os.environ | variables, errors="replace", **streams)
     print(done.stdout[:100_000])
@@ -57,7 +55,7 @@ def alone():
 def under(tool, rehearsal):
     if rehearsal:
         raise Skipped("it needs a card")
-    beside = pathlib.Path(shutil.which("nvcc") or "/usr/local/cuda/bin/nvcc").resolve().parent
+    beside = pathlib.Path(find_nvcc() or ".").resolve().parent
     found = shutil.which("compute-sanitizer") or shutil.which("compute-sanitizer", path=beside)
     if not found:
         raise Unfinished("compute-sanitizer is neither on PATH nor beside nvcc")

@@ -26,6 +26,7 @@ def run_tests(*options, workers=0, **variables):
     if workers > 1:
         command += ["-n", str(workers), "--dist", "worksteal"]
     inherited = {name: value for name, value in os.environ.items() if "PYTEST_" not in name}
+    inherited.pop("XLA_PYTHON_CLIENT_ALLOCATOR", None)  # small arrays are far quicker from a pool
     with tempfile.NamedTemporaryFile("r") as file:
         environment = inherited | variables | {outcomes.VARIABLE: file.name}
         process, text, status = subprocess.Popen([*command, *options], env=environment), "", None

@@ -10,7 +10,7 @@ import jsketch as js
 from benchmarks.harness import KEY
 from tools.on_gpu import cusparse, programs
 from tools.on_gpu.programs import along, disagreement, distance, normal
-from tools.on_gpu.rows import Row, Skipped
+from tools.on_gpu.rows import Row
 from tools.on_gpu.timing import measure, milliseconds
 
 # The targets, for an H100.
@@ -102,10 +102,8 @@ def gaussian(d, vectors, t, axis):
         yield {"times": times, "summary": summary}
 
 
-def by_cusparse(d, vectors, t, axis, rehearsal):
+def by_cusparse(d, vectors, t, axis):
     x, matrix = normal(along(axis, d, vectors)), cusparse.stored(js.sparse_sign(KEY, t, d))
-    if rehearsal:
-        raise Skipped("it needs a card")
     mine, true = ours(programs.sketching(js.sparse_sign, t, d, axis), KEY, x)
     theirs, found = cusparse.timed_product(matrix, x, axis)
     yield {
@@ -175,7 +173,7 @@ def rows(rehearsal):
         name, shape = f"tuning hadamard, rows of {n}", (entries // n, n)
         yield row(name, sweep, transform, shape, rehearsal, tile_bits=TILE_BITS)
     for axis in (0, 1):
-        yield row(f"cuSPARSE, axis {axis}", by_cusparse, d, vectors, t, axis, rehearsal)
+        yield row(f"cuSPARSE, axis {axis}", by_cusparse, d, vectors, t, axis)
         yield row(f"a Gaussian matrix, axis {axis}", gaussian, d, vectors, t, axis)
     yield row("the product, highest precision", products, "highest", vectors, d, t)
     yield from transforms(512, 1024, 2048, 8192, 16384)
