@@ -28,7 +28,9 @@ template <typename Run>
 ffi::Error by_type(const ffi::AnyBuffer& x, const Run& run) {
   const ffi::DataType type = x.element_type();
   REQUIRE(type == ffi::F32 || type == ffi::F16 || type == ffi::BF16);
-  return reported(type == ffi::F32 ? run(float()) : type == ffi::F16 ? run(__half()) : run(BFloat16()));
+  return reported(type == ffi::F32   ? run(float())
+                  : type == ffi::F16 ? run(__half())
+                                     : run(BFloat16()));
 }
 
 // The data and the result are (*batch, outer, length, inner), and the seeds (*batch, 8). An operand

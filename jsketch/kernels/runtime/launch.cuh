@@ -47,11 +47,14 @@ DEVICE float4 load_packed(const T* address) {
   return {widen(x.entry[0]), widen(x.entry[1]), widen(x.entry[2]), widen(x.entry[3])};
 }
 
-// x, in a form that keeps the compiler from moving what is computed from it out of a loop. It would
-// otherwise hold dozens of addresses in registers, and spill.
-DEVICE uint32_t anew(uint32_t x) {
-  asm volatile("" : "+r"(x));
-  return x;
+// threadIdx.x, in a form that keeps the compiler from moving what is computed from it out of a
+// loop. It would otherwise hold dozens of addresses in registers, and spill.
+DEVICE uint32_t thread_anew() {
+  uint32_t thread = threadIdx.x;
+#ifdef __CUDA_ARCH__
+  asm volatile("mov.u32 %0, %%tid.x;" : "=r"(thread));
+#endif
+  return thread;
 }
 
 // x, negated if the lowest bit of `word` is set.

@@ -1,8 +1,8 @@
 // The orthonormal Walsh-Hadamard transform on a GPU. See hadamard.py.
 //
 // A pass sees the array as (rows, inner), and transforms each run of 2**bits rows. A block takes a
-// tile of 32 entries for each thread, up to 32 wide. A thread mixes five bits of the tile's index at
-// a time in registers, and shared memory deals the entries out anew between those rounds.
+// tile of 32 entries for each thread, up to 32 wide. A thread mixes five bits of the tile's index
+// at a time in registers, and shared memory deals the entries out anew between those rounds.
 #pragma once
 
 #include <algorithm>
@@ -45,8 +45,8 @@ struct Strided {
 
   DEVICE Strided(const HadamardPass& p, Round round) {
     const uint32_t across = p.tiles_across();
-    const int64_t column = (int64_t(blockIdx.x % across) << p.width_bits) +
-                           (round.first & ((1 << p.width_bits) - 1));
+    const int64_t column =
+        (int64_t(blockIdx.x % across) << p.width_bits) + (round.first & ((1 << p.width_bits) - 1));
     const int64_t row = (int64_t(blockIdx.x / across) << (p.tile_bits - p.width_bits)) +
                         (round.first >> p.width_bits);
     const int apart = round.bit - p.width_bits;

@@ -78,20 +78,23 @@ DEVICE float sign_in_chunk(uint64_t code, uint64_t position) {
 // every 16 columns keeps a warp's accesses in different banks.
 struct Chunk {
   static constexpr int kSignBytes = kChunk / 8, kLength = kChunk + kChunk / 16;
-  static size_t bytes(const Sketching& p) { return sizeof(Job) + kSignBytes + bytes_of_planes(p, kLength); }
+  static size_t bytes(const Sketching& p) {
+    return sizeof(Job) + kSignBytes + bytes_of_planes(p, kLength);
+  }
 
   const Place place;
 
   DEVICE float4* at(int quad, uint32_t column) const {
-    return after_job<float4>() + kSignBytes / 16 + place.plane(quad, kLength) + column + column / 16;
+    return after_job<float4>() + kSignBytes / 16 + place.plane(quad, kLength) + column +
+           column / 16;
   }
   DEVICE float4& at(uint32_t column) const { return *at(place.quad, column); }
   DEVICE float4& own(int k) const { return at(place.quad, place.slot)[k * (kSlots + kSlots / 16)]; }
 
-  DEVICE void draw_signs(const Seed& seed, uint64_t position) const {
-    if (threadIdx.x >= kChunk / 128) return;
-    after_job<Random>()[threadIdx.x] =
-        threefry(seed, position / 128 + threadIdx.x, 0, kSigns);
+  static DEVICE void draw_signs(const Seed& seed, uint64_t position) {
+    const uint32_t thread = thread_anew();
+    if (thread >= kChunk / 128) return;
+    after_job<Random>()[thread] = threefry(seed, position / 128 + thread, 0, kSigns);
   }
 
   // That of the thread's kth column.
@@ -102,7 +105,7 @@ struct Chunk {
 
   // The butterflies of the 16 columns of one vector that begin at `first`, `step` apart with gaps.
   DEVICE void mix_sixteen(uint32_t first, int step) const {
-    const int vector = threadIdx.x & (4 * place.quads - 1);
+    const int vector = thread_anew() & (4 * place.quads - 1);
     float* const entries = reinterpret_cast<float*>(at(vector / 4, first)) + vector % 4;
     float x[16];
     UNROLL for (int i = 0; i < 16; ++i) x[i] = entries[4 * i * step];
@@ -127,14 +130,13 @@ struct Chunk {
 template <typename T>
 __global__ void __launch_bounds__(1024) hadamard_sketch_forward(Sketching p) {
   const Job& job = Job::shared<T>(p);
-  const Place place(p);
-  const Chunk chunk = {place};
   float4 sums[kOwned] = {};
   for (int first = -int(job.start % kChunk); first < job.columns; first += kChunk) {
-    chunk.draw_signs(*job.item.seed, job.start + first);
+    Chunk::draw_signs(*job.item.seed, job.start + first);
     float4 x[kLoaded];
-    load_chunk<T>(p, job, first, x);
-    __syncthreads();
+    load_chunk<T>(p, job, first, x, [&](int k) -> float4& { return Chunk{Place(p)}.own(k); });
+    const Place place(p);
+    const Chunk chunk = {place};
     UNROLL for (int k = 0; k < kLoaded; ++k) x[k] = chunk.sign(k) * x[k];
     chunk.transform(x);
     const uint32_t own_row = job.unit * kUnitRows + place.slot;
@@ -154,16 +156,16 @@ __global__ void __launch_bounds__(1024) hadamard_sketch_forward(Sketching p) {
 __global__ void __launch_bounds__(1024) hadamard_sketch_adjoint(Sketching p) {
   const Task task(p);
   const Item item(p, task.item);
-  const Place place(p);
-  const Chunk chunk = {place};
   const Samples samples(p, task.item);
-  const int nth = 4 * place.quad;
+  const int nth = 4 * Place(p).quad;
   const Quad<const float> in = {task.short_input(p, item, nth), task.vectors_from(p, nth)};
   const Quad<float> out = {task.long_output(p, nth), in.count};
   const uint64_t start = item.start + task.first_column(p);
   const int count = task.columns(p);
   const float scale = 1 / sqrtf(float(item.rows) * p.terms);
   for (int first = -int(start % kChunk); first < count; first += kChunk) {
+    const Place place(p);
+    const Chunk chunk = {place};
     float4 x[kLoaded] = {};
     UNROLL for (int k = 0; k < kLoaded; ++k) {
       for (uint32_t link = samples.heads[place.slot + k * kSlots]; link;) {
@@ -173,7 +175,7 @@ __global__ void __launch_bounds__(1024) hadamard_sketch_adjoint(Sketching p) {
       }
     }
     __syncthreads();  // the last chunk has been stored
-    chunk.draw_signs(*item.seed, start + first);
+    Chunk::draw_signs(*item.seed, start + first);
     chunk.transform(x);
     UNROLL for (int k = 0; k < kLoaded; ++k) {
       const int within = place.slot + k * kSlots;

@@ -19,10 +19,11 @@ struct Place {
   int quads, quad;
   uint32_t slot;
 
-  DEVICE explicit Place(const Sketching& p, uint32_t thread = threadIdx.x)
+  DEVICE explicit Place(const Sketching& p, uint32_t thread = thread_anew())
       : quads(p.panel / 4), quad(thread & (quads - 1)), slot(thread >> (31 - __clz(quads))) {}
 
-  // Where a quad's `length` entries begin in shared memory. A gap puts the quads in different banks.
+  // Where a quad's `length` entries begin in shared memory. A gap puts the quads in different
+  // banks.
   DEVICE int plane(int of_quad, int length) const { return of_quad * (length + 8 / quads); }
 };
 
@@ -63,8 +64,8 @@ struct Quad {
   }
 };
 
-// What a block of a forward kernel needs in every chunk. The sums leave too few registers for it, so
-// it stays at the start of shared memory.
+// What a block of a forward kernel needs in every chunk. The sums leave too few registers for it,
+// so it stays at the start of shared memory.
 struct alignas(16) Job {
   Item item;
   const void* panel;
@@ -80,8 +81,14 @@ struct alignas(16) Job {
       const Task task(p);
       const Item item(p, task.item);
       const int64_t first = task.first_column(p);
-      job = {item,           task.long_input<T>(p, item, 0), item.start + first, first / kChunk,
-             task.columns(p), task.vectors_from(p, 0),        task.item,          task.unit};
+      job = {item,
+             task.long_input<T>(p, item, 0),
+             item.start + first,
+             first / kChunk,
+             task.columns(p),
+             task.vectors_from(p, 0),
+             task.item,
+             task.unit};
     }
     __syncthreads();
     return job;
@@ -93,30 +100,38 @@ DEVICE T* after_job() {
   return reinterpret_cast<T*>(shared_memory + sizeof(Job) / 16);
 }
 
-// A thread's columns of the chunk that begins at `first`. Those outside the part are zero.
-template <typename T>
-DEVICE void load_chunk(const Sketching& p, const Job& job, int first, float4 (&x)[kLoaded]) {
-  const Place place(p, anew(threadIdx.x));
-  const int slot = place.slot, count = job.columns, nth = 4 * place.quad;
-  const Quad<const T> in = {static_cast<const T*>(job.panel) + nth * (p.inner == 1 ? p.d : 1),
-                            job.vectors - nth};
+// A thread's columns of the chunk that begins at `first`. Those outside the part are zero. The
+// whole block calls it, and it holds a barrier. After that, it may use `own(k)`, the thread's place
+// in shared memory for its kth column.
+template <typename T, typename Own>
+DEVICE void load_chunk(const Sketching& p, const Job& job, int first, float4 (&x)[kLoaded],
+                       const Own& own) {
+  const auto input = [&](const Place& place) -> Quad<const T> {
+    const int nth = 4 * place.quad;
+    return {static_cast<const T*>(job.panel) + nth * (p.inner == 1 ? p.d : 1), job.vectors - nth};
+  };
   // With the tests outside, all the loads of a whole chunk are under way before any is awaited.
-  const T* from = in.first + (first + slot) * p.inner;
-  const int64_t step = kSlots * p.inner;
-  const bool whole = first >= 0 && first + kChunk <= count && in.count >= 4;
-  if (whole && p.inner == 1) {
-    UNROLL for (int k = 0; k < kLoaded; ++k) {
-      const T* at = from + k * kSlots;
-      x[k] = {widen(at[0]), widen(at[p.d]), widen(at[2 * p.d]), widen(at[3 * p.d])};
+  const Place place(p);
+  const T* from = input(place).first + (first + int(place.slot)) * p.inner;
+  const bool whole = first >= 0 && first + kChunk <= job.columns && input(place).count >= 4;
+  if (whole && p.inner > 1 && is_packed(from)) {
+    UNROLL for (int k = 0; k < kLoaded; ++k) x[k] = load_packed(from + k * kSlots * p.inner);
+  } else if (whole) {
+    const int64_t step = p.inner == 1 ? p.d : 1;
+    UNROLL for (int k = 0; k < kLoaded; ++k, from += kSlots * p.inner) {
+      x[k] = {widen(from[0]), widen(from[step]), widen(from[2 * step]), widen(from[3 * step])};
     }
-  } else if (whole && is_packed(from)) {
-    UNROLL for (int k = 0; k < kLoaded; ++k) x[k] = load_packed(from + k * step);
   } else {
-    UNROLL for (int k = 0; k < kLoaded; ++k) {
-      const int column = first + slot + k * kSlots;
-      x[k] = column >= 0 && column < count ? in.load(p, p.d, column) : float4{};
-    }
+    UNROLL for (int k = 0; k < kLoaded; ++k) x[k] = {};
   }
+  __syncthreads();
+  if (whole) return;
+  ROLLED for (int k = 0; k < kLoaded; ++k) {  // one at a time, for want of registers
+    const Place place(p);
+    const int column = first + place.slot + k * kSlots;
+    own(k) = column >= 0 && column < job.columns ? input(place).load(p, p.d, column) : float4{};
+  }
+  UNROLL for (int k = 0; k < kLoaded; ++k) x[k] = own(k);
 }
 
 // Writes the rows [first, end) of a unit. The first unit also clears those that are not in use.

@@ -52,10 +52,11 @@ DEVICE void make_lists(const Sketching& p, const Item& item, uint32_t unit_index
                        Lists& lists) {
   const Bands bands(p, item.rows);
   const Unit unit(p, bands, unit_index);
-  ROLLED for (int i = threadIdx.x; i < kUnitRows; i += blockDim.x) lists.head[i] = 0;
-  ROLLED for (int column = threadIdx.x; column < kChunk; column += blockDim.x) {
+  ROLLED for (int i = thread_anew(); i < kUnitRows; i += blockDim.x) lists.head[i] = 0;
+  ROLLED for (int column = thread_anew(); column < kChunk; column += blockDim.x) {
     const Random random = threefry(*item.seed, position + column, unit.draw, kSparseSign);
-    UNROLL for (int i = 0; i < 4; ++i) {  // for now, each entry holds its row in place of a link
+    UNROLL for (int i = 0; i < 4;
+                    ++i) {  // for now, each entry holds its row in place of a link
       const uint32_t band = 4 * unit.draw + i, row = bands.row(band, random.word[i]);
       const bool is_ours = band < bands.count && row >= unit.first && row < unit.end;
       lists.next[i * kChunk + column] =
@@ -63,16 +64,17 @@ DEVICE void make_lists(const Sketching& p, const Item& item, uint32_t unit_index
     }
   }
   __syncthreads();
-  const int band = threadIdx.x / 32;  // bands share no row, so each has a warp of its own
+  const int thread = thread_anew(),
+            band = thread / 32;  // bands share no row, so each has a warp of its own
   if (band >= 4) return;
-  ROLLED for (int e = band * kChunk + threadIdx.x % 32; e < (band + 1) * kChunk; e += 32) {
+  ROLLED for (int e = band * kChunk + thread % 32; e < (band + 1) * kChunk; e += 32) {
     const int code = lists.next[e];
     lists.next[e] = push<uint16_t>(lists.head, code / 2 - 1, 2 * (e + 1) + code % 2);
   }
 }
 
 DEVICE void copy_lists(const Lists& from, Lists& to) {
-  ROLLED for (int i = threadIdx.x; i < int(sizeof(Lists) / 16); i += blockDim.x) {
+  ROLLED for (int i = thread_anew(); i < int(sizeof(Lists) / 16); i += blockDim.x) {
     reinterpret_cast<uint4*>(&to)[i] = reinterpret_cast<const uint4*>(&from)[i];
   }
 }
@@ -92,22 +94,30 @@ __global__ void __launch_bounds__(256) sparse_sign_lists(Sketching p) {
 template <typename T, bool kHasTable>
 __global__ void __launch_bounds__(1024) sparse_sign_forward(Sketching p) {
   const Job& job = Job::shared<T>(p);
-  const Place place(p);
   Lists& lists = *after_job<Lists>();
-  float4* const tile = reinterpret_cast<float4*>(&lists + 1) + place.plane(place.quad, kChunk);
+  const auto tile_of = [&](const Place& place) {
+    return reinterpret_cast<float4*>(&lists + 1) + place.plane(place.quad, kChunk);
+  };
+  const auto own = [&](int k) -> float4& {
+    const Place place(p);
+    return tile_of(place)[place.slot + k * kSlots];
+  };
   float4 sums[kOwned] = {};
   for (int first = 0; first < job.columns; first += kChunk) {
     float4 x[kLoaded];
-    load_chunk<T>(p, job, first, x);
-    __syncthreads();  // the last chunk has been gathered
-    UNROLL for (int k = 0; k < kLoaded; ++k) tile[place.slot + k * kSlots] = x[k];
+    load_chunk<T>(p, job, first, x, own);
+    float4* const to = &own(0);
+    UNROLL for (int k = 0; k < kLoaded; ++k) to[k * kSlots] = x[k];
     if (kHasTable) {
       const int64_t unit = (job.index * p.units + job.unit) * ceil_div<int64_t>(p.d, kChunk);
-      copy_lists(static_cast<const Lists*>(p.table)[unit + job.first_chunk + first / kChunk], lists);
+      copy_lists(static_cast<const Lists*>(p.table)[unit + job.first_chunk + first / kChunk],
+                 lists);
     } else {
       make_lists(p, job.item, job.unit, job.start + first, lists);
     }
     __syncthreads();
+    const Place place(p);
+    const float4* const tile = tile_of(place);
     UNROLL for (int i = 0; i < kOwned; ++i) {
       for (uint32_t link = lists.head[place.slot + i * kSlots]; link;) {
         const uint32_t e = link / 2 - 1;

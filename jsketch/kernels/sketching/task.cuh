@@ -9,11 +9,12 @@
 
 namespace jsketch {
 
-constexpr int kMostLevels = 4;  // of nested batches
-constexpr int kChunk = 1024;    // columns; a part is a whole number of these
+constexpr int kMostLevels = 4;      // of nested batches
+constexpr int kChunk = 1024;        // columns; a part is a whole number of these
 constexpr int kMostSpan = 1 << 30;  // columns of a part
 
-// Each item is (outer, d, inner) on the long side of the sketch, and (outer, t, inner) on the short.
+// Each item is (outer, d, inner) on the long side of the sketch, and (outer, t, inner) on the
+// short.
 struct Sketching {
   const void* in;
   const Seed* seeds;

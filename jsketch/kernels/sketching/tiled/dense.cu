@@ -1,8 +1,8 @@
 // The tiled sketch on a GPU. See layout.py.
 //
 // Four lanes hold one tile of one vector in registers, so a warp takes eight vectors. It sums the
-// tiles of one bin there too, and then adds the bin to its rows. The eight warps of a block lie side
-// by side across the panel, and those that are left over take the next bins.
+// tiles of one bin there too, and then adds the bin to its rows. The eight warps of a block lie
+// side by side across the panel, and those that are left over take the next bins.
 #pragma once
 
 #include "sketching/task.cuh"
@@ -12,6 +12,13 @@ namespace jsketch {
 constexpr int kTile = 128, kTiledThreads = 256;
 constexpr float kTileScale = 0.08838834764831844f;  // 1 / sqrt(128)
 constexpr uint32_t kTurnsGroup = 2;                 // after the two of the signs
+
+// Blocks on one core. With two, a thread has 128 registers, and before sm_90 those are too few.
+#if __CUDA_ARCH__ >= 900
+constexpr int kResident = 2;
+#else
+constexpr int kResident = 1;
+#endif
 
 // A lane's entries of a tile. Entry i is at within(i), counted from the lane's first.
 using Entries = float[32];
@@ -38,14 +45,16 @@ DEVICE void mix(Entries& x) {
 struct Overlap {
   int begin, length;
 
-  DEVICE Overlap(int64_t first, int64_t count) : begin(first < 0 ? -first : 0) {
-    length = lesser<int64_t>(kTile, count - first) - begin;
+  DEVICE Overlap(int first, int count) : begin(first < 0 ? -first : 0) {
+    length = lesser(kTile, count - first) - begin;
   }
-  DEVICE bool has(int i) const { return uint32_t(lane_first() + within(i) - begin) < uint32_t(length); }
+  DEVICE bool has(int i) const {
+    return uint32_t(lane_first() + within(i) - begin) < uint32_t(length);
+  }
 };
 
 template <typename T>
-DEVICE void load_tile(Entries& x, const T* vector, int64_t step, int64_t first, int64_t count) {
+DEVICE void load_tile(Entries& x, const T* vector, int64_t step, int first, int count) {
   const Overlap overlap(first, count);
   const T* from = vector + (first + lane_first()) * step;
   if (step == 1 && overlap.length == kTile && is_packed(from)) {
@@ -61,7 +70,7 @@ DEVICE void load_tile(Entries& x, const T* vector, int64_t step, int64_t first, 
   }
 }
 
-DEVICE void store_tile(const Entries& x, float* vector, int64_t step, int64_t first, int64_t count) {
+DEVICE void store_tile(const Entries& x, float* vector, int64_t step, int first, int count) {
   const Overlap overlap(first, count);
   float* to = vector + (first + lane_first()) * step;
   if (step == 1 && overlap.length == kTile && is_packed(to)) {
@@ -113,8 +122,8 @@ struct Winding {
   }
 };
 
-// Adds the bins from `first_bin` on, one for each layer of warps, to the result. The rows of one lap
-// are distinct, so a barrier between laps orders all sums. The very first lap sets every row.
+// Adds the bins from `first_bin` on, one for each layer of warps, to the result. The rows of one
+// lap are distinct, so a barrier between laps orders all sums. The very first lap sets every row.
 DEVICE void add_bins(const Winding& winding, const Entries& sums, uint32_t first_bin, int layers,
                      uint32_t bin, bool writes, bool first_chunk, float* out, int64_t step) {
   const uint32_t last = winding.last_lap(first_bin + layers - 1);
@@ -125,14 +134,13 @@ DEVICE void add_bins(const Winding& winding, const Entries& sums, uint32_t first
     if (lap || !first_chunk) {
       winding.each_row(bin, lap, [&](int i, uint32_t row) { before[i] = out[row * step]; });
     }
-    winding.each_row(bin, lap, [&](int i, uint32_t row) {
-      out[row * step] = before[i] + kTileScale * sums[i];
-    });
+    winding.each_row(
+        bin, lap, [&](int i, uint32_t row) { out[row * step] = before[i] + kTileScale * sums[i]; });
   }
 }
 
 template <typename T, bool kAdjoint>
-__global__ void __launch_bounds__(kTiledThreads, 2) tiled_kernel(Sketching p) {
+__global__ void __launch_bounds__(kTiledThreads, kResident) tiled_kernel(Sketching p) {
   const Task task(p);
   const Item item(p, task.item);
   const Winding winding(item.rows);
@@ -142,20 +150,22 @@ __global__ void __launch_bounds__(kTiledThreads, 2) tiled_kernel(Sketching p) {
   const void* in = kAdjoint ? static_cast<const void*>(task.short_input(p, item, nth))
                             : task.long_input<T>(p, item, nth);
   float* const out = kAdjoint ? task.long_output(p, nth) : task.short_output(p, nth);
-  const int64_t count = task.columns(p), start = item.start + task.first_column(p);
-  const int64_t first_tile = start / kTile, end_tile = ceil_div<int64_t>(start + count, kTile);
-  const uint32_t bins = winding.bins, chunk_tiles = 1u << winding.chunk_bits;
+  const uint64_t start = item.start + task.first_column(p), first_tile = start / kTile;
+  const int count = task.columns(p), skipped = start % kTile, chunk_tiles = 1 << winding.chunk_bits;
+  const uint32_t bins = winding.bins;
 
-  for (int64_t base = first_tile & -int64_t(chunk_tiles); base < end_tile; base += chunk_tiles) {
-    winding.go_to(*item.seed, base >> winding.chunk_bits);
-    const uint32_t begin = base < first_tile ? first_tile - base : 0;
-    const uint32_t end = lesser<int64_t>(chunk_tiles, end_tile - base);
+  // A chunk's first tile is at `base`, counted from the part's first.
+  const auto tiles = [&] { return ceil_div(skipped + count, kTile); };
+  for (int base = -int(first_tile & (chunk_tiles - 1)); base < tiles(); base += chunk_tiles) {
+    winding.go_to(*item.seed, (first_tile + base) >> winding.chunk_bits);
+    const uint32_t begin = base < 0 ? -base : 0, end = lesser(chunk_tiles, tiles() - base);
     for (uint32_t first_bin = 0; first_bin < bins; first_bin += layers) {
       const uint32_t bin = first_bin + layer;
       uint32_t tile = bin < bins ? begin + (bin + bins - begin % bins) % bins : end;
       Entries sums = {};
       if (kAdjoint && tile < end) {
-        ROLLED for (uint32_t lap = winding.first_lap(bin); lap <= winding.last_lap(bin); ++lap) {
+        ROLLED for (uint32_t lap = winding.first_lap(bin); lap <= winding.last_lap(bin);
+                        ++lap) {
           winding.each_row(bin, lap, [&](int i, uint32_t row) {
             sums[i] = kTileScale * static_cast<const float*>(in)[row * p.inner];
           });
@@ -165,9 +175,10 @@ __global__ void __launch_bounds__(kTiledThreads, 2) tiled_kernel(Sketching p) {
       for (int holder = 0; tile < end; tile += bins, holder = (holder + 2) % 32) {
         if (holder == 0) {
           const int lane = threadIdx.x % 32;
-          drawn = threefry(*item.seed, base + tile + lane / 2 * bins, lane % 2, kTiles);
+          drawn =
+              threefry(*item.seed, first_tile + base + tile + lane / 2 * bins, lane % 2, kTiles);
         }
-        const int64_t first = (base + tile) * kTile - start;
+        const int first = (base + int(tile)) * kTile - skipped;
         Entries x;
         if (kAdjoint) {
           UNROLL for (int i = 0; i < 32; ++i) x[i] = sums[i];
@@ -185,7 +196,7 @@ __global__ void __launch_bounds__(kTiledThreads, 2) tiled_kernel(Sketching p) {
       }
       if (kAdjoint) continue;
       const bool writes = own == nth && bin < bins;
-      add_bins(winding, sums, first_bin, layers, bin, writes, base <= first_tile, out, p.inner);
+      add_bins(winding, sums, first_bin, layers, bin, writes, base <= 0, out, p.inner);
     }
   }
   const uint32_t unused = kAdjoint || own != nth ? p.t : item.rows + 4 * layer + threadIdx.x % 4;

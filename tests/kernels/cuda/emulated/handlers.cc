@@ -34,7 +34,9 @@ XLA_FFI_Error* emulate(XLA_FFI_Handler* handler, XLA_FFI_CallFrame* frame) {
   static std::mutex one_card;
   const std::lock_guard lock(one_card);
   std::vector<XLA_FFI_Buffer*> buffers;
-  for (int i = 0; i < frame->args.size; ++i) buffers.push_back((XLA_FFI_Buffer*)frame->args.args[i]);
+  for (int i = 0; i < frame->args.size; ++i) {
+    buffers.push_back((XLA_FFI_Buffer*)frame->args.args[i]);
+  }
   for (int i = 0; i < frame->rets.size; ++i) {
     buffers.push_back((XLA_FFI_Buffer*)frame->rets.rets[i]);
     unset(buffers.back());
