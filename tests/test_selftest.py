@@ -23,6 +23,7 @@ def test_the_command():
         "jaxlib",
         f"({jax.devices()[0].platform}), 1 of",
         "CPU kernels:",
+        "CUDA kernels:",
         "lstsq",
         "Speed-up",
         "All checks passed",

@@ -38,6 +38,7 @@ def environment() -> Iterator[str]:
     yield f"Device: {devices[0].device_kind} ({devices[0].platform}), 1 of {len(devices)}"
     yield f"x64: {'on' if jax.config.jax_enable_x64 else 'off'}"
     yield f"CPU kernels: {status.isa if status.native else status.reason}"
+    yield f"CUDA kernels: {status.cuda}"
 
 
 def unused_accelerator() -> str | None:
