@@ -41,6 +41,11 @@ OBLIVIOUS = [
 FAMILIES = [*OBLIVIOUS, sampling]
 
 
+def flax_nnx():
+    """It imports private parts of JAX, so it may fail to import just after a release of that."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 def keys(count):
     return jax.random.split(jax.random.key(0), count)
 

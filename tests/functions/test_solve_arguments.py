@@ -11,6 +11,7 @@ import jsketch as js
 from tests.helpers import (
     assert_close,
     assert_unbiased,
+    flax_nnx,
     gaussian_kernel,
     keys,
     matrix_free,
@@ -254,7 +255,7 @@ def test_a_step_moves_only_the_variables(key):
 
 
 def test_a_step_for_an_nnx_model_is_like_its_gradient(key):
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = flax_nnx()
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
 
     def loss(model):

@@ -6,7 +6,7 @@ from jax.flatten_util import ravel_pytree
 
 import jsketch as js
 from tests.contract.test_compiling import nothing_compiled
-from tests.helpers import assert_close, random
+from tests.helpers import assert_close, flax_nnx, random
 
 
 def model(params, x):
@@ -125,13 +125,14 @@ def test_an_equinox_model(key, rng):
 @pytest.mark.sampled
 @pytest.mark.parametrize("api", ["linen", "nnx"])
 def test_a_flax_model(api, key, rng):
-    from flax import linen, nnx
+    from flax import linen
 
     _, x, y = problem(rng)
     if api == "linen":
         net = linen.Sequential([linen.Dense(5), linen.gelu, linen.Dense(3)])
         params, apply = net.init(key, x), net.apply
     else:
+        nnx = flax_nnx()
         params = nnx.Sequential(
             nnx.Linear(4, 5, rngs=nnx.Rngs(0)), nnx.gelu, nnx.Linear(5, 3, rngs=nnx.Rngs(1))
         )
@@ -146,8 +147,7 @@ def test_a_flax_model(api, key, rng):
 
 @pytest.mark.slow
 def test_an_nnx_model_varies_only_its_parameters_and_each_only_once(rng):
-    from flax import nnx
-
+    nnx = flax_nnx()
     rngs, x = nnx.Rngs(0), random(rng, (12, 4))
     first, norm = nnx.Linear(4, 8, rngs=rngs), nnx.BatchNorm(8, rngs=rngs)
     shared, last = nnx.Linear(8, 8, rngs=rngs), nnx.Linear(8, 1, rngs=rngs)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax.sharding import PartitionSpec as P
 
 import jsketch as js
-from tests.helpers import assert_close, random
+from tests.helpers import assert_close, flax_nnx, random
 from tests.optim.test_conventions import KEY, PLAIN, both, first, gradients, run
 
 MAKERS = {
@@ -168,6 +167,7 @@ def test_inner_may_hold_a_mask_with_the_parameters_boxes(rng):
 
 def nnx_trained(optimizer, inputs, names=None, **metadata):
     """The parameters and the state after two steps, with these names for the kernel's axes."""
+    nnx = flax_nnx()
     kernel, bias = nnx.initializers.normal(0.3), nnx.initializers.zeros
     if names:
         kernel = nnx.with_partitioning(kernel, names, **metadata)
