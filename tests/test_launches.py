@@ -59,6 +59,24 @@ def test_a_step(step, count, time):
     assert (found["launches"], found["time"]) == (count, pytest.approx(time))
 
 
+@pytest.mark.parametrize(
+    ("kernel", "data", "results", "count", "megabytes"),
+    [
+        ("tiled", "f32[1,2000,1000]", "(f32[1,250,1000], f32[0], u32[0])", 1, 9 / 0.65),
+        ("tiled", "bf16[1,2000,1000]", "(f32[1,250,1000], f32[9], u32[0])", 2, 5 / 0.65),
+        ("sparse_sign", "f32[1,1,500,500]", "(f32[8,1,250,500], f32[8,9], u32[8,9])", 3, 12 / 0.35),
+        ("hadamard", "f32[1000,32768,1]", "f32[1000,32768,1]", 1, 1.3 * 2 * 131.072),
+        ("hadamard", "f32[1,2048,1000]", "f32[1,2048,1000]", 2, 1.3 * 4 * 8.192),
+    ],
+)
+def test_a_cuda_kernel_is_priced_by_its_traffic(kernel, data, results, count, megabytes):
+    call = f'custom-call(%x), custom_call_target="jsketch_cuda_{kernel}"'
+    step = f"%x = {data} parameter(2)\n  %k = {results} {call}"
+    found = launches.count(PROGRAM.replace("STEP", step))
+    assert found["launches"] == count
+    assert found["time"] == pytest.approx(3 * count + megabytes / 3.35)
+
+
 def test_an_open_loop_counts_as_often_as_it_ran():
     assert launches.count(PROGRAM.replace("STEP", OPEN), {"open_cg": 10})["launches"] == 20
 

@@ -18,7 +18,7 @@ import pathlib
 import re
 import sys
 
-from tools.devices import hazards, jobs, tables
+from tools.devices import cuda_calls, hazards, jobs, resources, tables
 from tools.pages import publish
 
 PAGE = pathlib.Path(__file__).parents[2] / "docs" / "accelerators.md"
@@ -27,7 +27,7 @@ GROUPS = {
     group.__name__: functools.partial(tables.job_table, group)
     for group in (jobs.products, jobs.sketches, jobs.solvers)
 } | {"functions": tables.function_table}
-GPU_GROUPS = {"hazards": hazards.table}
+GPU_GROUPS = {"hazards": hazards.table, "resources": resources.table, "cuda": cuda_calls.table}
 
 
 def main():
@@ -49,7 +49,11 @@ def main():
     print(f"Estimates for {chip}, from {versions}. Nothing runs on that device.")
     wanted, count = re.compile(arguments.match).search, 0
     for name in arguments.groups or groups:
-        rows = list(groups[name](device, wanted, failures, not arguments.no_trips))
+        try:
+            rows = list(groups[name](device, wanted, failures, not arguments.no_trips))
+        except OSError as error:  # such as that of a missing build, which spoils no other group
+            failures.append(f"The group {name} stopped: {error}")
+            continue
         count += len(rows)
         print(table := tables.markdown(rows), flush=True)
         if arguments.write and name != "functions":

@@ -7,6 +7,10 @@ import re
 from tools.devices import hlo
 
 LAUNCH = 3  # µs, assumed
+CUDA_PREFIX = "jsketch_cuda_"
+# XLA has no price for our CUDA kernels. These shares of the memory's bandwidth are their targets,
+# and are assumed, not measured.
+SHARES = {"tiled": 0.65, "sparse_sign": 0.35, "hadamard_sketch": 0.35, "hadamard": 1 / 1.3}
 _BANDWIDTH = 3.35e6  # bytes in a µs
 _RATES = {"float32": 67e6, "tf32": 495e6, "half": 989e6}  # operations in a µs, at the peak
 _EFFICIENCY = 0.8
@@ -44,12 +48,30 @@ def _scatter(body):
     return collections.Counter(time=touched / _BANDWIDTH, atomic=hlo.entries(updates))
 
 
+def _cuda_kernel(name, step, operands):
+    """A sketch reads its data once for each key, and a transform moves its data once a pass."""
+    (_, shape), *scratch = hlo.arrays(step.shapes)
+    result = 4 * math.prod(shape)
+    if name == "hadamard":  # a tile has 2¹⁵ entries, of up to 32 neighbouring vectors
+        bits = (shape[1] - 1).bit_length() + min(5, (shape[2] - 1).bit_length())
+        launches = 1 + max(0, math.ceil((bits - 15) / 10))
+        traffic = _bytes(operands[0]) + (2 * launches - 1) * result
+    else:  # one more launch adds up any partial results, and another fills any table
+        launches = 1 + sum(math.prod(size) > 0 for _, size in scratch)
+        data = hlo.arrays(operands[0])[0][1]
+        traffic = _bytes(operands[0]) * math.prod(shape[:-3]) / math.prod(data[:-3]) + result
+    time = launches * LAUNCH + traffic / (SHARES[name] * _BANDWIDTH)
+    return collections.Counter(launches=launches, time=time)
+
+
 def _launch(step, operands, bodies):
     found = collections.Counter(launches=1, time=LAUNCH)
     inner = bodies[step.called("calls")] if step.kind == "fusion" else ""
     library = _LIBRARY.search(step.rest) if step.kind == "custom-call" else None
     if " scatter(" in inner:
         return found + _scatter(inner)
+    if library and library[1].startswith(CUDA_PREFIX):
+        return _cuda_kernel(library[1].removeprefix(CUDA_PREFIX), step, operands)
     if library and "cublas" in library[1] and "contracting" in step.rest:
         return found + collections.Counter(time=_product(step, operands))
     if library:
@@ -94,6 +116,7 @@ def count(text, trips=None):
     return total(entry)
 
 
-def foreign_calls(text):
-    """The host callbacks and CPU kernels in a program."""
-    return sorted({n for n in _LIBRARY.findall(text) if re.search("jsketch|callback|lapack", n)})
+def foreign_calls(text, allowed=()):
+    """The host callbacks in a program, and the kernels of jsketch that are not `allowed`."""
+    called = set(_LIBRARY.findall(text)) - set(allowed)
+    return sorted(name for name in called if re.search("jsketch|callback|lapack", name))
