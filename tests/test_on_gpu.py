@@ -19,9 +19,9 @@ from tools.on_gpu.rows import Unfinished
 from tools.on_gpu.suites import run_tests
 from tools.on_gpu.supervisor import Supervisor
 
-MACHINE = {"backend": "cpu", "cores": 2}
+MACHINE = {"backend": "cpu", "cores": 2, "jaxlib": "0"}
 ROWS = """
-import json, os, pathlib, subprocess, time
+import json, os, pathlib, signal, subprocess, time
 from tools.on_gpu.rows import Row
 
 FOLDER = pathlib.Path(__file__).parent
@@ -47,14 +47,18 @@ def reads_the_record():
         time.sleep(0.01)
     yield {"saw": row["status"]}
 
-def has_a_child():
-    child = subprocess.Popen(["sleep", "600"])
-    yield {"child": child.pid}
-    child.wait()
+def has_children():
+    # One ignores SIGTERM. The other, like a compiler of Ninja's, has a group of its own.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    deaf = subprocess.Popen(["sleep", "600"])
+    apart = subprocess.Popen(["sleep", "600"], process_group=0)
+    signal.signal(signal.SIGTERM, lambda *_: apart.kill())
+    yield {"children": [deaf.pid, apart.pid]}
+    deaf.wait()
 
 def rows(rehearsal):
     yield from (Row(f.__name__, f, limit=30) for f in (good, wrong, raises, dies, reads_the_record))
-    yield Row("has_a_child", has_a_child)
+    yield Row("has_children", has_children)
     yield Row("hangs", hangs, limit=0.1)
 """
 
@@ -95,18 +99,20 @@ def test_a_bad_row_fails_and_the_next_one_runs(name, reason, run):
     assert reason in rows[name]["failures"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_the_deadline_ends_a_row_and_its_children(run, tmp_path):
-    class OnceItHasAChild(Deadline):
+    class OnceItHasChildren(Deadline):
         @property
         def left(self):
             path = tmp_path / "part.json"
-            return 0 if path.exists() and "child" in rows_in(path)["has_a_child"] else super().left
+            over = path.exists() and "children" in rows_in(path)["has_children"]
+            return 0 if over else super().left
 
-    status, rows = run("has_a_child", "good", deadline=OnceItHasAChild(60))
+    status, rows = run("has_children", "good", deadline=OnceItHasChildren(60))
     assert [status, *(row["status"] for row in rows.values())] == [3, "unfinished", "not reached"]
     patience = Deadline(30)
-    while is_running(rows["has_a_child"]["child"]):
+    while any(map(is_running, rows["has_children"]["children"])):
         assert patience.left
 
 
@@ -121,13 +127,12 @@ def test_a_failed_build_ends_the_part(monkeypatch, tmp_path):
     (tmp_path / "planted.py").write_text(ROWS)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     monkeypatch.setattr(command, "PARTS", {2: "planted"})
-    monkeypatch.setattr(build, "TARGET", tmp_path / "built")
-    monkeypatch.setattr(build, "RUNTIME", tmp_path / "built")
-    monkeypatch.setattr(build, "PIP", [sys.executable, "-c", "print('no compiler')"])
+    monkeypatch.setitem(build.FOLDERS, "libjsketch_cuda", tmp_path / "built")
+    monkeypatch.setenv("CUDACXX", str(tmp_path / "absent"))
     arguments = types.SimpleNamespace(rehearse=False, out=tmp_path, match=command.pattern("good"))
     assert exit_status([command.run_part(2, MACHINE, Deadline(60), arguments)]) == 1
     rows = rows_in(tmp_path / "part2.json")
-    assert "no compiler" in rows["the build"]["failures"][0]
+    assert "found no nvcc" in rows["the build"]["failures"][0]
     assert rows["good"]["status"] == "not reached"
 
 

@@ -1,6 +1,7 @@
 """Builds, checks and times the library on a card. Each part ends within eight minutes."""
 
 import argparse
+import importlib.util
 import json
 import os
 import pathlib
@@ -9,6 +10,7 @@ import signal
 import subprocess
 import sys
 
+from tools.build_cuda import find_nvcc
 from tools.on_gpu import build
 from tools.on_gpu.processes import Deadline, last_lines
 from tools.on_gpu.record import FAILED, Record, exit_status
@@ -21,7 +23,7 @@ BUILD = "the build"
 
 
 def environment(rehearsal):
-    path = [str(ROOT), str(build.TARGET), os.environ.get("PYTHONPATH")]
+    path = [str(ROOT), *map(str, build.FOLDERS.values()), os.environ.get("PYTHONPATH")]
     return os.environ | {
         "PYTHONPATH": os.pathsep.join(filter(None, path)),
         "PYTHONUNBUFFERED": "1",
@@ -49,6 +51,15 @@ def find_machine(rehearsal):
     return machine
 
 
+def libraries(part, arguments):
+    """Those to build. A rehearsal builds only to try that step, so `--match` can leave it out."""
+    if arguments.rehearse and not arguments.match.search(BUILD):
+        return []
+    names = ["libjsketch_cuda"] if find_nvcc() or not arguments.rehearse else []
+    can_install = importlib.util.find_spec("scikit_build_core") or not arguments.rehearse
+    return [*names, "libjsketch"] if part == 1 and can_install else names
+
+
 def run_part(part, machine, deadline, arguments):
     """Returns its record, or None if no row matches."""
     rehearsal, out = arguments.rehearse, arguments.out
@@ -67,7 +78,8 @@ def run_part(part, machine, deadline, arguments):
     print(f"Part {part}: {len(plan)} rows. Their output goes to {log}", flush=True)
     record = Record(out / f"part{part}.json", part, machine, [BUILD, *(row[0] for row in plan)])
     try:
-        record.update(BUILD, build.build(rehearsal, out / "build.log", deadline))
+        wanted = libraries(part, arguments)
+        record.update(BUILD, build.build(wanted, machine["jaxlib"], out / "build.log", deadline))
         if not record.counts[FAILED]:  # or each row would fail for that reason
             supervisor.run(plan, record, lanes_at_once=max(1, machine["cores"] // 2))
     finally:

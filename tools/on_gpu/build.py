@@ -1,58 +1,61 @@
-"""Builds the kernels with no network, into a folder from which the checkout borrows them."""
+"""Builds the kernels with no network, into folders from which the checkout borrows them.
 
+The CPU's kernels take minutes, and only the tests need them, so the two libraries are built apart.
+"""
+
+import contextlib
 import hashlib
-import importlib.metadata
-import importlib.util
 import shutil
 import subprocess
 import sys
 
-from tools.build_cuda import find_nvcc
+from tools import build_cuda
 from tools.on_gpu.processes import Deadline, child, last_lines
-from tools.on_gpu.record import PASSED, SKIPPED, UNFINISHED
+from tools.on_gpu.record import PASSED, UNFINISHED
 from tools.on_gpu.rows import ROOT
 
-TARGET = ROOT / "build" / "on-gpu"
-RUNTIME = TARGET / "jsketch" / "kernels" / "runtime"
-PIP = [sys.executable, "-m", "pip", "install", "--no-build-isolation", "--no-deps", "--no-index"]
+FOLDERS = {name: ROOT / "build" / "on-gpu" / name for name in ("libjsketch_cuda", "libjsketch")}
+_RUNTIME = "jsketch/kernels/runtime"
+_PIP = ["-m", "pip", "install", "--verbose", "--no-build-isolation", "--no-deps", "--no-index"]
+_PIP += ["--no-compile", "--config-settings=cmake.define.JSKETCH_CUDA=OFF"]
 
 
-def _digest():
-    sources = [ROOT / "CMakeLists.txt", ROOT / "pyproject.toml", *ROOT.glob("tools/build_*.py")]
-    for suffix in ("h", "cc", "cu", "cuh"):
-        sources += ROOT.glob(f"jsketch/kernels/**/*.{suffix}")
-    digest = hashlib.sha256(importlib.metadata.version("jaxlib").encode())
-    for source in sorted(sources):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
+def _command(name):
+    if name == "libjsketch_cuda":
+        return [sys.executable, build_cuda.__file__, FOLDERS[name] / _RUNTIME]
+    return [sys.executable, *_PIP, "--target", FOLDERS[name], "."]
 
 
-def _missing(rehearsal):
-    """pip succeeds without the libraries, so that a user still gets the plain-JAX path."""
-    names = ["libjsketch.so"]
-    if not rehearsal or find_nvcc():
-        names.append("libjsketch_cuda.so")
-    return [name for name in names if not (RUNTIME / name).exists()]
+def _digest(name, jaxlib):
+    sources = [ROOT / "CMakeLists.txt", ROOT / "tools" / "build_cuda.py"]
+    for suffix in ("cu", "cuh") if name == "libjsketch_cuda" else ("h", "cc"):
+        sources += sorted(build_cuda.KERNELS.rglob(f"*.{suffix}"))
+    return hashlib.sha256(jaxlib.encode() + b"".join(s.read_bytes() for s in sources)).hexdigest()
 
 
-def build(rehearsal, log, deadline):
-    """Returns the values of its row."""
-    digest, stamp, clock = _digest(), TARGET / "sources.sha256", Deadline(deadline.left)
-    if stamp.exists() and stamp.read_text() == digest and not _missing(rehearsal):
-        return {"status": PASSED, "summary": "the last build is still current"}
-    if rehearsal and not importlib.util.find_spec("scikit_build_core"):
-        return {"status": SKIPPED, "reason": "no scikit-build-core, so the installed kernels serve"}
-    shutil.rmtree(TARGET, ignore_errors=True)
+def build(names, jaxlib, log, deadline):
+    """Builds, side by side, those that are stale. Returns the values of its row."""
+    stamps = {name: FOLDERS[name] / f"{_digest(name, jaxlib)}.built" for name in names}
+    stale, clock = [name for name in names if not stamps[name].exists()], Deadline(deadline.left)
+    if not stale:
+        return {"status": PASSED, "summary": "nothing needed building"}
     log.write_text("")
-    with child([*PIP, "--verbose", "--no-compile", "--target", TARGET, "."], log) as pip:
-        try:
-            pip.wait(clock.left)
-        except subprocess.TimeoutExpired:
-            return {"status": UNFINISHED, "reason": "the part's time ran out"}
-    if (report := RUNTIME / "libjsketch_cuda.txt").exists():  # nvcc's errors, or its registers
-        log.write_bytes(log.read_bytes() + report.read_bytes())
-    if missing := _missing(rehearsal):
-        tail = last_lines(log.read_text(errors="replace"))
-        return {"failures": [f"pip made no {' or '.join(missing)}; see {log.name}\n{tail}"]}
-    stamp.write_text(digest)
-    return {"status": PASSED, "took": clock.elapsed, "summary": f"{clock.elapsed:.0f} s"}
+    for name in stale:
+        shutil.rmtree(FOLDERS[name], ignore_errors=True)
+    with contextlib.ExitStack() as stack, contextlib.suppress(subprocess.TimeoutExpired):
+        for process in [stack.enter_context(child(_command(name), log)) for name in stale]:
+            process.wait(clock.left)
+    if clock.left == 0:
+        return {"status": UNFINISHED, "reason": "the part's time ran out"}
+    failures = []
+    for name in stale:  # both commands succeed with no library, so that a user still gets the rest
+        library = FOLDERS[name] / _RUNTIME / f"{name}.so"
+        if (report := library.with_suffix(".txt")).exists():  # nvcc's errors, or its registers
+            log.write_bytes(log.read_bytes() + report.read_bytes())
+        if library.exists():
+            stamps[name].touch()
+        else:
+            tail = last_lines(log.read_text(errors="replace"))
+            failures.append(f"the build made no {library.name}; see {log.name}\n{tail}")
+    summary = f"{' and '.join(stale)} in {clock.elapsed:.0f} s"
+    return {"status": PASSED, "failures": failures, "took": clock.elapsed, "summary": summary}

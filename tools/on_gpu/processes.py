@@ -35,11 +35,22 @@ def child(command, log, **options):
     try:
         yield process
     finally:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        # One that is stuck in the driver cannot be ended, and must not hold up the record.
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            process.wait(5)
+        _end(process)
+
+
+def _end(process):
+    """Ninja's compilers have groups of their own, so it gets a second in which to end them."""
+    with contextlib.suppress(ProcessLookupError, PermissionError):  # nothing of the group is left
+        os.killpg(process.pid, signal.SIGTERM)
+        grace = Deadline(1)
+        while grace.left:
+            time.sleep(0.01)
+            process.poll()
+            os.killpg(process.pid, 0)
+        os.killpg(process.pid, signal.SIGKILL)
+    # One that is stuck in the driver cannot be ended, and must not hold up the record.
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        process.wait(3)
 
 
 def last_lines(text, count=15):

@@ -7,6 +7,7 @@ import json
 import os
 import pathlib
 import select
+import subprocess
 import sys
 
 from tools.on_gpu.processes import Deadline, child, last_lines
@@ -72,6 +73,9 @@ class Supervisor:
                     return
                 if patience.left == 0:
                     break
+            else:  # the pipe closes just before its status is known
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(1)
         if running or len(limits) == count:  # else it stopped between rows, as after a failure
             name = running or next(iter(limits))
             del limits[name]
