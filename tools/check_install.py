@@ -14,8 +14,11 @@ import jsketch as js
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path", choices=["kernels", "plain"], help="the path that it must take on CPU")
+parser.add_argument(
+    "--cuda", default="", help="words that the status of the CUDA kernels must have"
+)
 parser.add_argument("pages", nargs="*", type=pathlib.Path)
-arguments = parser.parse_args()
+arguments = parser.parse_intermixed_args()
 
 X = np.ones((4, 20000), np.float32)
 with warnings.catch_warnings(record=True) as seen:
@@ -24,6 +27,7 @@ with warnings.catch_warnings(record=True) as seen:
         assert abs(js.approx_matmul(jax.random.key(0), X, X.T, t=t) / 20000 - 1).max() < 0.25
 status, native = js.kernel_status(), arguments.path == "kernels"
 assert status.native == native, status
+assert arguments.cuda in status.cuda, status
 assert sum("jsketch" in str(warning.message) for warning in seen) == (not native)
 assert (importlib.resources.files("jsketch") / "py.typed").is_file()
 assert importlib.metadata.version("jsketch") == js.__version__

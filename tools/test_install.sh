@@ -22,10 +22,11 @@ replace() {
 }
 
 "${pip[@]}" install dist/*.whl
-check kernels "$project/README.md" "$project/docs/tutorial.md"
+built=$(command -v nvcc >/dev/null && echo "built, and" || true)
+check kernels --cuda "$built" "$project/README.md" "$project/docs/tutorial.md"
 (cd "$project" && check kernels) # the checkout borrows the installed library
-replace "git+file://$project"
-check kernels "$project/docs/tutorial.md"
+CUDACXX=false replace "git+file://$project" # a failed CUDA build costs only that path
+check kernels --cuda "false failed" "$project/docs/tutorial.md"
 CXX=/no/compiler replace dist/*.tar.gz
 check plain
 replace dist/*.whl jax==0.10.0 jaxlib==0.10.0

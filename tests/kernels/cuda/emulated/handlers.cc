@@ -33,6 +33,7 @@ XLA_FFI_Error* emulate(XLA_FFI_Handler* handler, XLA_FFI_CallFrame* frame) {
   }
   static std::mutex one_card;
   const std::lock_guard lock(one_card);
+  shared_bytes_granted.clear();  // any call may be the first on its card
   std::vector<XLA_FFI_Buffer*> buffers;
   for (int i = 0; i < frame->args.size; ++i) {
     buffers.push_back((XLA_FFI_Buffer*)frame->args.args[i]);
