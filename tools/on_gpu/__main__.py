@@ -24,11 +24,12 @@ BUILD = "the build"
 
 def environment(rehearsal):
     path = [str(ROOT), *map(str, build.FOLDERS.values()), os.environ.get("PYTHONPATH")]
+    quickly = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
     return os.environ | {
         "PYTHONPATH": os.pathsep.join(filter(None, path)),
         "PYTHONUNBUFFERED": "1",
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # several processes share the card
-        **({"JAX_PLATFORMS": "cpu"} if rehearsal else {"JSKETCH_CUDA": "1"}),
+        **({"JAX_PLATFORMS": "cpu", "XLA_FLAGS": quickly} if rehearsal else {"JSKETCH_CUDA": "1"}),
     }
 
 

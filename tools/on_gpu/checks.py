@@ -28,12 +28,12 @@ def rows(rehearsal):
         return Row(name, run, lane=name, limit=math.inf)
 
     quick = "-m", "not slow"
+    kernels, contract = ((*quick, "--every", n) for n in ("5", "40")) if rehearsal else ((), quick)
     yield Row("the kernels are in use", functools.partial(in_use, rehearsal), "large")
-    yield suite("the kernels' tests", min(4, cores // 4), "tests/kernels/cuda", *quick * rehearsal)
+    yield suite("the kernels' tests", min(4, cores // 4), "tests/kernels/cuda", *kernels)
     yield from large.rows(rehearsal)
     for tool, lane in zip(sanitizer.TOOLS, ("memory", "threads") * 2, strict=True):
         run = functools.partial(sanitizer.under, tool, rehearsal)
         yield Row(f"compute-sanitizer, {tool}", run, lane, limit=240)
     yield Row("compute-sanitizer's program, alone", sanitizer.alone, "threads")
-    every = "--every", "10" if rehearsal else "1"
-    yield suite("the contract's sample", min(8, cores // 2), "tests/contract", *quick, *every)
+    yield suite("the contract's sample", min(8, cores // 2), "tests/contract", *contract)

@@ -23,7 +23,8 @@ TOOLS = {
 
 
 def _run(command):
-    variables = {"XLA_FLAGS": "--xla_gpu_autotune_level=0 --xla_gpu_enable_command_buffer="}
+    flags = "--xla_gpu_autotune_level=0 --xla_gpu_enable_command_buffer="
+    variables = {"XLA_FLAGS": f"{flags} {os.environ.get('XLA_FLAGS', '')}"}
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     done = subprocess.run(command, env=os.environ | variables, errors="replace", **streams)
     print(done.stdout[:100_000])
