@@ -15,6 +15,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 from common import finish, least_times, panels, photo_patches
+from jax.experimental.sparse import BCOO
 from matplotlib import pyplot
 
 import jsketch as js
@@ -52,25 +53,52 @@ def load(path):
     return A if A.shape[0] >= A.shape[1] else A.T
 
 
+def device_name():
+    device, status = jax.devices()[0], js.kernel_status()
+    if device.platform == "cpu":
+        return f"CPU. Kernels: {status.isa if status.native else status.reason}"
+    kernels = f". CUDA kernels: {status.cuda}" if device.platform == "gpu" else ""
+    return device.device_kind + kernels
+
+
+def on_device(M):
+    """The data moves before anything is timed. A CPU reads SciPy's matrices where they lie."""
+    if not scipy.sparse.issparse(M):
+        return jnp.array(M)
+    return M if jax.default_backend() == "cpu" else BCOO.from_scipy_sparse(M)
+
+
+def exact_product(left, right, X, Y):
+    """Who multiplies, and the call. It has the device and the precision of `approx_matmul`."""
+    if scipy.sparse.issparse(left):
+        return "SciPy on the CPU", lambda: left @ right
+    if jax.default_backend() == "cpu":
+        return "NumPy", lambda: left @ right
+    return "JAX on that device, at full precision", lambda: jnp.matmul(X, Y, precision="highest")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", type=pathlib.Path, help="a .npy or .mtx matrix")
     parser.add_argument("--out", type=pathlib.Path, default="demo.png", help="where the plot goes")
     arguments = parser.parse_args()
+    # A card needs more work to fill it, and more rounds to raise its clock.
+    side, rounds = (20, 2) if jax.default_backend() == "cpu" else (32, 20)
     try:
-        A = load(arguments.file) if arguments.file else photo_patches(65536, 20)
+        A = load(arguments.file) if arguments.file else photo_patches(65536, side)
     except (OSError, ValueError, EOFError, zlib.error) as error:
         parser.error(f"cannot use {arguments.file}: {error}")
 
-    (d, n), key, status = A.shape, jax.random.key(0), js.kernel_status()
+    (d, n), key = A.shape, jax.random.key(0)
     sparse = scipy.sparse.issparse(A)
     left, right = (A.T.conj().tocsr(), A.tocsr()) if sparse else (A.T.conj().copy(), A)
-    X, Y = (left, right) if sparse else (jnp.array(left), jnp.array(right))
+    X, Y = on_device(left), on_device(right)
     print(f"Data: {arguments.file or 'photo patches'}. Product: {n} x {d} by {d} x {n}.")
-    print(f"Kernels: {status.isa if status.native else status.reason}")
-    (exact_time,), exact = least_times([lambda: left @ right], 2), left @ right
+    print(f"Device: {device_name()}")
+    library, product = exact_product(left, right, X, Y)
+    (exact_time,), exact = least_times([product], rounds), product()
     exact = exact.toarray() if sparse else exact
-    print(f"Exact product in {'SciPy' if sparse else 'NumPy'}: {1e3 * exact_time:.3g} ms\n")
+    print(f"Exact product in {library}: {1e3 * exact_time:.3g} ms\n")
 
     print(f"{'t':>6} {'error':>9} {'time':>10} {'speed-up':>9}")
     ts = sorted({max(1, min(d // 2, 4096) >> i) for i in range(5)})
@@ -79,7 +107,7 @@ def main():
     for t, taken in zip(ts, times, strict=True):
         trials = (js.approx_matmul(k, X, Y, t=t) for k in jax.random.split(key, 32))
         errors.append(np.mean([js.spectral_norm(key, C - exact) / size for C in trials]))
-        print(f"{t:>6} {errors[-1]:>9.4f} {1e3 * taken:>7.1f} ms {exact_time / taken:>8.2f}x")
+        print(f"{t:>6} {errors[-1]:>9.4f} {1e3 * taken:>7.2f} ms {exact_time / taken:>8.2f}x")
     print("\nThe error is ||C - XY|| / (||X|| ||Y||) in the spectral norm, the mean of 32 keys.")
     if max(gains) < 1:
         print("This product is too small or too sparse for sketching to pay.")
