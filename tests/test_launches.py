@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import pytest
 
 from jsketch.execution import cond, while_loop
-from tools.devices import launches, waits
+from tools.devices import cuda_calls, launches, waits
+from tools.devices.compilers import Program, array
 
 PROGRAM = """
 %adding (p: f32[8]) -> f32[8] {
@@ -75,6 +76,26 @@ def test_a_cuda_kernel_is_priced_by_its_traffic(kernel, data, results, count, me
     found = launches.count(PROGRAM.replace("STEP", step))
     assert found["launches"] == count
     assert found["time"] == pytest.approx(3 * count + megabytes / 3.35)
+
+
+@pytest.mark.parametrize(
+    ("more", "temporary", "fault"),
+    [
+        ([], 129e6, None),
+        ([], 130e6, "takes 130 MB"),
+        (["%f = f32[8] fusion(%a), calls=%plain"] * 2, 0, "has 5 launches"),
+        (["%c = f32[1000,2000] copy(%a)"], 0, "has a large step"),
+        (['%c = f32[8] custom-call(%a), custom_call_target="jsketch_qr"'], 0, "calls jsketch_qr"),
+    ],
+)
+def test_a_call_of_a_cuda_kernel_is_held_to_its_limits(more, temporary, fault):
+    call = 'custom-call(%a), custom_call_target="jsketch_cuda_sparse_sign"'
+    steps = [f"%k = (f32[1,250,1000], f32[9], u32[9]) {call}", *more]
+    program = Program(PROGRAM.replace("STEP", "\n  ".join(steps)), temporary, 0)
+    case = cuda_calls.Case("a sketch", None, (array(1000, 2000),), "sparse_sign")
+    found = list(cuda_calls.faults(case, program, 1e6))
+    assert [text[: len(fault or "")] for text in found] == ([fault] if fault else [])
+    assert "0 times" in next(cuda_calls.faults(case._replace(kernel="tiled"), program, 1e6))
 
 
 def test_an_open_loop_counts_as_often_as_it_ran():

@@ -18,7 +18,8 @@ from tools.devices import hlo, launches
 from tools.devices.compilers import KEY, array, compile_for
 from tools.devices.jobs import D, N, T
 
-SPARE = 128 * 2**20  # the temporary bytes allowed beyond the result's size
+LAUNCHES = 4  # the most for each call of a kernel, with those that make its seed
+SPARE = 128e6  # the temporary bytes allowed beyond the result's size
 _LARGE = 2**20  # entries
 _KERNELS = {js.tiled: "tiled", js.sparse_sign: "sparse_sign", js.srht: "hadamard_sketch"}
 
@@ -84,8 +85,10 @@ def faults(case, program, result_bytes):
         yield f"calls {name} {count} times, not {case.calls}"
     if foreign := launches.foreign_calls(program.text, allowed={name}):
         yield f"calls {', '.join(foreign)}"
+    if (count := launches.count(program.text)["launches"]) > LAUNCHES * case.calls:
+        yield f"has {count} launches, over {LAUNCHES * case.calls}"
     if program.temporary_bytes > result_bytes + SPARE:
-        yield f"takes {program.temporary_bytes / 1e6:.0f} MB, over its result's size and 128 MiB"
+        yield f"takes {program.temporary_bytes / 1e6:.0f} MB, over its result's size and 128 MB"
     data = max(math.prod(x.shape) for x in case.data)
     for step in (step for step in others if hlo.entries(step.shapes) >= _LARGE):
         inner = hlo.steps(bodies[step.called("calls")]) if step.kind == "fusion" else [step]
