@@ -136,6 +136,17 @@ def test_a_failed_build_ends_the_part(monkeypatch, tmp_path):
     assert rows["good"]["status"] == "not reached"
 
 
+def test_a_build_is_reused_until_jaxlib_changes(monkeypatch, tmp_path):
+    nvcc, runs = tmp_path / "nvcc", tmp_path / "runs"
+    nvcc.write_text(f'#!/bin/sh\nfor last; do :; done\ntouch "$last"\necho >> "{runs}"\n')
+    nvcc.chmod(0o755)
+    monkeypatch.setitem(build.FOLDERS, "libjsketch_cuda", tmp_path / "built")
+    monkeypatch.setenv("CUDACXX", str(nvcc))
+    for jaxlib, count in (("1", 1), ("1", 1), ("2", 2)):
+        row = build.build(["libjsketch_cuda"], jaxlib, tmp_path / "log", Deadline(60))
+        assert not row.get("failures") and len(runs.read_text()) == count
+
+
 @pytest.mark.parametrize(
     ("output", "status", "fails"),
     [

@@ -50,12 +50,13 @@ def build(names, jaxlib, log, deadline):
     failures = []
     for name in stale:  # both commands succeed with no library, so that a user still gets the rest
         library = FOLDERS[name] / _RUNTIME / f"{name}.so"
+        why = last_lines(log.read_text(errors="replace"))
         if (report := library.with_suffix(".txt")).exists():  # nvcc's errors, or its registers
+            why = report.read_text("utf-8").partition("\n")[0]
             log.write_bytes(log.read_bytes() + report.read_bytes())
         if library.exists():
             stamps[name].touch()
         else:
-            tail = last_lines(log.read_text(errors="replace"))
-            failures.append(f"the build made no {library.name}; see {log.name}\n{tail}")
+            failures.append(f"the build made no {library.name}; see {log.name}\n{why}")
     summary = f"{' and '.join(stale)} in {clock.elapsed:.0f} s"
     return {"status": PASSED, "failures": failures, "took": clock.elapsed, "summary": summary}
