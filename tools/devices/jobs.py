@@ -142,7 +142,7 @@ def solvers():
         js.lstsq,
         None,
         (A, array(D)),
-        launches=400,
+        launches=450,
         sample=lambda: (_table(), _normal(D)),
     )
     yield Job(

@@ -1,6 +1,5 @@
 """Holds the built CUDA kernels to limits, from the report of ptxas and the library's own code."""
 
-import collections
 import ctypes
 import pathlib
 import re
@@ -10,8 +9,9 @@ from typing import NamedTuple
 from jsketch.kernels.runtime import cuda
 
 ARCHITECTURES = (80, 90)
-# A core has 65536 registers: for one block of 1024 threads, or for two of 256.
-REGISTERS = collections.defaultdict(lambda: 64, tiled_kernel=128)
+# A core has 65536 registers: for one block of 1024 threads, or for two of 256. On sm_80 `tiled`
+# would spill with two blocks, so it has one.
+_REGISTERS = {("tiled_kernel", 80): 192, ("tiled_kernel", 90): 128}
 _FAT_BINARY = struct.pack("<IHH", 0xBA55ED50, 1, 16)  # its mark, its version and its header's size
 # An image's kind, its header's size, its own padded and compressed, its target, and its full size.
 _IMAGE = struct.Struct("<H2xIQI8xI24xQ")
@@ -83,13 +83,17 @@ def images(library):
             at += header + padded
 
 
+def _most_registers(kernel, architecture):
+    return _REGISTERS.get((kernel, architecture), 64)
+
+
 def _over_limits(use):
     if use.spilled:
         yield f"spills {use.spilled} bytes"
     if use.stack:
         yield f"has a stack frame of {use.stack} bytes"
-    if use.registers > REGISTERS[use.kernel]:
-        yield f"takes {use.registers} registers, over {REGISTERS[use.kernel]}"
+    if use.registers > (most := _most_registers(use.kernel, use.architecture)):
+        yield f"takes {use.registers} registers, over {most}"
     # A launch asks for all of the card's shared memory as dynamic, which any static would forbid.
     if use.shared:
         yield f"has {use.shared} bytes of static shared memory"
@@ -123,6 +127,6 @@ def table(_, wanted, failures, __):
             row = {"Kernel": name, "Instances": len({use.symbol for use in own})}
             for architecture in ARCHITECTURES:
                 counts = [use.registers for use in own if use.architecture == architecture]
-                row[f"Registers, sm_{architecture}"] = max(counts, default="")
-            spilled = max(use.spilled for use in own)
-            yield row | {"Limit": REGISTERS[kernel], "Spilled bytes": spilled}
+                most = _most_registers(kernel, architecture)
+                row[f"Registers, sm_{architecture}"] = f"{max(counts, default=0)} of {most}"
+            yield row | {"Spilled bytes": max(use.spilled for use in own)}
