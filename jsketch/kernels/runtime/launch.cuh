@@ -57,6 +57,9 @@ DEVICE uint32_t thread_anew() {
   return thread;
 }
 
+// nvcc 13.5 refuses an intrinsic in a constructor's list of initialisers.
+DEVICE int highest_bit(uint32_t x) { return 31 - __clz(x); }
+
 // x, negated if the lowest bit of `word` is set.
 DEVICE float with_sign(float x, uint32_t word) {
   return __uint_as_float(__float_as_uint(x) ^ word << 31);

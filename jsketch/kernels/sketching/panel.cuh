@@ -20,7 +20,7 @@ struct Place {
   uint32_t slot;
 
   DEVICE explicit Place(const Sketching& p, uint32_t thread = thread_anew())
-      : quads(p.panel / 4), quad(thread & (quads - 1)), slot(thread >> (31 - __clz(quads))) {}
+      : quads(p.panel / 4), quad(thread & (quads - 1)), slot(thread >> highest_bit(quads)) {}
 
   // Where a quad's `length` entries begin in shared memory. A gap puts the quads in different
   // banks.
@@ -155,7 +155,7 @@ template <typename Link>
 DEVICE Link push(Link* heads, int list, Link link) {
   const int lane = threadIdx.x % 32;
   const uint32_t peers = __match_any_sync(kWholeWarp, list), earlier = peers & ((1u << lane) - 1);
-  Link following = __shfl_sync(kWholeWarp, uint32_t(link), 31 - __clz(earlier | 1));
+  Link following = __shfl_sync(kWholeWarp, uint32_t(link), highest_bit(earlier | 1));
   if (!earlier && list >= 0) following = heads[list];
   __syncwarp();
   if (list >= 0 && peers >> lane == 1) heads[list] = link;

@@ -30,10 +30,11 @@ __host__ DEVICE uint32_t units_of_a_draw(const Sketching& p) {
   return ceil_div<uint32_t>(lesser(p.t, 4 * ceil_div(p.t, p.terms)), kUnitRows);
 }
 
-struct Unit {
+struct alignas(16) Unit {
+  Bands bands;
   uint32_t draw, first, end;
 
-  DEVICE Unit(const Sketching& p, const Bands& bands, uint32_t index) {
+  DEVICE Unit(const Sketching& p, uint32_t rows, uint32_t index) : bands(p, rows) {
     const uint32_t piece = last_digit(index, units_of_a_draw(p));
     draw = index;
     first = bands.top(4 * draw) + piece * kUnitRows;
@@ -48,15 +49,13 @@ struct alignas(16) Lists {
 };
 
 // The whole block calls it. The lists are ready after the next barrier.
-DEVICE void make_lists(const Sketching& p, const Item& item, uint32_t unit_index, uint64_t position,
-                       Lists& lists) {
-  const Bands bands(p, item.rows);
-  const Unit unit(p, bands, unit_index);
+DEVICE void make_lists(const Seed& seed, const Unit& unit, uint64_t position, Lists& lists) {
+  const Bands& bands = unit.bands;
   ROLLED for (int i = thread_anew(); i < kUnitRows; i += blockDim.x) lists.head[i] = 0;
   ROLLED for (int column = thread_anew(); column < kChunk; column += blockDim.x) {
-    const Random random = threefry(*item.seed, position + column, unit.draw, kSparseSign);
-    UNROLL for (int i = 0; i < 4;
-                    ++i) {  // for now, each entry holds its row in place of a link
+    const Random random = threefry(seed, position + column, unit.draw, kSparseSign);
+    // For now, each entry holds its row in place of a link.
+    UNROLL for (int i = 0; i < 4; ++i) {
       const uint32_t band = 4 * unit.draw + i, row = bands.row(band, random.word[i]);
       const bool is_ours = band < bands.count && row >= unit.first && row < unit.end;
       lists.next[i * kChunk + column] =
@@ -64,8 +63,8 @@ DEVICE void make_lists(const Sketching& p, const Item& item, uint32_t unit_index
     }
   }
   __syncthreads();
-  const int thread = thread_anew(),
-            band = thread / 32;  // bands share no row, so each has a warp of its own
+  // Bands share no row, so each has a warp of its own.
+  const int thread = thread_anew(), band = thread / 32;
   if (band >= 4) return;
   ROLLED for (int e = band * kChunk + thread % 32; e < (band + 1) * kChunk; e += 32) {
     const int code = lists.next[e];
@@ -86,7 +85,7 @@ __global__ void __launch_bounds__(256) sparse_sign_lists(Sketching p) {
   const int64_t chunk = last_digit(index, ceil_div<int64_t>(p.d, kChunk));
   const uint32_t unit = last_digit(index, p.units);
   const Item item(p, index);
-  make_lists(p, item, unit, item.start + chunk * kChunk, lists);
+  make_lists(*item.seed, Unit(p, item.rows, unit), item.start + chunk * kChunk, lists);
   __syncthreads();
   copy_lists(lists, static_cast<Lists*>(p.table)[blockIdx.x]);
 }
@@ -94,7 +93,9 @@ __global__ void __launch_bounds__(256) sparse_sign_lists(Sketching p) {
 template <typename T, bool kHasTable>
 __global__ void __launch_bounds__(1024) sparse_sign_forward(Sketching p) {
   const Job& job = Job::shared<T>(p);
-  Lists& lists = *after_job<Lists>();
+  Unit& unit = *after_job<Unit>();  // the first chunk's barrier comes before any use
+  if (threadIdx.x == 0) unit = Unit(p, job.item.rows, job.unit);
+  Lists& lists = *reinterpret_cast<Lists*>(&unit + 1);
   const auto tile_of = [&](const Place& place) {
     return reinterpret_cast<float4*>(&lists + 1) + place.plane(place.quad, kChunk);
   };
@@ -109,11 +110,11 @@ __global__ void __launch_bounds__(1024) sparse_sign_forward(Sketching p) {
     float4* const to = &own(0);
     UNROLL for (int k = 0; k < kLoaded; ++k) to[k * kSlots] = x[k];
     if (kHasTable) {
-      const int64_t unit = (job.index * p.units + job.unit) * ceil_div<int64_t>(p.d, kChunk);
-      copy_lists(static_cast<const Lists*>(p.table)[unit + job.first_chunk + first / kChunk],
+      const int64_t row = (job.index * p.units + job.unit) * ceil_div<int64_t>(p.d, kChunk);
+      copy_lists(static_cast<const Lists*>(p.table)[row + job.first_chunk + first / kChunk],
                  lists);
     } else {
-      make_lists(p, job.item, job.unit, job.start + first, lists);
+      make_lists(*job.item.seed, unit, job.start + first, lists);
     }
     __syncthreads();
     const Place place(p);
@@ -126,9 +127,7 @@ __global__ void __launch_bounds__(1024) sparse_sign_forward(Sketching p) {
       }
     }
   }
-  const Bands bands(p, job.item.rows);
-  const Unit unit(p, bands, job.unit);
-  store_rows(p, sums, bands.scale(), unit.first, unit.end, job.item.rows);
+  store_rows(p, sums, unit.bands.scale(), unit.first, unit.end, job.item.rows);
 }
 
 // Each entry of the result is a sum of a few rows of the input, which the caches hold. A block has
@@ -180,7 +179,7 @@ struct SparseSign {
   static cudaError_t forward(const Sketching& p, cudaStream_t stream) {
     if (p.table) CHECKED(launch(sparse_sign_lists, tables(p), 256, sizeof(Lists), stream, p));
     const auto kernel = p.table ? sparse_sign_forward<T, true> : sparse_sign_forward<T, false>;
-    const size_t shared = sizeof(Job) + sizeof(Lists) + bytes_of_planes(p, kChunk);
+    const size_t shared = sizeof(Job) + sizeof(Unit) + sizeof(Lists) + bytes_of_planes(p, kChunk);
     return launch(kernel, p.blocks(), kSlots * p.panel / 4, shared, stream, p);
   }
 
