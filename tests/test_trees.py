@@ -29,12 +29,13 @@ def test_matches_the_flattened_vector(family, tree, key, rng, monkeypatch):
         family(key, 6, 90),
         random(rng, 6),
     )
-    assert_close(js.sketch_tree(S, tree), S.todense() @ flat)
+    dense = np.asarray(S.todense())  # a GPU would round its products to TF32
+    assert_close(js.sketch_tree(S, tree), dense @ flat)
     back = js.unsketch_tree(S, y, tree)
     assert jax.tree.map(np.shape, back) == jax.tree.map(np.shape, tree)
     assert (back["b"][0].dtype, back["b"][1].dtype) == (jnp.bfloat16, np.float32)
-    assert_close(ravel_pytree(back)[0], y @ S.todense(), 1e-2)
-    assert_close(back["a"].ravel(), (y @ S.todense())[:35])
+    assert_close(ravel_pytree(back)[0], y @ dense, 1e-2)
+    assert_close(back["a"].ravel(), (y @ dense)[:35])
 
 
 def test_under_every_transformation(rng):
