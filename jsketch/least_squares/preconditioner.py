@@ -16,6 +16,7 @@ from jsketch.execution import compiled, first_success
 from jsketch.kernels.products import small
 from jsketch.kernels.products.least_squares import reduced
 from jsketch.least_squares.heavy_rows import RowWeights, cap, no_cap
+from jsketch.least_squares.null_space import null_space
 from jsketch.least_squares.rank import numerical_rank
 from jsketch.least_squares.sketching import is_exact, rounding, row_sketch
 from jsketch.linalg import (
@@ -24,7 +25,6 @@ from jsketch.linalg import (
     gram,
     inner,
     norm,
-    project_out,
     reciprocal,
     scaled_cholesky,
 )
@@ -61,9 +61,9 @@ def no_factor(shape: tuple[int, int], x: Array) -> Factor:
     """What stands for the factor of a well-conditioned matrix in a traced program."""
     real = jnp.ones(shape[1], jnp.finfo(x.dtype).dtype)
     columns = x.shape[1] if len(x) == shape[1] else 0  # a wide problem's factor solves nothing
-    found = _full_rank(
-        jnp.eye(shape[1], dtype=x.dtype), real, x[: shape[1], :columns], jnp.bool(True)
-    )
+    scales = real * math.sqrt(shape[0] / shape[1])  # since the rows have about unit length
+    identity = jnp.eye(shape[1], dtype=x.dtype)
+    found = _full_rank(identity, scales, x[: shape[1], :columns], jnp.bool(True))
     return found._replace(cap=no_cap(shape, real))
 
 
@@ -157,12 +157,16 @@ def _by_svd(
 
     # A ridge fills the null space, unless it is lost in rounding.
     noise = epsilon(s) * rounding(t, A.shape, exact)
-    filled = jnp.sqrt(ridge) * (norm(found.null, 1) / scales).max() > noise * math.sqrt(d)
+    space = null_space(found)
+    filled = jnp.sqrt(ridge) * (norm(space.basis, 1) / scales).max() > noise * math.sqrt(d)
     rank = jnp.where(filled, d, found.rank)
-    null = jnp.where(filled, 0, found.null).astype(b.dtype)
+    null = jnp.where(filled, 0, space.basis).astype(b.dtype)
     live = (jnp.arange(d) < rank) & (s > 4 * epsilon(s) * s[0])
-    inverse = project_out(null, V * reciprocal(jnp.where(live, s, 0)) / scales[:, None])
-    solution = jnp.where(live.all(), regular / scales[:, None], dot(inverse, inner(U, c)))
+    inverse = V * reciprocal(jnp.where(live, s, 0)) / scales[:, None]
+    inverse = jnp.where(filled, inverse, space.shortest(inverse))
+    solution = dot(inverse, inner(U, c))
+    solution += dot(inverse, inner(U, c - dot(R, scales[:, None] * solution)))
+    solution = jnp.where(live.all(), regular / scales[:, None], solution)
     resolved = live.sum() == rank
     products = 2 * d + found.products
     return Factor(inverse, null, rank.astype(np.int32), scales, solution, resolved, cut, products)

@@ -27,7 +27,8 @@ class Rank(NamedTuple):
     """
     Attributes:
         margin: the smallest singular value that counts, over the largest.
-        null: (d, d), an orthonormal basis of the null space, filled up with zeros.
+        rounding: the largest that does not.
+        V: (d, d), the right singular vectors, with the columns divided by `scales`.
         units: (d,), the units of the columns in which `lengths` were measured.
         lengths: (n,), the rows' lengths, within about a quarter.
         products: that the search took.
@@ -35,7 +36,9 @@ class Rank(NamedTuple):
 
     rank: Array
     margin: Array
-    null: Array
+    rounding: Array
+    V: Array
+    scales: Array
     units: Array
     lengths: Array
     products: Array
@@ -73,9 +76,8 @@ def numerical_rank(key: Array, A: Operator, scales: Array, *, exact: bool) -> Ra
         return (search.tries < 2) & ((search.best.rank < d) | (search.best.margin < 0.01))
 
     lengths = jnp.zeros(n, scales.dtype)
-    nothing = Rank(
-        jnp.int32(-1), lengths[0], jnp.zeros((d, d), A.dtype), scales, lengths, jnp.int32(0)
-    )
+    zero, V = lengths[0], jnp.zeros((d, d), A.dtype)
+    nothing = Rank(jnp.int32(-1), zero, zero, V, scales, scales, lengths, jnp.int32(0))
     return while_loop(doubtful, attempt, _Search(jnp.int32(0), nothing)).best
 
 
@@ -90,14 +92,9 @@ def _with_unit_rows(key: Array, A: Operator, units: Array, exact: bool) -> Rank:
         products = jnp.int32(_PROBES + d)
     else:
         s, V, scales, products = _from_sketch(subkey(key, 1), even)
-    floor = rounding(n, A.shape, True)
-    live = s > s[0] * epsilon(s) * floor
-    # Noise in a null vector would be magnified on a tiny column, so it is cleared first.
-    null = jnp.where(live | (abs(V) < epsilon(s) * floor), 0, V) * (scales.min() / scales[:, None])
-    null = null / magnitude(null, 0)
-    null = jnp.where(live[::-1], 0, small.qr(null[:, ::-1])[0])
-    rank = live.sum().astype(np.int32)
-    return Rank(rank, s[rank - 1] * reciprocal(s[0]), null, units, lengths, products)
+    floor = jnp.asarray(epsilon(s) * rounding(n, A.shape, True), s.dtype)
+    rank = (s > s[0] * floor).sum().astype(np.int32)
+    return Rank(rank, s[rank - 1] * reciprocal(s[0]), floor, V, scales, units, lengths, products)
 
 
 def _from_sketch(key: Array, A: Operator) -> tuple[Array, Array, Array, Array]:

@@ -34,7 +34,7 @@ from jsketch.least_squares.sketching import (
     sketch_rows,
     suits_extended,
 )
-from jsketch.linalg import divided, magnitude, norm, with_derivative_of
+from jsketch.linalg import divided, epsilon, magnitude, norm, with_derivative_of
 from jsketch.operators import DenseOperator, Operator, as_operator, needs_optimiser
 from jsketch.operators.derived import Scaled, Weighted, probed_size
 from jsketch.stats import Stats, charged, tally
@@ -49,8 +49,9 @@ class Solution(NamedTuple):
         x: of shape (d,) or (d, p), as `b` is (n,) or (n, p).
         residual_norm: ‖Ax − b‖ for each right-hand side, without the penalty.
         rank: the numerical rank, whatever the units of rows and columns. A ridge makes it full.
-        converged: whether the solve reached working precision, in all `rank` directions. With
-            `eps`, that refers to the sketched problem.
+        converged: whether the solve reached working precision, in all `rank` directions, and fresh
+            products show that `x` meets the normal equations. With `eps`, it says only that the
+            sketched problem was solved.
     """
 
     x: Array
@@ -294,11 +295,28 @@ def _differentiable(
     return differentiable(suits, A, b, problem.ridge, factor.inverse, factor.null, x)
 
 
+def _is_minimiser(problem: _Problem, found: _Found, r: Array) -> Array:
+    """Whether the residual r meets the normal equations, in the units of each column.
+
+    A backward stable method leaves eps (‖b‖ + ‖x‖) in each. But if a tenth of b could still be
+    removed, the precision cannot hold the solution.
+    """
+    factor = found.factor or no_factor(_tall(problem.A).shape, found.x)
+    cap = found.factor and factor.cap
+    A, b = _weighted(problem, cap)
+    units = factor.scales.max() if is_wide(A) else factor.scales[:, None]
+    r = r if cap is None or is_wide(A) else r * cap.weights[:, None]
+    slope = abs(A.rmatmat(r) - problem.ridge * found.x) / units
+    length = norm(b, 0)
+    rounding = epsilon(b) * (1000 + max(A.shape) ** 0.5) * (length + norm(units * found.x, 0))
+    return (slope <= jnp.minimum(rounding, 0.1 * length)).all()
+
+
 @compiled
 def _finished(
     key: Array, problem: _Problem, found: _Found, b: Array, *, t: int | None
 ) -> tuple[Solution, Stats]:
-    """Attaches the derivative, undoes the scaling, and measures the residual."""
+    """Attaches the derivative, undoes the scaling, and checks the `x` that the caller gets."""
     factor = found.factor
     x = with_derivative_of(
         functools.partial(_differentiable, t), found.x, key, problem, factor, found.x
@@ -306,8 +324,11 @@ def _finished(
     if factor and factor.cap is not None and is_wide(problem.A):
         x = x * factor.cap.weights[:, None]
     x = x * (problem.size / problem.scale)
-    residual = norm(problem.A.matmat(x) - b.reshape(len(b), -1), 0).reshape(b.shape[1:])
+    r = b.reshape(len(b), -1) - problem.A.matmat(x)
+    residual = norm(r, 0).reshape(b.shape[1:])
     converged = found.converged & jnp.isfinite(x).all()
+    if not t:
+        converged &= _is_minimiser(*stop_gradient((problem, found, r / problem.size)))
     rank = factor.rank if factor else jnp.int32(min(problem.A.shape))
-    stats = charged(found.stats, 1 + x.shape[1])  # for the scale and the residual
+    stats = charged(found.stats, 1 + x.shape[1] * (1 if t else 2))  # the scale and the check
     return Solution(x.reshape(-1, *b.shape[1:]), residual, rank, converged), stats
