@@ -98,8 +98,9 @@ def pattern(text):
 def main():
     parser = argparse.ArgumentParser(prog="python -m tools.on_gpu", description=__doc__)
     add = parser.add_argument
-    add("part", nargs="?", type=int, choices=PARTS, help="checks, kernels' times or whole jobs")
-    add("--out", type=pathlib.Path, default=ROOT / "build" / "on-gpu-results", metavar="FOLDER")
+    add("part", nargs="?", type=int, choices=PARTS, help="checks, times or jobs; by default all")
+    results = ROOT / "build" / "on-gpu-results"
+    add("--out", type=pathlib.Path, default=results, metavar="FOLDER", help=f"by default {results}")
     add("--rehearse", action="store_true", help="small shapes, with the kernels emulated on a CPU")
     add("--match", type=pattern, default="", help="only the rows whose names have this pattern")
     arguments, deadline, records = parser.parse_args(), Deadline(SECONDS), []

@@ -91,7 +91,8 @@ def chosen(kernels: bool | Tuning, platforms: Sequence[str]) -> Tuning | None:
     """
     on_a_card = tuple(platforms) == ("cuda",)
     if not isinstance(kernels, Tuning):
-        return _by_default() if kernels and on_a_card else None
+        tuning = _by_default()  # a request that cannot be met warns on any platform
+        return tuning if kernels and on_a_card else None
     if tuple(platforms) != (kernels.platform,):
         return None
     if on_a_card:

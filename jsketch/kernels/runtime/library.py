@@ -53,6 +53,8 @@ class KernelStatus(NamedTuple):
         native: True if the C++ kernels are in use.
         isa: `"avx512"`, `"avx2"` or `"portable"`; None without them.
         reason: why there are no C++ kernels; None with them.
+
+    The property `cuda` says the same of the CUDA kernels.
     """
 
     native: bool

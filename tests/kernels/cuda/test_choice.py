@@ -44,7 +44,7 @@ def test_they_are_used_only_on_request_and_only_for_an_nvidia_gpu(afresh, monkey
     assert not calls_cuda() and "JSKETCH_KERNELS=0" in js.kernel_status().cuda
     afresh(JSKETCH_CUDA="yes")
     with pytest.raises(ValueError, match="JSKETCH_CUDA must be 0 or 1; got 'yes'"):
-        calls_cuda()
+        calls_cuda("cpu")
 
 
 @pytest.mark.parametrize(
