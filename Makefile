@@ -17,7 +17,7 @@ unexport PYTHONDONTWRITEBYTECODE
 UNSLOWED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 FIGURES := $(basename $(notdir $(wildcard docs/figures/*.png)))
 
-.PHONY: demo test test-all lint bench figures site calibrate gpu on-gpu tpu arm asan test-install clean
+.PHONY: demo test test-all mutants lint bench figures site calibrate gpu on-gpu tpu arm asan test-install clean
 .PRECIOUS: $(VENV)/with-% .venv-%/ready
 
 $(BIN)/python:
@@ -36,6 +36,9 @@ test: SELECT := -m "not slow"
 test test-all: $(VENV)/with-test
 	$(PYTEST) $(SELECT)
 	JAX_NUM_CPU_DEVICES=4 $(PYTEST) $(SELECT) tests/devices
+
+mutants: $(VENV)/with-test
+	$(BIN)/python -m tools.mutants $(if $(MATCH),--match '$(MATCH)')
 
 lint: $(VENV)/with-test
 	$(BIN)/ruff check .

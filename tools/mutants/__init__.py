@@ -1,0 +1,1 @@
+"""Plants faults in a copy of the package, to show that the quick tests catch them."""
