@@ -1,18 +1,18 @@
 """Traced programs that are equal when they compute the same function and the same derivatives."""
 
-import pathlib
 import weakref
 from collections.abc import Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var, subjaxprs
+from jax.extend.core import Jaxpr, Literal, subjaxprs
 
-_PACKAGE = str(pathlib.Path(__file__).parent.parent)
-_ORDERS = 2  # a derivative rule calls its own function, so only this many are followed
-_known: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+from jsketch.execution import rewriting
+from jsketch.execution.rules import Rule
+
+_ORDERS = 3  # a derivative rule calls its own function, so only this many are followed
+_known: weakref.WeakKeyDictionary[Any, dict[int, Any]] = weakref.WeakKeyDictionary()
 
 
 @jax.tree_util.register_static
@@ -20,8 +20,7 @@ class Program:
     """A jaxpr with no constants, as part of a pytree's structure."""
 
     def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        self._identity = _identity(jaxpr, 0)
+        self.jaxpr, self._identity = _fixed_jaxpr(jaxpr, 0)
         self._hash = hash(self._identity)
 
     @property
@@ -42,7 +41,8 @@ def _uses(jaxpr: Jaxpr, primitive: str) -> bool:
     return own or any(_uses(inner, primitive) for inner in subjaxprs(jaxpr))
 
 
-def _identity(jaxpr: Any, order: int) -> Hashable:
+def _fixed_jaxpr(jaxpr: Any, order: int) -> tuple[Any, Hashable]:
+    """The jaxpr with its rules as they are now, and its identity. It is a derivative of `order`."""
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -50,68 +50,63 @@ def _identity(jaxpr: Any, order: int) -> Hashable:
             return atom.aval, np.asarray(atom.val).tobytes()
         return numbers.setdefault(atom, len(numbers))
 
-    arguments = tuple((name(x), x.aval) for x in (*jaxpr.constvars, *jaxpr.invars))
+    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    arguments = tuple((name(x), x.aval) for x in (*inner.constvars, *inner.invars))
+    fixed = [_fixed_equation(e, order) for e in inner.eqns]
     steps = tuple(
-        (e.primitive, *map(name, (*e.invars, *e.outvars)), _parameters(e, order))
-        for e in jaxpr.eqns
+        (e.primitive, *map(name, (*e.invars, *e.outvars)), identity)
+        for e, (_, identity) in zip(inner.eqns, fixed, strict=True)
     )
-    return arguments, steps, *map(name, jaxpr.outvars)
+    identity = arguments, steps, *map(name, inner.outvars)
+    return rewriting.with_equations(jaxpr, [e for e, _ in fixed]), identity
 
 
-def _parameters(equation: Any, order: int) -> Hashable:
-    params = equation.params
-    if "jvp_jaxpr_fun" not in params and "fwd_jaxpr_thunk" not in params:
-        return tuple((name, _value(x, order)) for name, x in params.items())
-    # A derivative rule is a new object in each trace, so it is known by what it does.
-    function = params["call_jaxpr"]
-    rule = params.get("jvp_jaxpr_fun") or params["bwd"]
-    place = rule.debug_info.func_src_info
-    closes_over_nothing = (rule.debug_info.func_filename or "").startswith(_PACKAGE)
-    known = place if closes_over_nothing or order == _ORDERS else _derivative(equation, order + 1)
-    return _value(function, order), known
+def _fixed_equation(equation: Any, order: int) -> tuple[Any, Hashable]:
+    if rule := Rule.of(equation):
+        return _fixed_rule(rule, order)
+    params = rewriting.parameters(equation)
+    fixed = {name: _fixed(x, order) for name, x in params.items()}
+    if "_prim" in params and "jaxpr" in params:  # which is a new object in each trace
+        fixed["_prim"] = params["_prim"], type(params["_prim"])
+    equation = rewriting.with_parameters(equation, {name: x for name, (x, _) in fixed.items()})
+    return equation, tuple((name, identity) for name, (_, identity) in fixed.items())
 
 
-def _value(x: Any, order: int) -> Hashable:
-    """What cannot be compared gets a new object, which equals no other."""
+def _fixed_rule(rule: Rule, order: int) -> tuple[Any, Hashable]:
+    """A rule is a new object in each trace, so it is known by what it does."""
+    function, own = _fixed(rule.function, order)
+    if order == _ORDERS:
+        return rule.equation, (own, rule.place)
+    unlike_any = rule.equation, object()
+    if not (rule.is_pure or rule.can_be_fixed):
+        return unlike_any
+    try:
+        traced = rule.traced()
+    except Exception:  # a rule may refuse to run, as it does where no derivative exists
+        return unlike_any
+    if any(x.consts for x in traced):
+        return unlike_any
+    # All that a pure rule closes over shows in its first derivative.
+    following = _ORDERS if rule.is_pure else order + 1
+    traced, identities = zip(*(_fixed_jaxpr(x, following) for x in traced), strict=True)
+    return rule.equation if rule.is_pure else rule.fixed(function, traced), (own, *identities)
+
+
+def _fixed(x: Any, order: int) -> tuple[Any, Hashable]:
+    """For any parameter. What cannot be compared gets a new object, which equals no other."""
     if isinstance(x, tuple | list):
-        return tuple(_value(part, order) for part in x)
+        fixed = [_fixed(part, order) for part in x]
+        return rewriting.with_parts(x, [part for part, _ in fixed]), tuple(i for _, i in fixed)
     if hasattr(x, "eqns"):
-        if getattr(x, "consts", ()):
-            return x
-        if x not in _known:  # JAX hands out the same one for each call of a jitted function
-            _known[x] = _identity(getattr(x, "jaxpr", x), order)
-        return _known[x]
+        known = _known.setdefault(x, {})  # all calls of a jitted function share a jaxpr
+        if order not in known:
+            changed, identity = _fixed_jaxpr(x, order)
+            identity = object() if getattr(x, "consts", ()) else identity
+            known[order] = None if changed is x else changed, identity
+        changed, identity = known[order]
+        return x if changed is None else changed, identity
     try:
         hash(x)
     except TypeError:
-        return object()
-    return x
-
-
-def alone(equation: Any, within: Jaxpr) -> Jaxpr:
-    """The jaxpr of just this equation, with the source location of the one that it is `within`."""
-    variables = [Var(x.aval) for x in equation.invars]
-    step = equation.replace(invars=variables)
-    names = within.debug_info.with_unknown_names()
-    return Jaxpr((), variables, step.outvars, [step], step.effects, names)
-
-
-def _derivative(equation: Any, order: int) -> Hashable:
-    """The identity of one equation's gradient. Unlike a tangent, both kinds of rule have one."""
-    types = [x.aval for x in equation.invars]
-    function = alone(equation, equation.params["call_jaxpr"].jaxpr)
-    held = equation.params["num_consts"]
-
-    def gradient(*args: Any) -> Any:
-        def floats(*moving: Any) -> list[Any]:
-            results = jax.core.eval_jaxpr(function, (), *args[:held], *moving)
-            return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
-
-        out, pull = jax.vjp(floats, *args[held:])
-        return [x for x in pull(out) if x.dtype != jax.float0]
-
-    try:
-        closed = jax.make_jaxpr(gradient)(*types)
-    except Exception:  # a rule may refuse to run, as it does where no derivative exists
-        return object()
-    return object() if closed.consts else _identity(closed.jaxpr, order)
+        return x, object()
+    return x, x

@@ -1,5 +1,6 @@
 """Changes to the traced programs of users' functions."""
 
+import copy
 import functools
 import operator
 from collections.abc import Callable
@@ -15,25 +16,55 @@ _PRODUCTS = "dot_general", "conv_general_dilated"
 _QUICK_POWERS = -1, -0.5, 0.5, 1, 2, 3  # XLA has far quicker code for these, if it sees them
 
 
+def parameters(equation: Any) -> dict[str, Any]:
+    """JAX's newer primitives keep theirs in an object, `_prim`."""
+    params: dict[str, Any] = equation.params
+    is_new = equation.primitive.name == "call_hi_primitive"
+    return params["_prim"].params | params if is_new else params
+
+
+def with_parameters(equation: Any, params: dict[str, Any]) -> Any:
+    """It is the same equation if they are those that it has."""
+    if all(map(operator.is_, params.values(), parameters(equation).values())):
+        return equation
+    if "_prim" in params:
+        new = copy.copy(params["_prim"])
+        new.params = {name: params[name] for name in new.params}
+        vars(new).update(new.params)
+        params = {name: params[name] for name in equation.params} | {"_prim": new}
+    return equation.replace(params=params)
+
+
+def with_parts(value: tuple[Any, ...], parts: list[Any]) -> tuple[Any, ...]:
+    """A tuple of the same type, or the same one."""
+    if all(map(operator.is_, parts, value)):
+        return value
+    return getattr(type(value), "_make", tuple)(parts)  # type: ignore[no-any-return]
+
+
+def with_equations(value: Any, equations: list[Any]) -> Any:
+    """A jaxpr that is closed if `value` is, or the same one."""
+    if all(map(operator.is_, equations, value.eqns)):
+        return value
+    if (inner := getattr(value, "jaxpr", value)) is not value:
+        return value.replace(jaxpr=inner.replace(eqns=equations))
+    return value.replace(eqns=equations)
+
+
 def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
     """Applies `change` to every equation, however deep.
 
     `value` is a jaxpr or any parameter of an equation. It is returned if nothing in it changes.
     """
-    if type(value) is tuple:
-        parts = tuple(rewritten(part, change) for part in value)
-        return value if all(map(operator.is_, parts, value)) else parts
+    if isinstance(value, tuple):
+        return with_parts(value, [rewritten(part, change) for part in value])
     if not hasattr(value, "eqns"):
         return value
-    if (inner := getattr(value, "jaxpr", value)) is not value:
-        changed = rewritten(inner, change)
-        return value if changed is inner else value.replace(jaxpr=changed)
     equations = []
     for equation in value.eqns:
-        params = {name: rewritten(x, change) for name, x in equation.params.items()}
-        same = all(map(operator.is_, params.values(), equation.params.values()))
-        equations.append(change(equation if same else equation.replace(params=params)))
-    return value if all(map(operator.is_, equations, value.eqns)) else value.replace(eqns=equations)
+        params = {name: rewritten(x, change) for name, x in parameters(equation).items()}
+        equations.append(change(with_parameters(equation, params)))
+    return with_equations(value, equations)
 
 
 def with_precision(equation: Any) -> Any:
@@ -45,9 +76,17 @@ def with_precision(equation: Any) -> Any:
     return equation
 
 
-def _call(jitted: Callable[..., Any], operands: list[Any], results: list[Any]) -> Any:
-    """The equation that calls a jitted function."""
-    (call,) = jax.make_jaxpr(lambda *x: jitted(*x))(*(x.aval for x in operands)).eqns
+def alone(equation: Any, within: Jaxpr) -> Jaxpr:
+    """The jaxpr of just this equation, with the source location of the one that it is `within`."""
+    variables = [Var(x.aval) for x in equation.invars]
+    step = equation.replace(invars=variables)
+    names = within.debug_info.with_unknown_names()
+    return Jaxpr((), variables, step.outvars, [step], step.effects, names)
+
+
+def calling(fn: Callable[..., Any], operands: list[Any], results: list[Any]) -> Any:
+    """The equation that calls a function which is jitted, or has a custom rule."""
+    (call,) = jax.make_jaxpr(lambda *x: fn(*x))(*(x.aval for x in operands)).eqns
     return call.replace(invars=operands, outvars=results)
 
 
@@ -88,7 +127,7 @@ def opened(closed: Any) -> tuple[Jaxpr, list[Any]]:
         ]
         if not extra:
             return equation.replace(invars=operands)
-        return _call(
+        return calling(
             jax.jit(functools.partial(_run, equation, inner)), extra + operands, equation.outvars
         )
 
@@ -108,21 +147,25 @@ def opened(closed: Any) -> tuple[Jaxpr, list[Any]]:
 def _bodies(equation: Any) -> list[Any]:
     """The jaxprs that `_run` can call again. The floats of a jitted function are its own affair."""
     name = equation.primitive.name
-    params = equation.params
+    params = parameters(equation)
     if name == "while":
         return [params["cond_jaxpr"], params["body_jaxpr"]]
     if name == "cond" and not params.get("branches_platforms"):
         return list(params["branches"])
-    if name in ("scan", "remat2") or (name == "jit" and _holds_arrays(params["jaxpr"])):
+    if name == "scan" or _is_remat(params) or (name == "jit" and _holds_arrays(params["jaxpr"])):
         return [params["jaxpr"]]
     return []
+
+
+def _is_remat(params: dict[str, Any]) -> bool:
+    return params.keys() >= {"jaxpr", "policy", "prevent_cse"}
 
 
 def _holds_arrays(jaxpr: Any) -> bool:
     return bool(getattr(jaxpr, "consts", ())) or any(
         _holds_arrays(x)
         for e in jaxpr.eqns
-        for x in jax.tree.leaves(e.params)
+        for x in jax.tree.leaves(parameters(e))
         if hasattr(x, "eqns")
     )
 
@@ -130,7 +173,7 @@ def _holds_arrays(jaxpr: Any) -> bool:
 def _run(equation: Any, inner: list[tuple[Jaxpr, list[Any]]], *args: Any) -> list[Array]:
     """Does what the equation does, with its bodies' constants as the first of the arguments."""
     name = equation.primitive.name
-    params = equation.params
+    params = parameters(equation)
     bodies = []
     for body, values in inner:
         bodies.append(functools.partial(jax.core.eval_jaxpr, body, (), *args[: len(values)]))
@@ -145,7 +188,7 @@ def _run(equation: Any, inner: list[tuple[Jaxpr, list[Any]]], *args: Any) -> lis
             lambda state: bodies[1](*args[first:second], *state),
             list(args[second:]),
         )
-    if name == "remat2":
+    if _is_remat(params):
         return jax.checkpoint(
             bodies[0], prevent_cse=params["prevent_cse"] is not False, policy=params["policy"]
         )(*args)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, Literal
 
-from jsketch.execution.programs import alone
+from jsketch.execution.rewriting import alone
 
 _SHORT = 16
 _ELEMENTWISE = {
