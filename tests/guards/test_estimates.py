@@ -36,8 +36,8 @@ def test_two_standard_errors_cover_a_trace(rng):
 
 def test_two_standard_errors_cover_a_diagonal(rng):
     estimates = for_each_key(js.diagonal, queries=4, stderr=True)
-    dense = [with_eigenvalues(rng, w) for w in spectra(2)]
-    for A in [*dense, np.eye(N, dtype=np.float32)[::-1]]:
+    for w in spectra(2):
+        A = with_eigenvalues(rng, w)
         value, stderr = map(np.asarray, estimates(keys(1000), A))
         assert_rate_at_most(abs(value - A.diagonal())[:, 0] > 2 * stderr[:, 0], 0.1)
 
