@@ -162,7 +162,7 @@ def _logdet(
         if shared is None or stages[0].method == "direct":
             P, _ = preconditioner(key, constant, log_reduction, stage=stages[0])
         else:
-            P = stop_gradient(shared).of_system(constant)
+            P = stop_gradient(shared).of_system(key, constant)
         attempts = [
             lambda _: (
                 directly(P)

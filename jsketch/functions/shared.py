@@ -14,6 +14,7 @@ from jsketch.execution import compiled, entry_point, itemwise, pytree, static, s
 from jsketch.floats import by_parts
 from jsketch.functions.preconditioners import Diagonal
 from jsketch.functions.preconditioners import preconditioner as of_stage
+from jsketch.functions.probes import LEVEL
 from jsketch.functions.system import (
     MAX_ITERS,
     Stage,
@@ -22,7 +23,9 @@ from jsketch.functions.system import (
     scaled_system,
     with_shift,
 )
+from jsketch.linalg.products import column_dots
 from jsketch.operators import Operator
+from jsketch.sketches import subkey
 from jsketch.types import ArrayLike, MatrixLike, Scalar
 
 _COLUMNS = 16  # it is sized for so many right-hand sides, as `logdet` has probes
@@ -91,13 +94,28 @@ class Shared(Operator):
     def rmatmat(self, Y: Array) -> Array:
         return self.matmat(Y)
 
-    def of_system(self, system: System) -> Diagonal:
-        """P in the units of this system, or its diagonal if P came from a matrix that was bad."""
-        roots = self.P.roots * jnp.sqrt(self.scale / system.scale)
-        sound = jnp.isfinite(roots).all()
-        diagonal = 1 if system.diagonal is None else jnp.sqrt(system.diagonal)
+    def of_system(self, key: Array, system: System) -> Diagonal:
+        """P, scaled so that the eigenvalues of P⁻¹M have a mean of about one.
+
+        The quadrature and the derivative rely on that scale. At it, log det P is at least
+        log det M, and the excess measures how poor P is. M's diagonal takes the place of a P that
+        is far poorer, or not finite. Neither choice depends on the probes of the estimate.
+        """
+        n = self.shape[0]
+        ones = jnp.ones_like(self.P.roots)
+        plain = Diagonal(ones if system.diagonal is None else jnp.sqrt(system.diagonal))
+        draws = [P.sample(subkey(key, LEVEL), 1, self.dtype) for P in (self.P, plain)]
+        Y = jnp.hstack([self.P.solve(draws[0]), plain.solve(draws[1])])
+        mean, plain_mean = column_dots(Y, system.M.matmat(Y)) / column_dots(Y, jnp.hstack(draws))
+        plain_mean = abs(plain_mean) if system.diagonal is None else jnp.ones_like(mean)
+        excess = (self.P.logdet() - plain.logdet()) / n + jnp.log(mean / plain_mean)
+        sound = excess < math.log(2)
+
+        stated = self.scale / system.scale  # if it is about right, it is better than the estimate
+        factor = jnp.where((mean < 4 * stated) & (stated < 4 * mean), stated, mean)
+        roots = jnp.where(sound, self.P.roots * factor**0.5, plain.roots * plain_mean**0.5)
         cleared = jax.tree.map(lambda x: jnp.where(sound, x, jnp.zeros_like(x)), self.P)
-        return dataclasses.replace(cleared, roots=jnp.where(sound, roots, diagonal))
+        return dataclasses.replace(cleared, roots=roots)
 
 
 @compiled

@@ -177,6 +177,31 @@ def test_logdet_is_unbiased_with_the_preconditioner_of_another_matrix(form, key)
     assert_unbiased(np.transpose(found), np.array(jax.value_and_grad(plain)(0.3)), 1e-4)
 
 
+@pytest.mark.parametrize("form", [np.asarray, pytest.param(matrix_free, marks=pytest.mark.slow)])
+def test_logdet_takes_a_preconditioner_of_any_scale_and_drops_a_bad_one(form, key):
+    x = np.linspace(0, 10, N)
+    K = np.float32(np.exp(-((x[:, None] - x) ** 2)))
+    truth = np.linalg.slogdet(K + 0.1 * np.eye(N))[1]
+    units = np.float32(np.logspace(-4, 4, N))
+    cases = [(c * K, c * 0.1 + 0 * units, 0.05) for c in (1e-10, 1e8, 1e30)]
+    for other, shift, most in [*cases, (units[:, None] * K * units, 0.1 * units**2, 20)]:
+        P = js.preconditioner(key, form(other), shift=shift)
+        found = js.logdet(key, form(K), shift=0.1, preconditioner=P, method="cg")
+        assert abs(found.value - truth) <= 3 * found.stderr and found.stderr < most
+
+
+@pytest.mark.slow
+def test_the_slope_of_logdet_survives_a_preconditioner_with_a_far_smaller_shift(key):
+    P = js.preconditioner(key, K, shift=1e-5)
+
+    def ours(shift, key):
+        return js.logdet(key, K, shift=shift, preconditioner=P, method="cg").value
+
+    slopes = jax.jit(jax.vmap(jax.grad(ours), (None, 0)))(0.1, keys(20))
+    assert_unbiased(slopes, np.trace(INVERSE), 1e-4)
+    assert slopes.std() < 0.1 * np.trace(INVERSE)
+
+
 @pytest.mark.slow
 def test_the_gradient_of_a_likelihood_is_within_two_percent(key, rng):
     points, y = np.float32(rng.random((3000, 4))), random(rng, 3000)
