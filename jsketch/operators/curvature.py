@@ -30,7 +30,6 @@ from jsketch.operators.stored import HermitianOperator
 from jsketch.types import ArrayLike, PyTree
 
 Function = Callable[[Any], Any]
-_MOST_CHECKED = 16  # examples in each half
 
 
 @pytree
@@ -94,7 +93,8 @@ def hessian(
         args: the data.
         batch_size: the most examples to give `loss` at once. The first axis of each array in
             `args` then holds the examples, and `loss` must return their mean. On concrete data
-            a spot check warns if `loss` does not.
+            a check of all the examples warns if `loss` does not, at the cost of about one product.
+            A mean that is weighted by a mask is not such a mean: divide by a constant instead.
         wrt: which leaves are the variables: a tree of booleans like `params` or like its top, or
             a function `(path, leaf) -> bool` of a path such as `"layers/0/bias"`. For an NNX
             model, it is an NNX filter, which sees a shared variable under its first path.
@@ -241,7 +241,7 @@ def _warn_unless_mean(
     def value(parameters: Parameters, point: Array, batch: Examples) -> Array:
         return loss(parameters.unravel(point), *batch.whole())
 
-    half = max(1, min(size // 2, _MOST_CHECKED))
+    half = max(1, size // 2)
     try:
         of_half, of_all = [
             Traced.of(value, point, examples.like(n), given=parameters)[0] for n in (half, 2 * half)
@@ -251,8 +251,8 @@ def _warn_unless_mean(
     if _differs_from_halves(of_half, of_all, point, jax.tree.leaves(examples), half=half):
         warnings.warn(
             "the loss is not a mean over the examples, so with batch_size this is not the matrix "
-            "of the loss on all of them. Take the mean in place of a sum, and let no example "
-            "depend on the others in its batch; or leave batch_size out.",
+            "of the loss on all of them. Take the mean in place of a sum, divide by no sum of a "
+            "mask, and let no example depend on the others in its batch; or leave batch_size out.",
             RuntimeWarning,
             5,
         )
@@ -264,18 +264,26 @@ def _differs_from_halves(
 ) -> Array:
     """The gradients are compared, since a constant would hide a difference in the values.
 
-    It is asked a little way from the point, where they may be zero or all rounding. The examples
-    are spread out at irregular steps, so that no pattern in their order makes the halves alike.
+    It is asked a little way from the point, where they may be zero or all rounding. The halves are
+    runs of neighbours, as the batches are. Each is paired with the last, in a shuffled order, so
+    that both a sudden and a gradual change between batches shows.
     """
     count = max(len(x) for x in data if x.ndim)
-    chosen = np.sort(np.random.default_rng(0).choice(count, 2 * half, replace=False))
-    data = [x[chosen] if x.ndim else x for x in data]
+    firsts = np.minimum(np.arange(0, count, half, dtype=np.int32), count - half)
+    firsts = np.random.default_rng(0).permutation(firsts)
     point += jnp.cos(jnp.arange(len(point), dtype=point.dtype)) * (abs(point) + 0.1) / 10
-    first, second = jax.lax.map(
-        lambda first: jax.grad(of_half)(point, batch_of(data, first, half)), np.array([0, half])
-    )
-    rounding = max(1e-3, 8 * _coarsest(of_all.program.jaxpr)) * (abs(first) + abs(second)).max()
-    return abs(jax.grad(of_all)(point, data) - (first + second) / 2).max() > rounding
+    tolerance = max(1e-3, 8 * _coarsest(of_all.program.jaxpr))
+
+    def compare(first: Array, starts: Array) -> tuple[Array, Array]:
+        halves = [batch_of(data, start, half) for start in starts]
+        both = [jnp.concatenate(xs) if xs[0].ndim else xs[0] for xs in zip(*halves, strict=True)]
+        second, whole = jax.grad(of_half)(point, halves[1]), jax.grad(of_all)(point, both)
+        error = abs(whole - (first + second) / 2).max()
+        agrees = error <= tolerance * (abs(first) + abs(second)).max()  # a half may give 0 / 0
+        return second, ~agrees & jnp.isfinite(whole).all()
+
+    pairs = np.stack([np.roll(firsts, 1), firsts], 1)
+    return jax.lax.scan(compare, jnp.zeros_like(point), pairs)[1][1:].any()
 
 
 def _coarsest(jaxpr: Any) -> float:

@@ -216,6 +216,17 @@ def test_a_loss_that_is_no_mean_gets_a_warning(loss, batch_size):
         js.gauss_newton(lambda w, _: w, loss, w, None, x, batch_size=batch_size)
 
 
+@pytest.mark.parametrize(("count", "size", "place"), [(4, 2, 3), (401, 2, 0), (401, 8, 400)])
+def test_one_masked_example_anywhere_gets_a_warning(count, size, place):
+    x, kept = 1.0 + 2 * (jnp.arange(count) // 2 % 5), jnp.arange(count) != place
+    with pytest.warns(RuntimeWarning, match="not a mean"):
+        js.hessian(
+            lambda w, x, kept: (kept * (w * x) ** 2).sum() / kept.sum(),
+            *(jnp.ones(1), x, kept),
+            batch_size=size,
+        )
+
+
 def test_a_masked_mean_gets_a_warning_and_one_in_half_precision_none(rng):
     i = jnp.arange(100)
     with pytest.warns(RuntimeWarning, match="not a mean"):
