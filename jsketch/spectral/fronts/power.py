@@ -58,6 +58,11 @@ def power_iteration(
     neighbouring values. Prefer `svd` unless that gap is wide, or you follow a slowly moving matrix
     with `iters=1` and the last result as `start`.
 
+    `converged` says that each value is within `tol` of a singular value. A random start may still
+    have missed a value that is larger by a factor 1 + g. The chance of that is at most
+    (0.04 tol + 3.2 √m eps s₁ / s) / g, for the value s that was found and the dtype's epsilon eps.
+    So it is about 1 in 1200 for g = 5% at the default `tol`. Lower `tol` to lower it.
+
     Args:
         key: a PRNG key.
         A: an (n, m) dense or sparse matrix, or an operator.
@@ -104,7 +109,7 @@ def _is_moving(residual: Array, s: Array, largest: Array, tol: Any, m: int) -> A
     """A random start holds about 1/√m of the top vector.
 
     Until the residual is well below that share of the tolerance, a larger value may not have
-    surfaced.
+    surfaced. docs/derivations.md#when-the-power-method-stops bounds the chance that is left.
     """
     return residual > 0.1 * tol / m**0.5 * s + 8 * epsilon(s) * largest
 
