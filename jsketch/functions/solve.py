@@ -21,7 +21,7 @@ from jsketch.functions.system import (
     scaled_system,
     with_shift,
 )
-from jsketch.linalg import magnitude, norm
+from jsketch.linalg import epsilon, magnitude, norm
 from jsketch.linalg.implicit import cast
 from jsketch.operators import Operator
 from jsketch.stats import Stats, charged
@@ -178,7 +178,9 @@ def _solve_psd(
     x = found.X * jnp.where(found.definite, size / system.scale, np.nan)
     residuals = jnp.where(found.definite, found.residuals, np.nan)
     within = residuals <= jnp.where(found.finished, accepted, tol) * norm(stop_gradient(B), 0)
-    converged = within.all() & jnp.isfinite(x).all()
+    # The residuals are those of X, so undoing the scale must have lost nothing to underflow.
+    kept = norm(jnp.where(x == 0, found.X, 0), 0) <= epsilon(x) * norm(found.X, 0)
+    converged = (within & kept).all() & jnp.isfinite(x).all()
     solved = Solved(x.reshape(b.shape), (residuals * size).reshape(b.shape[1:]), converged)
     stats = charged(found.stats, spent + 2 * (A.effort is None))  # two gave the scale
     return solved, stats, found.settles(stages[0])

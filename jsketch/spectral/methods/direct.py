@@ -6,7 +6,7 @@ from jax import Array
 
 from jsketch.execution import compiled
 from jsketch.kernels.products.leading import singular_pairs
-from jsketch.linalg import orthonormal, thin_svd
+from jsketch.linalg import epsilon, orthonormal, thin_svd
 from jsketch.operators import Operator
 from jsketch.operators.bands import r_factor, takes_bands
 from jsketch.spectral.methods.check import (
@@ -39,12 +39,15 @@ def leading_triplets(key: Array, A: Operator, k: int) -> tuple[Array, Array, Arr
 @compiled
 def directly(key: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
     U, s, V = leading_triplets(key, A, method.k)
+    converged = jnp.isfinite(s).all()
     if method.triplets:
         triplets = with_residuals(A, U, s, V, A.matmat(V))
+        # The factorisation is backward stable, but an operator may not be the matrix that it gave.
+        converged &= (triplets.residuals <= request.tol * s + epsilon(s) ** 0.5 * s[0]).all()
     else:
         triplets = Triplets(U if method.adjoint else None, s, V, None)
     products = A.shape[1] + 2 * method.k * method.triplets
-    return Decomposition(triplets, jnp.isfinite(s).all(), tally("direct", products))
+    return Decomposition(triplets, converged, tally("direct", products))
 
 
 @compiled
