@@ -5,14 +5,14 @@ vectorises. Otherwise it stores the differences of all pairs, and sums them in a
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr
 
-from jsketch.execution.rewriting import alone
+from jsketch.execution.interpreting import interpret
 
 _SHORT = 16
 _ELEMENTWISE = {
@@ -21,32 +21,18 @@ _ELEMENTWISE = {
     *("eq", "ne", "lt", "le", "gt", "ge", "convert_element_type"),
 }
 # The derivatives of a maximum and of a minimum would share ties differently.
-_REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul}
+_REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_or": lax.bitwise_or}
 
 Value = Array | list[Array]  # a list has the entries of a vector
 
 
 def evaluate(jaxpr: Jaxpr, *args: Array) -> list[Array]:
-    return list(map(_whole, _evaluate(jaxpr, list(args))))
+    return list(map(_whole, interpret(jaxpr, list(args), _step)))
 
 
-def _evaluate(jaxpr: Jaxpr, args: list[Value]) -> list[Value]:
-    values = dict(zip(jaxpr.invars, args, strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _step(equation, list(map(read, equation.invars)), jaxpr)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _step(equation: Any, operands: list[Any], jaxpr: Jaxpr) -> list[Any]:
+def _step(equation: Any, operands: list[Any], apply: Callable[..., list[Array]]) -> list[Any]:
     name = equation.primitive.name
     params = equation.params
-    if name == "jit" and not params["jaxpr"].consts:
-        return _evaluate(params["jaxpr"].jaxpr, operands)
     shapes = {x.aval.shape for x in equation.invars} - {()}
     if len(shapes) == 1 and len(shape := shapes.pop()) == 1 and 0 < shape[0] <= _SHORT:
         result = equation.outvars[0].aval if equation.outvars else None
@@ -57,8 +43,8 @@ def _step(equation: Any, operands: list[Any], jaxpr: Jaxpr) -> list[Any]:
             return [functools.reduce(_REDUCTIONS[name], (x for (x,) in terms))]
         if name == "dot_general" and result and not result.shape:
             products = (x.astype(result.dtype) * y.astype(result.dtype) for x, y in terms)
-            return [functools.reduce(lax.add, products)]
-    return jax.core.eval_jaxpr(alone(equation, jaxpr), (), *map(_whole, operands))
+            return [functools.reduce(jnp.add, products)]
+    return apply(*map(_whole, operands))
 
 
 def _entry(x: Value, i: int) -> Array:

@@ -3,7 +3,6 @@
 from jsketch.inputs.arrays import (
     Data,
     array,
-    coordinates,
     data,
     float_dtype,
     in_blocks,
@@ -28,8 +27,9 @@ from jsketch.inputs.arrays import (
 )
 from jsketch.inputs.batches import batched, for_each_fit
 from jsketch.inputs.eager import is_concrete, rank_or_error, require_eager, require_finite
-from jsketch.inputs.keys import is_typed_key, key, key_words
+from jsketch.inputs.keys import is_typed_key, key, key_words, reusable
 from jsketch.inputs.matrix_free import MatrixFree, from_functions, operator
+from jsketch.inputs.point_sets import Split, coordinates, point_set
 from jsketch.inputs.precision import (
     FULL,
     as_result,
@@ -60,5 +60,6 @@ from jsketch.inputs.scalars import (
     sizes,
     sketch_rows,
     square,
+    square_size,
 )
 from jsketch.inputs.sparse import Sparse, coalesced, short_axes

@@ -92,11 +92,12 @@ def reader(name: str, A: Any, progress: Any = None) -> RowBlocks:
     return RowBlocks(Source(name, A), float_dtype(name, A.dtype.base), progress)
 
 
-def data(name: str, A: Any, *, convert: bool = True) -> Data:
+def data(name: str, A: Any, *, convert: bool = True, item: int | None = None) -> Data:
     """A dense array with at least one axis, or a `Sparse`, in its `float_dtype`.
 
     NumPy data may still be the caller's memory, for a zero-copy read or a compiled function.
     `convert=False` checks the dtype but keeps it, for callers that work in blocks.
+    With `item`, a dense array is a batch of items with so many axes, and that batch may be empty.
     """
     foreign = not isinstance(A, Array | Sparse | RowBlocks) and type(A) is not np.ndarray
     if foreign:
@@ -107,7 +108,7 @@ def data(name: str, A: Any, *, convert: bool = True) -> Data:
     shape = A.shape
     if not shape:
         raise ValueError(f"{name} must have at least one axis, got a scalar.")
-    if 0 in shape:
+    if 0 in (shape if item is None or isinstance(A, Sparse) else shape[-item:]):
         raise ValueError(f"{name} must not have an empty axis, got shape {shape}.")
     if foreign and isinstance(A, Sparse):
         return padded(A, dtype)
@@ -117,9 +118,9 @@ def data(name: str, A: Any, *, convert: bool = True) -> Data:
     return A
 
 
-def array(name: str, A: Any) -> Array:
+def array(name: str, A: Any, *, item: int | None = None) -> Array:
     """Like `data`, for arguments no larger than the result, which may be made dense."""
-    A = data(name, A)
+    A = data(name, A, item=item)
     return short_axes(name, A).todense() if isinstance(A, Sparse) else loaded(name, A)
 
 
@@ -144,36 +145,10 @@ def matrix(name: str, A: Any, *, convert: bool = True) -> Data:
 
 def points(name: str, A: Any, d: int) -> Data:
     """One point or any batch of them, each of length `d`."""
-    A = A if is_operator(A) else data(name, A)
+    A = A if is_operator(A) else data(name, A, item=1)
     if A.shape[-1] != d:
         raise ValueError(f"{name} must have shape (..., {d}), got {A.shape}. Points are rows.")
     return A if at_top_level() or not isinstance(A, np.memmap) else loaded(name, A)
-
-
-def coordinates(X: Any, Z: Any) -> tuple[Array, Array | None]:
-    """One or two sets of points as the rows of real matrices, with the same distances.
-
-    Host data that is about to be rounded is first moved towards the origin, so that it keeps the
-    digits in which the points differ. No coordinate grows by that.
-    """
-    given = {"X": X} if Z is None else {"X": X, "Z": Z}
-    sets = [data(name, P, convert=False) for name, P in given.items()]
-    if sets[0].shape[1:] != sets[-1].shape[1:]:
-        raise ValueError(
-            f"the points of X and Z must have one shape, got X of shape {sets[0].shape} and Z of "
-            f"shape {sets[-1].shape}. Points are rows."
-        )
-    dtype = jnp.result_type(*(float_dtype("X", P.dtype) for P in sets))
-    is_host = all(isinstance(P, np.ndarray) and P.dtype.kind in "iuf" for P in sets)
-    if is_host and any(P.dtype != dtype for P in sets):
-        wide = [np.asarray(P, np.float64) for P in sets]
-        every = np.concatenate(wide)
-        origin = np.nan_to_num(np.clip(0, every.min(0), every.max(0)))
-        sets = [P - origin for P in wide]
-    rows = [jnp.asarray(array("X", P), dtype).reshape(P.shape[0], -1) for P in sets]
-    if dtype.kind == "c":
-        rows = [jnp.hstack([P.real, P.imag]) for P in rows]
-    return rows[0], None if Z is None else rows[1]
 
 
 def weights(w: Any) -> Array:

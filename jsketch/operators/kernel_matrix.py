@@ -1,5 +1,6 @@
 """The matrix of a kernel on two sets of points: of any function of a pair, or of their distance."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -7,37 +8,44 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jsketch import inputs
-from jsketch.execution import Traced, entry_point, pytree, stop_gradient
-from jsketch.kernels.products.distances import points_last, squared_distances
-from jsketch.linalg import epsilon, square
-from jsketch.linalg.implicit import with_derivative_of
+from jsketch.execution import Traced, entry_point, pytree
+from jsketch.execution.overflow import without_overflow
+from jsketch.execution.slopes import with_finite_slopes
+from jsketch.kernels.products.distances import points_last, split_distances, squared_distances
+from jsketch.linalg import square
 from jsketch.operators.base import Operator
-from jsketch.operators.pairwise import Pairwise
-from jsketch.types import ArrayLike
+from jsketch.operators.pairwise import Pairwise, Points
+from jsketch.types import ArrayLike, PyTree
 
-Kernel = Callable[[Array, Array], Array]
+Kernel = Callable[[Any, Any], Array]
 
 
 @entry_point
-def kernel_operator(kernel: Kernel, X: ArrayLike, Z: ArrayLike | None = None) -> Operator:
+def kernel_operator(kernel: Kernel, X: PyTree, Z: PyTree | None = None) -> Operator:
     """The matrix with entries `kernel(X[i], Z[j])`, which is never stored.
 
     A product evaluates it again in tiles, and so does a derivative. `.columns(index)` and
     `.diagonal()` evaluate only what they return. Gradients reach the points, and whatever the
-    kernel closes over. The precision is as for `operator`. For a function of the Euclidean
-    distance, `distance_kernel` is faster, and differentiates a square root at equal points.
+    kernel closes over. They are finite at equal points even if it takes a square root. The
+    precision is as for `operator`. For a function of the Euclidean distance, `distance_kernel` is
+    faster.
+
+    Integer and boolean points keep their dtype, so the kernel can compare them and index with
+    them. Integer arithmetic that overflows on its way to a float is done in floats. A kernel that
+    refuses integers or booleans gets floats.
 
     Args:
         kernel: a JAX function from two points to a number. It is run under `vmap`.
-        X: the points, along the first axis. Each may be a number or an array.
+        X: the points, along the first axis. Each may be a number, an array or a pytree: for a dict
+            or a named tuple of arrays, a point has one row of each. A list or a plain tuple is a
+            sequence of points, so `(a, b)` is two points.
         Z: the points of the columns. The default is `X`.
 
     Returns:
-        An operator of shape (len(X), len(Z)).
+        An operator with a row for each point of `X` and a column for each of `Z`.
 
     Example:
         >>> K = js.kernel_operator(lambda x, z: 2.0 ** -abs(x - z), jnp.arange(3.0))
@@ -45,24 +53,41 @@ def kernel_operator(kernel: Kernel, X: ArrayLike, Z: ArrayLike | None = None) ->
         [1.75, 2.0, 1.75]
     """
     inputs.function("kernel", kernel)
-    X = jnp.asarray(inputs.array("X", X))
-    Z = X if Z is None else jnp.asarray(inputs.array("Z", Z))
-    points = [jax.ShapeDtypeStruct(P.shape[1:], P.dtype) for P in (X, Z)]
+    X = inputs.point_set("X", X)
+    Z = X if Z is None else inputs.point_set("Z", Z)
+    try:
+        return _kernel_matrix(kernel, X, Z)
+    except (TypeError, ValueError):
+        if any(x.dtype.kind in "biu" for x in jax.tree.leaves((X, Z))):
+            floats = jax.tree.map(lambda x: x.astype(inputs.float_dtype("X", x.dtype)), (X, Z))
+            with contextlib.suppress(TypeError, ValueError, IndexError):
+                return _kernel_matrix(kernel, *floats)
+        raise
+
+
+def _kernel_matrix(kernel: Kernel, X: Points, Z: Points) -> Operator:
+    points = jax.tree.map(lambda P: jax.ShapeDtypeStruct(P.shape[1:], P.dtype), (X, Z))
+    x, z = jax.tree.map(lambda point: point.shape, points)
+    if any(point.dtype.kind in "iu" for point in jax.tree.leaves(points)):
+        kernel = functools.partial(without_overflow, kernel)
     try:
         traced, out = Traced.of(kernel, *points)
     except (TypeError, ValueError) as error:
-        if X.shape[1:] == Z.shape[1:]:
+        if x == z:
             raise
+        X, Z = jax.tree.map(jnp.shape, (X, Z))
         raise ValueError(
-            f"kernel cannot take the points of X, of shape {X.shape}, with those of Z, of shape "
-            f"{Z.shape}. Points are rows."
+            f"kernel cannot take the points of X, of shape {X}, with those of Z, of shape {Z}. "
+            f"Points are rows."
         ) from error
     if getattr(out, "shape", None) != ():
         raise ValueError(
-            f"kernel must map two single points, of shapes {X.shape[1:]} and {Z.shape[1:]}, to one "
-            f"number, but it returned {getattr(out, 'shape', type(out).__name__)}."
+            f"kernel must map two single points, of shapes {x} and {z}, to one number, but it "
+            f"returned {getattr(out, 'shape', type(out).__name__)}."
         )
-    return KernelMatrix(traced, X, Z, inputs.float_dtype("kernel", jnp.result_type(out, X, Z)))
+    floats = [point for point in jax.tree.leaves(points) if point.dtype.kind in "fc"]
+    dtype = jnp.result_type(out, *(floats or [inputs.real_dtype(None)]))
+    return KernelMatrix(traced, X, Z, inputs.float_dtype("kernel", dtype))
 
 
 @pytree
@@ -73,17 +98,19 @@ class KernelMatrix(Pairwise):
 
     @property
     def held(self) -> int:
-        return max(math.prod(P.shape[1:]) for P in self.sides(0))
+        return max(sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(P)) for P in self.sides(0))
 
-    def tile(self, P: Array, Q: Array, axis: int) -> Array:
-        def kernel(p: Array, q: Array) -> Array:
-            return self.function(*((q, p) if axis else (p, q)), by_terms=True)
+    def tile(self, P: Points, Q: Points, axis: int) -> Array:
+        def kernel(p: Points, q: Points) -> Array:
+            by_terms = functools.partial(self.function, by_terms=True)
+            return with_finite_slopes(by_terms, *((q, p) if axis else (p, q)))
 
         pairs = jax.vmap(jax.vmap(kernel, (None, -1)), (-1, None))
-        return pairs(points_last(P), points_last(Q)).astype(self.dtype)
+        return pairs(*jax.tree.map(points_last, (P, Q))).astype(self.dtype)
 
-    def paired(self, P: Array, Q: Array) -> Array:
-        return jax.vmap(self.function)(P, Q).astype(self.dtype)
+    def paired(self, P: Points, Q: Points) -> Array:
+        kernel = functools.partial(with_finite_slopes, self.function)
+        return jax.vmap(kernel)(P, Q).astype(self.dtype)
 
 
 @entry_point
@@ -94,8 +121,8 @@ def distance_kernel(
 
     It is `kernel_operator` for a stationary, isotropic kernel, and faster. Squared
     distances have a small relative error wherever the points lie, and equal points give exactly
-    `f(0)`. Gradients reach the points and whatever `f` closes over. They are finite at equal
-    points even if `f` takes a square root, as a Matérn kernel does.
+    `f(0)`. Gradients reach the points and whatever `f` closes over. At equal points they are
+    those of `f(0)`, even if `f` takes a square root, as a Matérn kernel does.
 
     Args:
         f: an elementwise JAX function of the squared distance.
@@ -114,8 +141,9 @@ def distance_kernel(
     """
     inputs.function("f", f)
     X, Z = inputs.coordinates(X, Z)
+    dtype = jax.tree.leaves(X)[0].dtype
     try:
-        traced, out = Traced.of(f, jax.ShapeDtypeStruct((), X.dtype))
+        traced, out = Traced.of(f, jax.ShapeDtypeStruct((), dtype))
     except (TypeError, IndexError) as error:
         raise TypeError(
             f"f must be a JAX function of one number, the squared distance, but calling it gave: "
@@ -126,45 +154,25 @@ def distance_kernel(
             f"f must map a squared distance to one number, but it returned "
             f"{getattr(out, 'shape', type(out).__name__)}. Divide the points by any length scales."
         )
-    return DistanceKernel(traced, X, Z, inputs.float_dtype("f", jnp.result_type(out, X)))
+    return DistanceKernel(traced, X, Z, inputs.float_dtype("f", jnp.result_type(out, dtype)))
 
 
 @pytree
 class DistanceKernel(Pairwise):
     @property
     def cost(self) -> int:
-        return 24 + self.X.shape[1]
+        return 24 + sum(x.shape[1] for x in jax.tree.leaves(self.X))
 
-    def tile(self, P: Array, Q: Array, axis: int) -> Array:
-        return self._entries(squared_distances(P, Q))
+    def tile(self, P: Points, Q: Points, axis: int) -> Array:
+        distances = split_distances if isinstance(P, inputs.Split) else squared_distances
+        return self._entries(distances(P, Q))
 
-    def paired(self, P: Array, Q: Array) -> Array:
-        return self._entries(square(P - Q).sum(1))
+    def paired(self, P: Points, Q: Points) -> Array:
+        parts = jax.tree.leaves(jax.tree.map(jnp.subtract, P, Q))
+        return self._entries(square(functools.reduce(jnp.add, parts)).sum(1))
 
     def _entries(self, D: Array) -> Array:
-        value = _elementwise(*stop_gradient((self.function, D)))
-        found = with_derivative_of(_off_zero, value, self.function, D, stop_gradient(self.X))
-        return found.astype(self.dtype)  # type: ignore[no-any-return]
-
-
-def _elementwise(f: Traced, D: Array) -> Array:
-    return functools.reduce(lambda g, _: jax.vmap(g), D.shape, f)(D)  # type: ignore[arg-type,no-any-return]
-
-
-def _off_zero(f: Traced, D: Array, X: Array) -> Array:
-    """f(D), in a form whose derivatives are finite where D is zero.
-
-    There a square root multiplies an infinite slope by a change of zero. So such an f is taken at
-    a fixed distance far below the rounding of the points X, unless it jumps on the way there.
-    """
-    constant: Any = stop_gradient(f)
-    zero = jnp.zeros((), D.dtype)
-    value, pull = jax.vjp(constant, zero)
-    is_smooth = jnp.isfinite(pull(jnp.ones_like(value))[0])
-
-    extent = jnp.ptp(X, 0).max()
-    least = epsilon(D) ** 3 * jnp.where(extent > 0, extent, 1) ** 2
-    least = jnp.maximum(least, np.finfo(D.dtype).tiny / epsilon(D))
-    near, further = constant(least), constant(2**20 * least)
-    jumps = abs(near - value) > 4 * abs(further - near) + 8 * epsilon(D) * abs(value)
-    return _elementwise(f, jnp.where((D == 0) & ~is_smooth, jnp.where(jumps, 0, least), D))
+        f: Any = functools.partial(with_finite_slopes, self.function)
+        for _ in D.shape:
+            f = jax.vmap(f)
+        return f(D).astype(self.dtype)  # type: ignore[no-any-return]

@@ -31,7 +31,8 @@ _SIDE = 1024  # of a tile, which then stays in a CPU's cache until it is multipl
 _LANES = 32  # XLA's loops on CPU are nearly twice as fast along a multiple of this
 _MOST_FORMED = 10  # work buffers, and never more than 2²⁸ entries
 
-Points = list[Array]  # one group's points of X, and those of Z if there are any
+Points = Any  # an array or a pytree of them, with a point for each index of the first axis
+Group = list[Points]  # some points of X, and those of Z if there are any
 
 # A derivative makes each tile again, and stores none.
 _again = functools.partial(jax.checkpoint, prevent_cse=False)
@@ -45,8 +46,8 @@ class Pairwise(Operator):
     """
 
     function: Traced
-    X: Array
-    Z: Array | None
+    X: Points
+    Z: Points | None
     entry: np.dtype = static()
 
     @property
@@ -59,22 +60,22 @@ class Pairwise(Operator):
         """Hook: the numbers that a derivative may hold for each entry of a tile."""
         return 4
 
-    def tile(self, P: Array, Q: Array, axis: int) -> Array:
+    def tile(self, P: Points, Q: Points, axis: int) -> Array:
         """Hook: the matrix, or for axis 1 its transpose, at the points P and Q."""
         raise NotImplementedError
 
-    def paired(self, P: Array, Q: Array) -> Array:
+    def paired(self, P: Points, Q: Points) -> Array:
         """Hook: the diagonal of a square tile."""
         raise NotImplementedError
 
-    def sides(self, axis: int) -> tuple[Array, Array]:
+    def sides(self, axis: int) -> tuple[Points, Points]:
         Z = self.X if self.Z is None else self.Z
         return (Z, self.X) if axis else (self.X, Z)
 
     @property
     def shape(self) -> tuple[int, int]:
         X, Z = self.sides(0)
-        return len(X), len(Z)
+        return _count(X), _count(Z)
 
     @property
     def dtype(self) -> np.dtype:
@@ -102,7 +103,7 @@ class Pairwise(Operator):
     @property
     def _has_halves(self) -> bool:
         """Whether it pays to take a tile of the square matrix together with its mirror image."""
-        return platform.on_one_device() and len(self.X) ** 2 > 2 * self._pairs
+        return platform.on_one_device() and _count(self.X) ** 2 > 2 * self._pairs
 
     @compiled
     @shares_buffer
@@ -113,31 +114,33 @@ class Pairwise(Operator):
         if not platform.on_one_device():
             # A tile has all the rows, which so stay sharded, and some of one device's columns.
             devices = platform.device_count()
-            each = math.ceil(len(Q) / devices / max(8, pairs * devices // len(P)))
-            return self._by_strips(V, 1, min(len(Q), each * devices), axis)
+            each = math.ceil(_count(Q) / devices / max(8, pairs * devices // _count(P)))
+            return self._by_strips(V, 1, min(_count(Q), each * devices), axis)
         if self.Z is None and self._has_halves:
             return self._by_symmetry(V)
-        across = min(len(Q), max(math.isqrt(pairs), pairs // len(P)))
-        return self._by_strips(V, -(-len(P) // (pairs // across)), -(-len(Q) // across), axis)
+        across = min(_count(Q), max(math.isqrt(pairs), pairs // _count(P)))
+        return self._by_strips(V, -(-_count(P) // (pairs // across)), -(-_count(Q) // across), axis)
 
     def _by_strips(self, V: Array, down: int, across: int, axis: int) -> Array:
         """There are so many tiles `down` and `across`."""
         P, Q = self.sides(axis)
         right = _in_groups(Q, across, "wrap"), _in_groups(V, across, "constant")
 
-        def strip(_: None, points: Array) -> tuple[None, Array]:
-            def add(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+        def strip(_: None, points: Points) -> tuple[None, Array]:
+            def add(total: Array, part: tuple[Points, Array]) -> tuple[Array, None]:
                 return total + dot(self.tile(points, part[0], axis), part[1]), None
 
-            return None, scan(_again(add), jnp.zeros((len(points), V.shape[1]), V.dtype), right)[0]
+            return None, scan(_again(add), jnp.zeros((_count(points), V.shape[1]), V.dtype), right)[
+                0
+            ]
 
         strips = scan(_again(strip), None, _in_groups(P, down, "wrap"))[1]
-        return strips.reshape(-1, V.shape[1])[: len(P)]
+        return strips.reshape(-1, V.shape[1])[: _count(P)]
 
     def _by_symmetry(self, V: Array) -> Array:
         """Each tile serves for its mirror image too."""
 
-        def both(mirrored: Array, P: Points, left: Array, Q: Points, right: Array) -> Any:
+        def both(mirrored: Array, P: Group, left: Array, Q: Group, right: Array) -> Any:
             tile = self.tile(P[0], Q[0], 0).astype(V.dtype)
             return dot(tile, right), jnp.where(mirrored, inner(tile, left.conj()).conj(), 0)
 
@@ -151,7 +154,7 @@ class Pairwise(Operator):
         if not self._has_halves:
             return Operator.trace_on(self, V)
 
-        def both(mirrored: Array, P: Points, left: Array, Q: Points, right: Array) -> Any:
+        def both(mirrored: Array, P: Group, left: Array, Q: Group, right: Array) -> Any:
             weights = matmul(left.conj(), right.T)
             tile = self.tile(P[0], Q[-1], 0)
             image = tile if self.Z is None else self.tile(P[-1], Q[0], 1)
@@ -189,15 +192,16 @@ class Pairwise(Operator):
         return self._times(Y.conj(), axis=1).conj()
 
     @compiled
-    def _strip(self, P: Array, *, axis: int) -> Array:
+    def _strip(self, P: Points, *, axis: int) -> Array:
         """The whole rows at the points P."""
         return _whole_rows((self, P), axis=axis)
 
     def rows(self, index: Array, axis: int = 0) -> Array:
-        return self._strip(jnp.take(self.sides(axis)[0], index, 0, mode="clip"), axis=axis)
+        P = jax.tree.map(lambda x: jnp.take(x, index, 0, mode="clip"), self.sides(axis)[0])
+        return self._strip(P, axis=axis)
 
     def own_diagonal(self) -> Array:
-        return self.paired(*(P[: min(self.shape)] for P in self.sides(0)))
+        return self.paired(*jax.tree.map(lambda x: x[: min(self.shape)], self.sides(0)))
 
     @entry_point
     def todense(self) -> Array:
@@ -206,19 +210,28 @@ class Pairwise(Operator):
 
 
 @shares_buffer
-def _whole_rows(of: tuple[Pairwise, Array], *, axis: int) -> Array:
+def _whole_rows(of: tuple[Pairwise, Points], *, axis: int) -> Array:
     A, P = of
     Q = A.sides(axis)[1]
 
     def part(first: Any, count: int) -> Array:
-        return A.tile(jax.lax.dynamic_slice_in_dim(P, first, count), Q, axis)
+        some = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, count), P)
+        return A.tile(some, Q, axis)
 
-    height = max(1, 4 * platform.work() // (len(Q) * A.held))
-    return blocks.fill(part, jnp.empty((0, len(Q)), A.dtype), 0, len(P), height)
+    height = max(1, 4 * platform.work() // (_count(Q) * A.held))
+    return blocks.fill(part, jnp.empty((0, _count(Q)), A.dtype), 0, _count(P), height)
 
 
-def _in_groups(P: Array, count: int, padding: str) -> Array:
+def _count(P: Points) -> int:
+    return len(jax.tree.leaves(P)[0])
+
+
+def _in_groups(P: Points, count: int, padding: str) -> Points:
     """Points are padded with copies, where the kernel is defined, and weights with zeros."""
-    unit = count * (_LANES if len(P) >= 8 * _LANES * count else 1)
-    spare = [(0, -len(P) % unit)] + [(0, 0)] * (P.ndim - 1)
-    return jnp.pad(P, spare, padding).reshape(count, -1, *P.shape[1:])
+    unit = count * (_LANES if _count(P) >= 8 * _LANES * count else 1)
+
+    def grouped(x: Array) -> Array:
+        spare = [(0, -len(x) % unit)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, spare, padding).reshape(count, -1, *x.shape[1:])
+
+    return jax.tree.map(grouped, P)

@@ -98,3 +98,22 @@ _kernel = Kernel(
 def squared_distances(P: Array, Q: Array) -> Array:
     """Between the rows of real matrices of one dtype. Equal rows give exactly zero."""
     return (_kernel if platform.on_one_device() else _fallback)(P, Q)
+
+
+def split_distances(P: tuple[Array, Array], Q: tuple[Array, Array]) -> Array:
+    """`squared_distances` of coordinates that are each the sum of a high and a low part."""
+
+    def add(total: Array, first: Any, count: int) -> Array:
+        parts = (lax.dynamic_slice_in_dim(M, first, count, 1) for M in (*P, *Q))
+        p, p_low, q, q_low = map(points_last, parts)
+        for k in range(count):
+            total += ((p[k, :, None] - q[k]) + (p_low[k, :, None] - q_low[k])) ** 2
+        return total
+
+    def by_parts() -> Array:
+        zeros = jnp.zeros((len(P[0]), len(Q[0])), P[0].dtype)
+        return blocks.fold(add, zeros, P[0].shape[1], _FEW)
+
+    if P[0].shape[1] <= _FEW:
+        return by_parts()
+    return cond(P[1].any() | Q[1].any(), by_parts, lambda: squared_distances(P[0], Q[0]))
