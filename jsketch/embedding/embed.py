@@ -71,6 +71,8 @@ def mapped(map: Sketch | Array | None, A: Any) -> Array:
     if isinstance(A, inputs.RowBlocks):
         return A.stacked(lambda block: mapped(map, block))
     if isinstance(map, Sketch):
+        if 0 in A.shape:  # a sketch takes an empty batch, but no empty matrix
+            return map.apply(A[..., None, :], -1)[..., 0, :]
         return map.apply(A, -1)
     if isinstance(A, Operator):
         return A.todense() if map is None else A @ map.T

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Primitive
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 from jax.sharding import PartitionSpec
 
@@ -24,6 +24,7 @@ from jsketch.execution.control import cond, while_loop
 from jsketch.execution.entry import at_top_level, entry_point
 from jsketch.execution.host import has_tracer
 from jsketch.execution.meshes import vary, varying_axes, wants_devices
+from jsketch.execution.rewriting import has_checks
 
 T = TypeVar("T")
 # One entry for each enclosing vmap, outermost first: which operands have its leading axis.
@@ -95,6 +96,9 @@ def _where_pending(pending: Array | None, result: Any, fn: Callable[[], T], data
             *map(varying_axes, (pending, *old)), *(t.mat.varying for t in types)
         )
         given = [vary(x, axes) for x in (pending, *old)]
+    if has_checks(closed):  # `checkify` does not look inside our primitives
+        run = jaxpr_as_fun(closed)
+        return structure.unflatten(cond(given[0], run, lambda: given[1:]) if given else run())
     jaxpr = closed.jaxpr
     opened = jaxpr.replace(
         constvars=[], invars=list(jaxpr.constvars), debug_info=jaxpr.debug_info.with_unknown_names()

@@ -53,6 +53,16 @@ class HostProduct:
             raise TypeError(_NO_ADJOINT)
         return _product.bind(x, self.ticket, length=self.length, adjoint=self.adjoint)
 
+    def __deepcopy__(self, _: Any) -> "HostProduct":
+        return self  # a copy of the ticket would not keep the operator
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (_registry[int(self.ticket)].A, self.adjoint)
+
+
+def _unpickled(A: Any, adjoint: bool) -> HostProduct:
+    return host_products(A, transient=False)[adjoint]
+
 
 def host_products(A: Any, *, transient: bool) -> tuple[HostProduct, HostProduct]:
     """With A and its adjoint. `transient` says that they are needed only during this call."""

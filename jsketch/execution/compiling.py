@@ -15,6 +15,7 @@ from jsketch.execution.entry import at_top_level
 from jsketch.execution.host import is_eager, snapshot
 from jsketch.execution.meshes import with_automatic_axes
 from jsketch.execution.programs import Program
+from jsketch.execution.rewriting import has_checks
 
 Args = ParamSpec("Args")
 T = TypeVar("T")
@@ -75,10 +76,21 @@ def compiled(fn: Any = None, *, in_stages: bool = False) -> Any:
             args = jax.tree.map(_on_device if traced and is_eager() else snapshot, args)
         if Program in kinds:
             programs = tuple(x for x in leaves if type(x) is Program)
-            return _jit_for(fn, programs, tuple(static.items()))(*args, **static)
+            own = functools.partial(_jit_for(fn, programs, tuple(static.items())), **static)
+            checked = at_top_level() and any(has_checks(x.jaxpr) for x in programs)
+            return _raising(own, args) if checked else own(*args)
         return (jitted if _optimise.get() or not at_top_level() else unoptimised)(*args, **static)
 
     return call
+
+
+def _raising(fn: Callable[..., T], args: Any) -> T:
+    """A user's `checkify.check` raises in an eager call, as it would without our `jit`."""
+    from jax.experimental import checkify
+
+    error, result = checkify.checkify(fn)(*args)
+    error.throw()
+    return result  # type: ignore[no-any-return]
 
 
 def _on_device(x: Any) -> Any:

@@ -18,6 +18,7 @@ from jsketch.execution.batching import holding_a_jaxpr
 from jsketch.execution.entry import at_top_level, entry_point
 from jsketch.execution.meshes import wants_devices
 from jsketch.execution.pytrees import stop_gradient
+from jsketch.execution.rewriting import has_checks
 
 Args = ParamSpec("Args")
 T = TypeVar("T")
@@ -77,6 +78,8 @@ def _bind(form: Any, operands: Any, asked: Any, sizing: int | None, traced: Any 
     with platform.placed_as(operands):  # the lowering corrects a wrong guess
         fn, traced_for = traced or (form, platform.current())
         jaxpr = jax.make_jaxpr(jax.jit(fn))(*operands)
+    if has_checks(jaxpr):  # `checkify` does not look inside our primitives
+        return jaxpr_as_fun(jaxpr)(*operands)
     return _deferred.bind(
         *operands,
         form=form,

@@ -54,6 +54,9 @@ def entry_point(fn: Callable[Args, T]) -> Callable[Args, T]:
                 for setter, value in _NEEDED.values():
                     stack.enter_context(setter(value))
                 return call(*args, **kwargs)
+        if jax.debug_key_reuse.value and at_top_level():  # else JAX checks the caller's program
+            with jax.debug_key_reuse(False):
+                return call(*args, **kwargs)
         cleanups: list[Callable[[], None]] = []
         outer = _cleanups.set(cleanups)
         try:

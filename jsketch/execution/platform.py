@@ -70,7 +70,7 @@ def changed(**fields: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 def shared_by(items: int) -> contextlib.AbstractContextManager[Any]:
-    return changed(items=settings.value.items * items)
+    return changed(items=settings.value.items * max(1, items))
 
 
 def asked() -> Settings:

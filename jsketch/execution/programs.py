@@ -1,5 +1,7 @@
 """Traced programs that are equal when they compute the same function and the same derivatives."""
 
+import hashlib
+import re
 import weakref
 from collections.abc import Hashable
 from typing import Any
@@ -27,6 +29,12 @@ class Program:
     def needs_reverse_mode(self) -> bool:
         """Whether it may take a tangent through a `custom_vjp`, which JAX refuses later."""
         return self.jaxpr.is_high or _uses(self.jaxpr, "custom_lin")
+
+    @property
+    def digest(self) -> str:
+        """Of its text, which unlike its identity means the same in another process."""
+        text = re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr))
+        return hashlib.sha256(text.encode()).hexdigest()
 
     def __hash__(self) -> int:
         return self._hash

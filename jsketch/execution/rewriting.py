@@ -76,6 +76,18 @@ def with_precision(equation: Any) -> Any:
     return equation
 
 
+def has_checks(jaxpr: Any) -> bool:
+    """Whether it calls `checkify.check`. Importing that module would slow the import of this."""
+    return any(type(effect).__name__ == "ErrorEffect" for effect in jaxpr.effects)
+
+
+def with_optional_checks(equation: Any) -> Any:
+    """`checkify` cannot reach a check inside a linear solve, where it would then fail to compile."""
+    if equation.primitive.name == "check":
+        return equation.replace(params=equation.params | {"debug": True})
+    return equation
+
+
 def alone(equation: Any, within: Jaxpr) -> Jaxpr:
     """The jaxpr of just this equation, with the source location of the one that it is `within`."""
     variables = [Var(x.aval) for x in equation.invars]

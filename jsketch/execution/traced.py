@@ -5,14 +5,19 @@ closes over become leaves, and the rest is its `Program`, by which compiled code
 """
 
 import contextlib
+import copy
+import dataclasses
 import functools
+import pickle
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jsketch.execution import rewriting, termwise
+from jsketch.execution.entry import entry_point
 from jsketch.execution.host import snapshot
 from jsketch.execution.meshes import as_traced
 from jsketch.execution.programs import Program
@@ -22,6 +27,10 @@ from jsketch.execution.pytrees import pytree, static
 def full_precision_by_default() -> Any:
     """The context for tracing a user's products, which a solver needs unrounded."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
+def _type(x: Any) -> Any:
+    return jax.typeof(x) if isinstance(x, Array | np.ndarray) else x
 
 
 @pytree
@@ -54,9 +63,46 @@ class Traced:
             jaxpr, constants = rewriting.opened(closed)
             if full_precision:
                 jaxpr = rewriting.rewritten(jaxpr, rewriting.with_precision)
+            if rewriting.has_checks(jaxpr):
+                jaxpr = rewriting.rewritten(jaxpr, rewriting.with_optional_checks)
             captured = [*map(snapshot, constants), *jax.tree.leaves(given)]
             mesh = jax.sharding.get_abstract_mesh()
-            return Traced(captured, Program(jaxpr), jax.tree.structure(out), mesh), out
+            traced = Traced(captured, Program(jaxpr), jax.tree.structure(out), mesh)
+        # This is no field, so it stays out of the structure, which compiled code would keep.
+        vars(traced)["source"] = fn, jax.tree.map(_type, (like, given)), full_precision
+        return traced, out
+
+    def __copy__(self) -> "Traced":
+        return self
+
+    def __deepcopy__(self, memo: Any) -> "Traced":
+        other = dataclasses.replace(self, captured=copy.deepcopy(self.captured, memo))
+        vars(other).update(vars(self) | vars(other))
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A jaxpr cannot be pickled, so the function is, with the values that it had."""
+        if "source" not in vars(self):
+            raise pickle.PicklingError(
+                "an operator that came out of jit, vmap or jax.tree.map no longer has its "
+                "function. Pickle the operator as it was built, or save its leaves."
+            )
+        return {"captured": self.captured, "source": self.source, "digest": self.program.digest}
+
+    def __getattr__(self, name: str) -> Any:
+        """What was loaded is traced at its first use, when the function's owner is whole again."""
+        if name not in ("program", "result", "mesh") or "digest" not in vars(self):
+            raise AttributeError(name)
+        fn, (like, given), full_precision = self.source
+        with jax.core.eval_context():
+            again, _ = entry_point(Traced.of)(fn, *like, given=given, full_precision=full_precision)
+        if again.program.digest != self.digest:
+            raise pickle.UnpicklingError(
+                "this operator's function does not trace as it did when the operator was built. "
+                "The function, JAX or a setting such as x64 has changed. Build the operator again."
+            )
+        vars(self).update(vars(again) | vars(self))
+        return vars(self)[name]
 
     def __call__(self, *args: Any, by_terms: bool = False) -> Any:
         """`by_terms` is for a function of short vectors that is mapped over many of them."""

@@ -32,6 +32,7 @@ _COLUMNS = 16  # it is sized for so many right-hand sides, as `logdet` has probe
 
 
 @entry_point
+@inputs.batched
 def preconditioner(key: Array, A: MatrixLike, *, shift: Scalar | ArrayLike = 0.0) -> Operator:
     """The approximate inverse of A + shift · I that `solve_psd` and `logdet` would each build.
 
@@ -41,6 +42,7 @@ def preconditioner(key: Array, A: MatrixLike, *, shift: Scalar | ArrayLike = 0.0
     Args:
         key: a PRNG key. It may be the one that those calls get.
         A: an (n, n) dense or sparse Hermitian matrix, or an operator.
+            A dense array may have leading batch axes, as in `solve_psd`.
         shift: as in `solve_psd`.
 
     Returns:
@@ -75,7 +77,9 @@ class Shared(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return (len(self.P.roots),) * 2
+        """A batch of them has its leading axes too."""
+        *batch, n = self.P.roots.shape
+        return *batch, n, n  # type: ignore[return-value]
 
     @property
     def dtype(self) -> np.dtype:

@@ -51,10 +51,11 @@ def _stack(A: Any) -> Array | None:
     """A as an array, if it is dense and has batch axes. Half precision stays."""
     if not isinstance(A, list | tuple) and len(getattr(A, "shape", ())) <= 2:
         return None
-    A = data("A", A, convert=False)
+    A = data("A", A, convert=False, item=2)
     if isinstance(A, Sparse) or A.ndim <= 2:
         return None
-    return snapshot(leaf("A", A)) if jnp.issubdtype(A.dtype, jnp.floating) else array("A", A)
+    is_float = jnp.issubdtype(A.dtype, jnp.floating)
+    return snapshot(leaf("A", A)) if is_float else array("A", A, item=2)
 
 
 def _carried(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -65,6 +66,13 @@ def _carried(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     if name == "preconditioner" and len(getattr(value, "shape", ())) <= 2:
         return None
     wanted = ", ".join(map(str, batch))
+    if name == "preconditioner" and is_operator(value):
+        if value.shape != shape:
+            raise ValueError(
+                f"{name} must be one operator, or a batch of the shape {shape} of A; got "
+                f"{value.shape}."
+            )
+        return value
     if hasattr(value, "coupling"):
         if (found := value.coupling.shape[:-2]) != batch:
             raise ValueError(
@@ -72,7 +80,8 @@ def _carried(name: str, value: Any, shape: tuple[int, ...]) -> Any:
                 f"got a batch of shape {found}."
             )
         return value
-    value = array(name, value.x if hasattr(value, "residual_norm") else value)
+    value = value.x if hasattr(value, "residual_norm") else value
+    value = leaf(name, value) if 0 in batch else array(name, value)
     n = shape[-1] if name == "start" else shape[-2]
     if value.shape[: len(batch) + 1] != (*batch, n) or value.ndim > len(shape) - (name == "shift"):
         other = "be one number" if name == "shift" else f"({wanted}, {n}, p)"
@@ -87,7 +96,7 @@ def for_each_fit(
     fn: Callable[[Any, Any], Array], fit: Any, batch: tuple[int, ...], name: str, points: Any
 ) -> Array:
     """`fn(fit, points)` over a batch of fits. Points with no batch axes go to every fit."""
-    points = points if is_operator(points) else data(name, points)
+    points = points if is_operator(points) else data(name, points, item=1)
     if len(points.shape) <= 2:
         return _over(len(batch), lambda fit: fn(fit, points))(fit)  # type: ignore[no-any-return]
     if points.shape[:-2][: len(batch)] != batch:
@@ -96,4 +105,4 @@ def for_each_fit(
             f"{name} must have shape ({wanted}, points, length) to match a batch of fits of shape "
             f"{batch}, or no batch axes; got {points.shape}."
         )
-    return _over(len(batch), fn)(fit, array(name, points))  # type: ignore[no-any-return]
+    return _over(len(batch), fn)(fit, array(name, points, item=1))  # type: ignore[no-any-return]

@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 
 
+def _is_from(library: str, A: Any) -> bool:
+    module = sys.modules.get(library)
+    return bool(module and isinstance(A, module.DataFrame | module.Series))
+
+
 def is_frame(A: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return bool(pandas and isinstance(A, pandas.DataFrame | pandas.Series))
+    return _is_from("pandas", A) or _is_from("polars", A)
 
 
 def from_decimals(values: np.ndarray) -> np.ndarray:
@@ -46,8 +50,38 @@ def _entries(name: str, label: Any, column: Any) -> tuple[np.ndarray, np.ndarray
     return values[values != 0], np.flatnonzero(values != 0)
 
 
+def _polars_numbers(name: str, column: Any) -> np.ndarray:
+    """A column's values. One of arrays, or of lists of one length, has more axes."""
+    polars = sys.modules["polars"]
+    if isinstance(column.dtype, polars.List) and len(lengths := set(column.list.len())) == 1:
+        column = column.list.to_array(lengths.pop() or 1)
+    values = from_decimals(np.asarray(column))
+    if values.dtype.kind not in "biufc":
+        if column.dtype == polars.Boolean:  # with missing values
+            return np.asarray(column.cast(polars.Float32))
+        raise TypeError(
+            f"{name} must hold numbers, or equally long lists of them, but its column "
+            f"{column.name!r} has dtype {column.dtype}. Drop that column, or encode it."
+        )
+    return values
+
+
+def _from_polars(name: str, A: Any) -> np.ndarray:
+    """A column of arrays stands for as many columns as they have entries."""
+    if len(A.shape) == 1:
+        return _polars_numbers(name, A)
+    if 0 in A.shape:
+        return np.empty(A.shape)
+    if all(dtype.is_float() or dtype.is_integer() for dtype in A.dtypes):
+        return np.asarray(A)
+    columns = [_polars_numbers(name, column).reshape(len(A), -1) for column in A.get_columns()]
+    return columns[0] if len(columns) == 1 else np.hstack(columns)
+
+
 def from_frame(name: str, A: Any) -> Any:
     """A NumPy array, or a SciPy one if any column is sparse."""
+    if _is_from("polars", A):
+        return _from_polars(name, A)
     if A.ndim == 1:
         return _numbers(name, A.name, A)
     dtypes = set(A.dtypes)

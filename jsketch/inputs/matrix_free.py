@@ -92,11 +92,15 @@ def from_functions(matvec: Matvec, shape: Any, rmatvec: Matvec | None, dtype: An
     return MatrixFree(forward, backward, (n, m), scalar)
 
 
-def _from_lineax(A: Any) -> MatrixFree:
+def _lineax_product(A: Any, x: Array) -> Array:
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), A.in_structure())
-    flat, unravel = ravel_pytree(zeros)
+    return ravel_pytree(A.mv(ravel_pytree(zeros)[1](x)))[0]
+
+
+def _from_lineax(A: Any) -> MatrixFree:
+    dtype = jnp.result_type(*(s.dtype for s in jax.tree.leaves(A.in_structure())))
     shape = A.out_size(), A.in_size()
-    return from_functions(lambda x: ravel_pytree(A.mv(unravel(x)))[0], shape, None, flat.dtype)
+    return from_functions(functools.partial(_lineax_product, A), shape, None, dtype)
 
 
 def operator(name: str, A: Any, *, transient: bool = True) -> Any:

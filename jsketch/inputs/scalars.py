@@ -2,6 +2,8 @@
 
 import math
 import operator
+from collections.abc import Sequence
+from numbers import Number
 from typing import Any, TypeVar, get_args
 
 import jax
@@ -25,6 +27,12 @@ def _require_static(name: str, value: Any) -> None:
             f"{name} must be known when compiling, got a traced value. "
             f"Close over it, or list it in static_argnames of jax.jit."
         )
+
+
+def _ndim(value: Any) -> int | None:
+    """None for an unknown object, which NumPy might index without end."""
+    known = isinstance(value, Sequence | Number) or hasattr(value, "__array__")
+    return np.ndim(value) if known else None
 
 
 def _require_integer(name: str, value: Any) -> None:
@@ -79,7 +87,7 @@ def rank(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
 def sizes(ts: Any) -> np.ndarray:
     """A non-empty list of sketch sizes."""
     _require_static("ts", ts)
-    if np.ndim(ts) != 1 or not len(ts):
+    if _ndim(ts) != 1 or not len(ts):
         raise ValueError(f"ts must be a non-empty list of sizes, got {ts!r}.")
     return np.array([integer("each of ts", t) for t in np.asarray(ts).tolist()], np.int32)
 
@@ -88,7 +96,7 @@ def numbers(name: str, values: Any) -> list[Any]:
     """A non-empty list of real Python numbers."""
     for value in jax.tree.leaves(values):
         _require_static(name, value)
-    if np.ndim(values) != 1 or not len(values) or np.asarray(values).dtype.kind not in "biuf":
+    if _ndim(values) != 1 or not len(values) or np.asarray(values).dtype.kind not in "biuf":
         raise ValueError(f"{name} must be a non-empty list of real numbers, got {values!r}.")
     return [np.asarray(value).item() for value in values]
 
@@ -132,7 +140,7 @@ def fraction(name: str, value: Any) -> float:
     """A Python float strictly between 0 and 1."""
     if type(value) is not float:
         _require_static(name, value)
-        if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "fiu":
+        if _ndim(value) != 0 or np.asarray(value).dtype.kind not in "fiu":
             raise TypeError(f"{name} must be a number between 0 and 1, got {value!r}.")
     if not 0 < value < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}.")
@@ -166,3 +174,8 @@ def dense_size(what: str, shape: tuple[int, ...], advice: str) -> None:
         raise ValueError(
             f"{what} would have shape {shape}, past the limit of 2**31 entries. {advice}"
         )
+
+
+def square_size(n: int) -> None:
+    """For a method that forms a matrix of order `n`, such as a Gram matrix or a triangle."""
+    dense_size("this method's dense matrix", (n, n), "Use an iterative method, or a lower rank.")

@@ -6,6 +6,7 @@ import mmap
 import pickle
 import sys
 import tempfile
+from collections.abc import Sequence
 from numbers import Integral, Number
 from typing import Any, TypeGuard
 
@@ -32,7 +33,7 @@ def computed(name: str, A: Any) -> Any:
     """The container with its lazy parts computed, which is when their masks show."""
     if isinstance(A, list | tuple):
         flat = all(issubclass(kind, Number) for kind in set(map(type, A)))
-        return A if flat else [computed(name, part) for part in A]
+        return A if flat else [_array_like(name, part) for part in A]
     A = A.compute() if hasattr(A, "__dask_graph__") else A
     inside = getattr(A, "data", None) if hasattr(A, "dims") else A  # of xarray
     if isinstance(inside, np.ma.MaskedArray) and np.ma.is_masked(inside):
@@ -40,9 +41,25 @@ def computed(name: str, A: Any) -> Any:
     return A
 
 
+def _array_like(name: str, A: Any) -> Any:
+    """`computed`. NumPy would index any other object that has a length, and might never finish."""
+    A = computed(name, A)
+    protocols = "__array__", "__array_interface__", "__array_struct__"
+    if A is None or isinstance(A, Sequence | Number) or any(hasattr(A, x) for x in protocols):
+        return A
+    with contextlib.suppress(TypeError):
+        return memoryview(A)
+    advice = "Pass a JAX, NumPy or SciPy array, a nested list or a data frame."
+    if hasattr(A, "obs_names"):
+        advice = "Pass its matrix .X, or one of its .layers or .obsm."
+    elif hasattr(A, "collect"):
+        advice = "Call .collect() first."
+    raise TypeError(f"{name} must hold numbers in an array, got {type(A).__name__}. {advice}")
+
+
 def unmasked(name: str, block: Any) -> np.ndarray:
     """Any container's numbers. `np.asarray` alone would drop a mask and show what it hides."""
-    return np.asarray(computed(name, block))
+    return np.asarray(_array_like(name, block))
 
 
 def is_sparse(block: Any) -> bool:
@@ -72,6 +89,7 @@ class Source:
         self.dtype = data.dtype.base  # that of HDF5 may itself be an array
         self.shape: tuple[int, ...] = (*map(int, data.shape), *data.dtype.shape)
         self.edges = _edges(data)
+        self.density: float | None = None
         self.density = self._density()
 
     @property
@@ -83,11 +101,11 @@ class Source:
     def read(self, rows: slice, columns: slice | None = None) -> Any:
         """A NumPy array, or a SciPy one in CSR format."""
         block = computed(self.name, self.data[rows if columns is None else (rows, columns)])
-        if not is_sparse(block):
+        if not (is_sparse(block) or self.density):
             return np.asarray(block)
         import scipy.sparse
 
-        return scipy.sparse.csr_array(block.tocsr())
+        return scipy.sparse.csr_array(block.tocsr() if is_sparse(block) else np.asarray(block))
 
     def release(self) -> None:
         """Unmaps the pages of a read-only memory map. They stay in the system's cache."""
@@ -104,6 +122,8 @@ class Source:
         starts = np.linspace(0, max(0, self.shape[axis] - count), places).astype(int).tolist()
         runs = [slice(first, min(first + count, self.shape[axis])) for first in starts]
         blocks = [self.read(slice(0, n), run) if axis else self.read(run) for run in runs]
+        if not all(map(is_sparse, blocks)):  # Dask's `_meta` is only a guess
+            return None
         stored = sum(block.nnz for block in blocks) / sum(math.prod(b.shape) for b in blocks)
         return max(stored, 1 / max(n, m))  # type: ignore[no-any-return]
 

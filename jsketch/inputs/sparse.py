@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsketch.execution import compiled, has_tracer, platform, pytree, static
-from jsketch.inputs.scalars import MAX_ROWS
+from jsketch.inputs.scalars import MAX_ROWS, dense_size
 
 
 @pytree
@@ -65,6 +65,7 @@ class Sparse:
 
     def todense(self) -> Array:
         """For callers whose output is at least this large anyway."""
+        dense_size("the dense matrix", self.shape, "Use a method that needs only its products.")
         zeros = jnp.zeros(self.shape, self.dtype)
         return zeros.at[(self.rows, self.cols)[: self.ndim]].add(self.values, mode="drop")
 

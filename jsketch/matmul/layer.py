@@ -54,9 +54,9 @@ def sketched_dot(
     """
     key = inputs.key(key)
     t = inputs.integer("t", t)
-    x = as_operator("x", x) if inputs.is_operator(x) else inputs.data("x", x, convert=False)
+    x = as_operator("x", x) if inputs.is_operator(x) else inputs.data("x", x, convert=False, item=2)
     x, w = inputs.layer(x, w)
-    S = build(sparse_sign if sketch is None else sketch, key, t, math.prod(x.shape[:-1]))
+    S = build(sparse_sign if sketch is None else sketch, key, t, math.prod(x.shape[:-1]) or 1)
     with inputs.at_precision(precision):
         precision = None if precision is None else inputs.product_precision.value
     if not isinstance(x, Array | np.ndarray):

@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jsketch import inputs
 from jsketch.execution import blocks, compiled, platform
 from jsketch.kernels.products import small
 from jsketch.operators.base import Adjoint, Operator
@@ -56,6 +57,7 @@ def condensed(A: Operator) -> Array:
 
 def r_factor(A: Operator) -> Array:
     """The R of a QR factorisation of a tall A. Out-of-core data takes one pass."""
+    inputs.square_size(A.shape[1])
     R = jnp.zeros((A.shape[1],) * 2, A.dtype)
     if not A.is_out_of_core:
         return _reduced(R, A, 0)

@@ -140,6 +140,7 @@ class Operator:
     def gram_matrix(self, *, of_columns: bool = True) -> Array:
         """Hook: Aᴴ A, or else A Aᴴ. It is not differentiable."""
         A = self if of_columns else self.H
+        inputs.square_size(A.shape[1])
         return blocks.matrix_of(A.gram, (A.shape[1],) * 2, A.dtype, max(A.shape))
 
     @entry_point

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -112,11 +113,14 @@ def hessian(
         [12.0, 48.0]
     """
     inputs.function("loss", loss)
-
-    def product(forward: bool, tree: Function, point: Array, v: Array, *batch: Any) -> Array:
-        return _second(lambda x: loss(tree(x), *batch), point, v, forward)
-
+    product = functools.partial(_hessian_product, loss)
     return _curvature(product, loss, params, wrt, Examples.of(args, batch_size))
+
+
+def _hessian_product(
+    loss: Any, forward: bool, tree: Function, point: Array, v: Array, *batch: Any
+) -> Array:
+    return _second(lambda x: loss(tree(x), *batch), point, v, forward)
 
 
 @entry_point
@@ -152,19 +156,23 @@ def gauss_newton(
     """
     inputs.function("model", model)
     inputs.function("loss", loss)
-
-    def product(forward: bool, tree: Function, point: Array, v: Array, x: Any, y: Any) -> Array:
-        def outputs(point: Array) -> Any:
-            return model(tree(point), x)
-
-        out, pull = jax.vjp(outputs, point)
-        moved = jax.jvp(outputs, (point,), (v,))[1] if forward else jax.vjp(pull, out)[1]((v,))[0]
-        return pull(_second(lambda out: loss(out, y), out, moved, forward))[0]
+    product = functools.partial(_gauss_newton_product, model, loss)
 
     def whole_loss(params: Any, x: Any, y: Any) -> Array:
         return loss(model(params, x), y)
 
     return _curvature(product, whole_loss, params, wrt, Examples.of((x, y), batch_size))
+
+
+def _gauss_newton_product(
+    model: Any, loss: Any, forward: bool, tree: Function, point: Array, v: Array, x: Any, y: Any
+) -> Array:
+    def outputs(point: Array) -> Any:
+        return model(tree(point), x)
+
+    out, pull = jax.vjp(outputs, point)
+    moved = jax.jvp(outputs, (point,), (v,))[1] if forward else jax.vjp(pull, out)[1]((v,))[0]
+    return pull(_second(lambda out: loss(out, y), out, moved, forward))[0]
 
 
 def _second(loss: Function, x: Any, v: Any, forward: bool) -> Any:
@@ -213,10 +221,7 @@ def _curvature(
     size = min(examples.count, examples.batch_size or examples.count)
 
     def traced(forward: bool, count: int) -> Traced:
-        def of_batch(given: Any, v: Array, batch: Examples) -> Array:
-            parameters, point = given
-            return product(forward, parameters.unravel, point, v, *batch.whole())
-
+        of_batch = functools.partial(_of_batch, product, forward)  # a closure would not pickle
         return Traced.of(of_batch, point, examples.like(count), given=(parameters, point))[0]
 
     # Forward mode is the cheaper, but cannot pass through a `custom_vjp`.
@@ -231,6 +236,11 @@ def _curvature(
     if size < examples.count and is_eager(matvec):
         _warn_unless_mean(loss, parameters, point, examples, size)
     return Curvature(inputs.MatrixFree(matvec, None, (len(point),) * 2, point.dtype), parameters)
+
+
+def _of_batch(product: Any, forward: bool, given: Any, v: Array, batch: Examples) -> Array:
+    parameters, point = given
+    return product(forward, parameters.unravel, point, v, *batch.whole())
 
 
 def _warn_unless_mean(

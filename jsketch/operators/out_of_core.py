@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsketch import inputs
 from jsketch.execution import compiled, pytree
 from jsketch.inputs import RowBlocks
 from jsketch.inputs.sources import is_sparse
@@ -94,6 +95,7 @@ class OutOfCore(Operator):
     def gram_matrix(self, *, of_columns: bool = True) -> Array:
         if not of_columns:
             return super().gram_matrix(of_columns=False)
+        inputs.square_size(self.shape[1])
         return self._summed(lambda _, B: _on(B, method="gram_matrix"))
 
     def product_and_gram(self, X: Array) -> tuple[Array, Array]:

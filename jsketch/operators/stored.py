@@ -158,11 +158,11 @@ class SparseOperator(_OfData):
         if self.dtype.kind == "c":
             return super().gram_matrix(of_columns=of_columns)
         A = self.data if of_columns else self.data.T
+        inputs.square_size(A.shape[1])
         return coo_gram(A.values, A.rows, A.cols, shape=A.shape)
 
     @entry_point
     def todense(self) -> Array:
-        inputs.dense_size("the dense operator", self.shape, "Use its products instead.")
         return self.data.todense()
 
     def rows(self, index: Array, axis: int = 0) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy  # its subpackages load on first use
 from jax import Array
 
+from jsketch import inputs
 from jsketch.execution import compiled
 from jsketch.linalg import norm
 from jsketch.operators.base import Operator
@@ -48,6 +49,7 @@ def _first_pass(A: OutOfCore, *, centre: bool, gram: bool) -> Survey:
     The scatter of those means is then added (Chan, Golub and LeVeque, 1983).
     """
     m = A.shape[1]
+    inputs.square_size(m * gram)
     wide = np.result_type(A.dtype, np.float64)
     mean = np.zeros(m, wide)
     G = np.zeros((m * gram,) * 2, wide)

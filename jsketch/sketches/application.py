@@ -23,6 +23,8 @@ def apply(S: Any, A: Any, *, axis: int) -> Array:
         return _of_zero_copy(S, A, axis)
     if not isinstance(A, Sparse):
         dtype = inputs.float_dtype("A", A.dtype)
+        if not A.size:
+            return jnp.zeros((*A.shape[:axis], S.shape[0], *A.shape[axis + 1 :]), dtype)
         if A.dtype != dtype and not (S.widens and A.dtype in (jnp.bfloat16, jnp.float16)):
             A = A.astype(dtype)
         return by_parts(lambda x: S.map(x, axis, False), A)

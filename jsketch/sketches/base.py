@@ -125,7 +125,7 @@ class Sketch:
     def _checked(self, A: Any) -> Data:
         """A memory map stays an array, which the kernels may read in place."""
         A = A if isinstance(A, Array | np.ndarray) else inputs.in_blocks("A", A, self, axes=1)
-        return inputs.data("A", A, convert=False)
+        return inputs.data("A", A, convert=False, item=2)
 
     def _checked_axis(self, A: Any, axis: int) -> int:
         axis = inputs.axis(axis, A.shape)
@@ -146,7 +146,7 @@ class Sketch:
             reader, transposed = host.reader_of("A", A)  # type: ignore[arg-type]
             out = host.apply_in_blocks(self, reader, A.ndim - 1 - axis if transposed else axis)
             return out.T if transposed else out
-        A = A if isinstance(A, Array) else inputs.data("A", A)
+        A = A if isinstance(A, Array) else inputs.data("A", A, item=2)
         inputs.rows.warn_if_loaded("A", A)
         return apply(self, A, axis=axis)
 

@@ -108,7 +108,7 @@ def hadamard(x: ArrayLike, axis: int = -1) -> Array:
     """
     # The kernel widens half precision as it reads. Anything else is checked and converted here.
     if not (isinstance(x, Array) and x.dtype in (jnp.bfloat16, jnp.float16) and x.ndim and x.size):
-        x = inputs.array("x", x)
+        x = inputs.array("x", x, item=2)
     axis = inputs.axis(axis, x.shape)
     n = x.shape[axis]
     if n & (n - 1):
@@ -116,7 +116,7 @@ def hadamard(x: ArrayLike, axis: int = -1) -> Array:
             f"x must have a power-of-two length along axis {axis}, got shape {x.shape}. "
             f"Pad it with zeros to {1 << n.bit_length()}."
         )
-    return _hadamard(x, axis=axis)
+    return _hadamard(x, axis=axis) if x.size else jnp.asarray(x)
 
 
 @compiled

@@ -29,7 +29,7 @@ def subkey(key: Array, index: Any) -> Array:
 
     Unlike `jax.random.fold_in`, it depends on no JAX setting or version.
     """
-    return _subkey(key, np.uint32(index) if isinstance(index, int) else index)
+    return inputs.reusable(_subkey(key, np.uint32(index) if isinstance(index, int) else index))
 
 
 @pytree

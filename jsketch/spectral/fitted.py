@@ -1,5 +1,7 @@
 """A fitted principal component analysis."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -74,8 +76,9 @@ class PCA:
         if batch := self.mean.shape[:-1]:
             inverse = PCA.inverse_transform
             return inputs.for_each_fit(inverse, self, batch, "coordinates", coordinates)
-        Z = inputs.points("coordinates", inputs.array("coordinates", coordinates), len(self.spread))
-        return dot(Z * self.spread if self.whiten else Z, self.components) + self.mean  # type: ignore[arg-type,operator]
+        Z: Any = inputs.array("coordinates", coordinates, item=1)
+        Z = inputs.points("coordinates", Z, len(self.spread))
+        return dot(Z * self.spread if self.whiten else Z, self.components) + self.mean
 
 
 @compiled

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 
 import jsketch as js
+from tests.contract.cases import each
 from tests.helpers import assert_close, keys, random, with_spectrum
 
 pytestmark = pytest.mark.sampled
@@ -43,6 +44,62 @@ def test_batch_axes_give_each_item_its_own_result(name, key, rng):
     found = call(key, A.reshape(2, 3, *A.shape[1:]), b.reshape(2, 3, -1))
     alone = np.array([call(key, *item) for item in zip(A, b, strict=True)])
     assert_close(found, alone.reshape(2, 3, *alone.shape[1:]), 1e-4)
+
+
+@each_call
+def test_an_empty_batch_gives_empty_results(name, key, rng):
+    call, definite = CALLS[name]
+    A, b = stack(rng, 1, definite)
+    one = jax.eval_shape(call, key, A[0], b[0])
+    found = call(key, A[None, :0], b[None, :0])
+    assert (found.shape, found.dtype) == ((1, 0, *one.shape), one.dtype)
+
+
+@each(large=True)
+def test_an_empty_vmap_gives_empty_results(case, shape, key):
+    A = case.matrix(shape)
+    one = jax.eval_shape(case.call, key, A)
+
+    @jax.jit
+    def both(keys, stack):
+        over_keys = jax.vmap(case.call, (0, None))(keys, A)
+        found, pull = jax.vjp(jax.vmap(lambda A: case.call(key, A)), stack)
+        return over_keys, found, *pull(found)
+
+    *found, slope = both(keys(0), A[None][:0])
+    assert [(x.shape, x.dtype) for x in found] == [((0, *one.shape), one.dtype)] * 2
+    assert slope.shape == (0, *A.shape)
+
+
+def test_an_empty_batch_of_points(key, rng):
+    A, none = random(rng, (9, 8)), np.empty((0, 4, 8), np.float32)
+    fit = js.pca(key, A, 2)
+    for points in (none, none[:, 0]):
+        Z = fit.transform(points)
+        assert Z.shape == js.embed(key, A, t=2).transform(points).shape == (*points.shape[:-1], 2)
+        assert fit.inverse_transform(Z).shape == points.shape
+    assert (js.srht(key, 3, 4) @ none).shape == (0, 3, 8)
+    assert js.hadamard(none).shape == none.shape
+    assert not jax.grad(lambda w: js.sketched_dot(key, none, w, t=2).sum())(A.T).any()
+
+
+@pytest.mark.parametrize("how", ["axes", "vmap", "vmap of operators"])
+def test_a_batch_of_preconditioners(how, key, rng):
+    A, b = stack(rng, 2, True)
+    form = (lambda A: js.operator(A.dot, A.shape)) if "operators" in how else lambda A: A
+
+    def build(A):
+        return js.preconditioner(key, form(A), shift=0.1)
+
+    def solve(A, b, P):
+        options = {"shift": 0.1, "preconditioner": P, "method": "cg"}
+        return js.solve_psd(key, form(A), b, **options).x, js.logdet(key, form(A), **options)
+
+    mapped = (lambda fn: fn) if how == "axes" else jax.vmap
+    x, (value, stderr) = mapped(solve)(A, b, mapped(build)(A))
+    M = np.float64(A + 0.1 * np.eye(44))
+    assert_close(x, np.linalg.solve(M, b[..., None])[..., 0], 1e-4)
+    assert (abs(value - np.linalg.slogdet(M)[1]) <= 5 * stderr + 1e-3).all()
 
 
 @each_call
@@ -129,7 +186,11 @@ A = np.ones((3, 4, 4), np.float32)
         (lambda key: js.logdet(key, A[0], shift=np.ones(3)), r"vector of shape \(4,\)"),
         (lambda key: js.svd(key, A, 1, start=A[0]), "start must have shape"),
         (lambda key: js.pca(key, A, 1).transform(A[:2]), "batch of fits"),
-        (lambda key: js.polar(A[:0]), "empty axis"),
+        (lambda key: js.polar(A[:, :0]), "empty axis"),
+        (
+            lambda key: js.solve_psd(key, A, A, preconditioner=js.preconditioner(key, A[:2])),
+            r"a batch of the shape \(3, 4, 4\)",
+        ),
     ],
 )
 def test_wrong_batches_are_refused(call, message, key):

@@ -66,7 +66,8 @@ class Owner:
         return lambda x: f(1, x)[1]
 
     def in_a_loop(self):
-        return lambda x, f=self.vjp(): lax.fori_loop(0, 1, lambda _, y: f(y), x)
+        f = self.vjp()
+        return lambda x: lax.fori_loop(0, 1, lambda _, y: f(y), x)
 
     def in_a_checkpoint(self):
         return jax.checkpoint(self.vjp())

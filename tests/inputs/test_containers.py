@@ -1,5 +1,8 @@
 """Containers are read as their own libraries read them."""
 
+import array
+import collections
+import ctypes
 import tracemalloc
 
 import jax
@@ -187,3 +190,82 @@ def test_xarray_turns_masked_entries_into_nan(key):
 def test_a_mask_deep_in_a_list_is_refused(key):
     with pytest.raises(TypeError, match="masked"):
         js.srht(key, 1, 2).apply([[np.ma.masked_equal([1.0, -999], -999)]], 2)
+
+
+class Endless:
+    """NumPy would take it for a sequence, as it does an AnnData object, whose rows are more."""
+
+    shape = 4, 3
+
+    def __len__(self):
+        return 4
+
+    def __getitem__(self, _):
+        pytest.fail("an unknown object was indexed")
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda key, A: js.pca(key, A, 2),
+        lambda key, A: js.svd(key, [A, A], 2),
+        lambda key, A: js.srht(key, 2, 4) @ A,
+        lambda key, A: js.lstsq(key, np.eye(4), A),
+        lambda key, A: js.sketch_stream(js.srht(key, 2, 4), [A]),
+        lambda key, A: js.distance_kernel(jnp.exp, A),
+        lambda key, A: js.kernel_operator(jnp.vdot, A),
+        lambda key, A: js.hessian(jnp.vdot, np.ones(3), A),
+        lambda key, A: js.svd(A, key, 2),
+        lambda key, A: js.svd(key, np.eye(4), 2, tol=A),
+    ],
+)
+def test_an_unknown_object_is_refused_unread(call, key):
+    with pytest.raises(TypeError, match=r"Pass a JAX|Pass jax.random|must be a number"):
+        call(key, Endless())
+
+
+@pytest.mark.slow
+def test_anndata_is_refused_with_the_fix(key):
+    import jsketch.sklearn
+
+    cells = pytest.importorskip("anndata").AnnData(np.eye(40, dtype=np.float32))
+    for call in (lambda: js.pca(key, cells, 2), lambda: jsketch.sklearn.PCA(2).fit(cells)):
+        with pytest.raises(TypeError, match=r"AnnData. Pass its matrix \.X"):
+            call()
+
+
+def test_other_sequences_and_buffers_are_arrays(key):
+    S, x = js.srht(key, 2, 4), np.arange(4.0)
+    for given in (range(4), collections.deque(x), array.array("d", x), (ctypes.c_double * 4)(*x)):
+        assert_close(S @ given, S.todense() @ x)
+
+
+def test_polars_columns_of_arrays(key, rng):
+    polars = pytest.importorskip("polars")
+    A, S = random(rng, (6, 3)), js.srht(key, 2, 6)
+    mixed = {"flag": A[:, 0] > 0, "array": A[:, 1:]}
+    for columns, expected in (
+        ({"array": A}, A),
+        ({"list": A.tolist()}, A),
+        (mixed, np.column_stack(list(mixed.values()))),
+    ):
+        assert_close(S @ polars.DataFrame(columns), S.todense() @ expected)
+    for column in (["a"] * 6, [[1.0]] * 5 + [[1.0, 2.0]]):
+        with pytest.raises(TypeError, match="column 'bad'"):
+            S @ polars.DataFrame({"x": A, "bad": column})
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("block_bytes", [rows.BLOCK_BYTES, 100], ids=["whole", "streamed"])
+@pytest.mark.parametrize("dense", [range(8), [1], [0, 2, 3, 4, 5, 6, 7]], ids=str)
+def test_dask_blocks_need_not_be_as_sparse_as_their_meta(dense, block_bytes, key, monkeypatch):
+    monkeypatch.setattr(rows, "BLOCK_BYTES", block_bytes)
+    A = np.tile(np.eye(400, 20, dtype=np.float32), (4, 1))
+
+    def block(B, block_id):
+        return B if block_id[0] in dense else scipy.sparse.csr_array(B)
+
+    blocks = pytest.importorskip("dask.array").from_array(A, chunks=(200, 20))
+    given = blocks.map_blocks(block, meta=scipy.sparse.csr_array((0, 0), dtype=A.dtype))
+    S = js.sparse_sign(key, 8, len(A))
+    assert_close(S @ given, S.todense() @ A)

@@ -191,12 +191,12 @@ class Kernel:
 
     @entry_point
     def _batch(
-        self, _: Any, operands: Any, axes: Any, *, static: Any, levels: Levels, **params: Any
+        self, batch: Any, operands: Any, axes: Any, *, static: Any, levels: Levels, **params: Any
     ) -> tuple[Array, int | None]:
         mapped = tuple(axis is not None for axis in axes)
         if not any(mapped):
             return self._bind(*operands, static=static, levels=levels, **params), None
-        if self.widen and not levels and sum(mapped) == 1 and mapped[self.widens]:
+        if self.widen and batch.size and not levels and sum(mapped) == 1 and mapped[self.widens]:
             with _as_bound(params):
                 if widened := self.widen(axes[self.widens], *operands, **dict(static)):
                     return widened
@@ -220,6 +220,9 @@ class Kernel:
             ]
             with use_kernels(kernels), platform.settings(settings):
                 batch = batch_shape(operands, levels)
+                if 0 in batch:
+                    shape = self.shape(*(x.shape for x in items), **static)
+                    return jnp.zeros((*batch, *shape), static.get("dtype", items[0].dtype))
                 if tuning and (planned := self.cuda(tuning, batch, *items, **static)):
                     return over_levels(planned, levels)(*operands)
                 loaded = on_cpu and platform.is_cpu() and kernels and kernel_status().native

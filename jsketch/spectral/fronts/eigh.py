@@ -84,6 +84,8 @@ def eigh(
     method = inputs.choice("method", method, LanczosMethod)
     start = inputs.start(start, A, k)
     plan = eigh_plan(A, method, k, max_iters, start is not None)
+    if not (plan or A.is_dense):
+        inputs.square_size(A.shape[0])
     with optimisation(needs_optimiser(A, 2 * A.shape[0] * (k if plan else A.shape[0]))):
         result, stats = _eigh(
             key, A, tolerance(tol), start, k=k, which=which, plan=plan, max_iters=max_iters

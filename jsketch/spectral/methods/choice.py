@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jsketch import inputs
 from jsketch.execution import platform
 from jsketch.kernels.products.leading import MOST_ROTATED
 from jsketch.kernels.runtime.zero_copy import on_kernels
@@ -173,6 +174,8 @@ def _lanczos_cost(
     if blocks < 3:
         return None, math.inf
     size = keep + blocks * block
+    if not A.is_dense:
+        inputs.square_size(size)
     prices = platform.current()
     step = _pass_cost(A, block, products) + n * size * (2 * prices.read + 10 * block) + prices.step
     stride = min(blocks, max(1, round(math.sqrt(6 * eigh_cost(size) / step))))
