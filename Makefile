@@ -17,7 +17,7 @@ unexport PYTHONDONTWRITEBYTECODE
 UNSLOWED := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 FIGURES := $(basename $(notdir $(wildcard docs/figures/*.png)))
 
-.PHONY: demo test test-all mutants lint bench figures site calibrate gpu on-gpu tpu arm asan test-install clean
+.PHONY: demo test test-all mutants lint bench figures site calibrate gpu on-gpu tpu arm asan clang test-install clean
 .PRECIOUS: $(VENV)/with-% .venv-%/ready
 
 $(BIN)/python:
@@ -95,6 +95,20 @@ asan: $(VENV)/with-test
 		LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/asan JSKETCH_KERNELS=$$isa \
 		$(PYTEST) tests/kernels -k "not two_paths and not threads and not deadlock" || exit 1; \
+	done
+
+# With no Clang on PATH, conda-forge's is fetched, with C++ headers that are no newer than it.
+CLANG ?= $(or $(shell command -v clang++),$(CURDIR)/.venv-clang/bin/clang++)
+$(CURDIR)/.venv-clang/bin/clang++:
+	micromamba create -q -y -p $(CURDIR)/.venv-clang -c conda-forge clangxx=17 \
+		libstdcxx-devel_linux-64=12 libgcc-devel_linux-64=12
+
+clang: $(VENV)/with-test $(filter $(CURDIR)/%,$(CLANG))
+	CXX=$(CLANG) $(BIN)/python -m pip install -q --no-deps --upgrade --target build/clang $(NO_CUDA) .
+	grep -q "clang version" build/clang/jsketch/kernels/runtime/libjsketch.so
+	for isa in avx512 avx2 portable; do \
+		PYTHONPATH=build/clang JSKETCH_KERNELS=$$isa $(PYTEST) -m "not slow" tests/sketches/test_stream.py \
+		tests/kernels/runtime/test_library.py::test_kernels_are_built $(ALSO) || exit 1; \
 	done
 
 # Needs Debian's g++-aarch64-linux-gnu and qemu-user.

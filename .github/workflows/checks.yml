@@ -19,8 +19,8 @@ jobs:
     # It has the CUDA toolkit, which `make gpu` compiles with. No device is needed.
     container: nvidia/cuda:13.0.0-devel-ubuntu24.04
     steps:
-      - name: Install git and the C++ compiler
-        run: apt-get update && apt-get install --yes --no-install-recommends build-essential git
+      - name: Install git and the C++ compilers
+        run: apt-get update && apt-get install --yes --no-install-recommends build-essential clang git
       - uses: actions/checkout@v5
         with:
           persist-credentials: false

@@ -333,8 +333,8 @@ extern "C" const char* jsketch_choose_isa([[maybe_unused]] const char* limit) {
   chosen = &portable;
 #ifdef JSKETCH_X86
   const std::string most = limit;
-  if (most != "portable" && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-      __builtin_cpu_supports("f16c")) {
+  // Every processor with these has F16C too, for which Clang 17 has no test.
+  if (most != "portable" && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     chosen = &avx2;
     if (most != "avx2" && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
         __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))

@@ -59,9 +59,10 @@ INLINE int64_t max(int64_t a, int64_t b) { return a > b ? a : b; }
 INLINE int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 INLINE int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }
 
-// Not memcpy, which GCC turns into two halves through the stack for AVX2.
+// Not memcpy, which GCC turns into two halves through the stack for AVX2. The loads' result types
+// are deduced, or Clang would form a vector of each type that half.h has an overload for.
 template <typename T>
-INLINE Vec<T> load(const T* from) {
+INLINE auto load(const T* from) {
   return *reinterpret_cast<const Vec<T>*>(from);
 }
 
@@ -80,7 +81,7 @@ INLINE Vec<T> iota() {
 
 // The first `count` lanes; the others read as zero.
 template <typename T>
-INLINE Vec<T> load(const T* from, int64_t count) {
+INLINE auto load(const T* from, int64_t count) {
   if (count >= kLanes<T>) return load(from);
 #if defined(__AVX512F__)
   return (Vec<T>)_mm512_maskz_loadu_epi32((1 << max(0, count) * sizeof(T) / 4) - 1, from);
