@@ -97,14 +97,15 @@ asan: $(VENV)/with-test
 		$(PYTEST) tests/kernels -k "not two_paths and not threads and not deadlock" || exit 1; \
 	done
 
-# With no Clang on PATH, conda-forge's is fetched, with C++ headers that are no newer than it.
+# With no Clang on PATH, conda-forge's is fetched, with a C++ library that it can compile.
 CLANG ?= $(or $(shell command -v clang++),$(CURDIR)/.venv-clang/bin/clang++)
 $(CURDIR)/.venv-clang/bin/clang++:
 	micromamba create -q -y -p $(CURDIR)/.venv-clang -c conda-forge clangxx=17 \
-		libstdcxx-devel_linux-64=12 libgcc-devel_linux-64=12
+		gcc_impl_linux-64=12 libstdcxx-devel_linux-64=12
 
 clang: $(VENV)/with-test $(filter $(CURDIR)/%,$(CLANG))
-	CXX=$(CLANG) $(BIN)/python -m pip install -q --no-deps --upgrade --target build/clang $(NO_CUDA) .
+	CXX=$(CLANG) $(BIN)/python -m pip install -q --no-deps --upgrade --target build/clang $(NO_CUDA) \
+		--config-settings=install.strip=false .
 	grep -q "clang version" build/clang/jsketch/kernels/runtime/libjsketch.so
 	for isa in avx512 avx2 portable; do \
 		PYTHONPATH=build/clang JSKETCH_KERNELS=$$isa $(PYTEST) -m "not slow" tests/sketches/test_stream.py \
