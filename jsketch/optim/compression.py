@@ -19,6 +19,10 @@ from jsketch.types import PyTree
 if TYPE_CHECKING:
     import optax
 
+# A start that has converged may be exactly orthogonal to a later part of the gradient, and would
+# stay so. So this much of a random one is added, which the iteration amplifies in a few steps.
+_STRAY = 2.0**-16
+
 
 class CompressState(NamedTuple):
     """The state of `compress`. Its trees hold None for the leaves that pass through.
@@ -89,7 +93,10 @@ def compress(
         return CompressState(errors, leaves.named(factors, params, factors))
 
     def mean(tree: Any) -> Any:
-        return tree if axis_name is None else lax.pmean(tree, axis_name)
+        if axis_name is None:
+            return tree
+        means = lax.pmean(jax.tree.map(leaves.widened, tree), axis_name)
+        return jax.tree.map(leaves.narrowed, means, tree)
 
     @entry_point
     def update(updates: Any, state: CompressState, params: Any = None) -> tuple[Any, CompressState]:
@@ -103,9 +110,9 @@ def compress(
         rights = mean(own)
         shared = [rights.get(i, x) for i, x in enumerate(sent)]
         for i, right in rights.items():
-            new = _rebuilt(owed[i], bases[i], own[i], right, factors[i])
-            whole, errors[i], factors[i] = placed_like(new, (found[i], errors[i], factors[i]))
-            sent[i] = whole.astype(found[i].dtype)
+            whole, error = _rebuilt(found[i], owed[i], bases[i], own[i], right)
+            new = whole, error, _next_start(key, right, factors[i])
+            sent[i], errors[i], factors[i] = placed_like(new, (found[i], errors[i], factors[i]))
         # One device's NaN reaches all through the means, so they agree on whether the step counts.
         after = leaves.if_finite(shared, leaves.refilled(state, (errors, factors)), state)
         return leaves.refilled(updates, sent), after
@@ -152,12 +159,31 @@ def _right(owed: Array, basis: Array) -> Array:
 @compiled
 @leaves.layerwise
 def _rebuilt(
-    owed: Array, basis: Array, own: Array, right: Array, last: Array
-) -> tuple[Array, Array, Array]:
-    """The mean gradient, this device's error and the next start.
+    like: Array, owed: Array, basis: Array, own: Array, right: Array
+) -> tuple[Array, Array]:
+    """The mean gradient and this device's error.
 
     The error is against the device's own factor. Against the mean, errors would have the same
-    sum, but would drift apart without bound where the devices' data differ.
+    sum, but would drift apart without bound where the devices' data differ. What the
+    gradient's dtype cannot hold, by its range or its digits, stays in the error too.
     """
     whole, sent = (leaves.from_tall(basis @ R.conj().T, owed.shape) for R in (right, own))
-    return whole, owed - sent, jnp.where((abs(right) > 0).any(0), unit_columns(right), last)
+    rounded = whole.astype(like.dtype)
+    if jnp.finfo(like.dtype).bits < jnp.finfo(whole.dtype).bits and whole.dtype.kind == "f":
+        kind = jnp.finfo(like.dtype)
+        held = jnp.where(jnp.isfinite(whole), whole.clip(float(kind.min), float(kind.max)), whole)
+        rounded = held.astype(like.dtype)
+        # XLA may drop a conversion that is undone at once, but never this rounding.
+        sent -= whole - lax.reduce_precision(held, kind.nexp, kind.nmant)
+    return rounded, owed - sent
+
+
+@compiled
+def _next_start(key: Array, right: Array, last: Array) -> Array:
+    *_, side, rank = last.shape
+    stray = normal(subkey(key, 2), (side, rank), last.dtype) * (_STRAY / side**0.5)
+
+    def start(right: Array, last: Array) -> Array:
+        return jnp.where((abs(right) > 0).any(0), unit_columns(right) + stray, last)
+
+    return leaves.layerwise(start)(right, last)  # type: ignore[no-any-return]

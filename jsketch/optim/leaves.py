@@ -32,6 +32,21 @@ def _has_floats(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
+def _overflows_early(leaf: Any) -> bool:
+    """float16 does, and bfloat16 has the range of float32."""
+    return _has_floats(leaf) and jnp.finfo(leaf.dtype).maxexp < jnp.finfo(np.float32).maxexp
+
+
+def widened(leaf: Any) -> Any:
+    """In a dtype that has the range for sums of its entries."""
+    return leaf.astype(np.float32) if _overflows_early(leaf) else leaf
+
+
+def narrowed(x: Any, like: Any) -> Any:
+    """Undoes `widened(like)`."""
+    return x.astype(like.dtype) if _overflows_early(like) and _has_floats(x) else x
+
+
 def is_placeholder(params: Any) -> bool:
     """Whether `optax.tree_map_params` is asking which parts of the state mirror the parameters.
 

@@ -56,7 +56,7 @@ def low_rank(
     The inner state of a matrix shrinks by `rank` over its shorter side. A leaf with more axes is
     reshaped to its squarest matrix. Vectors, and matrices no larger than their two factors, go to
     `inner` as they are. It sees the parameters projected too, so its weight decay acts only
-    within the subspace.
+    within the subspace. The coordinates of a float16 matrix, and so its moments, are float32.
 
     A refresh keeps the inner state, and rotates the new basis as near to the old one as it can.
     So moments go on describing the directions that remain, whatever optimizer owns them.
@@ -123,10 +123,26 @@ def low_rank(
             **extra,
         )
         steps = leaves.where_reduced(lambda *x: placed_like(_up(*x), x[1]), small, bases, updates)
-        new = LowRankState(bases, waits, boxes.like(memory, state.inner))
+        steps = leaves.where_reduced(
+            _rounded, steps, bases, updates, updates if params is None else params
+        )
+        # A state that was saved with float16 moments keeps them.
+        memory = _as_stored(boxes.like(memory, state.inner), state.inner)
+        new = LowRankState(bases, waits, memory)
         return steps, leaves.if_finite(small, new, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _rounded(step: Array, gradient: Array, param: Array | None, _: Array) -> Array:
+    """A step is float16 if the gradient and the parameter both are."""
+    is_mixed = param is not None and param.dtype != gradient.dtype
+    return step if is_mixed else leaves.narrowed(step, gradient)
+
+
+def _as_stored(new: Any, old: Any) -> Any:
+    before = dict(jax.tree.leaves_with_path(old))
+    return jax.tree.map_with_path(lambda path, x: leaves.narrowed(x, before.get(path)), new)
 
 
 def _down(leaf: Array, basis: Array) -> Array:
@@ -142,7 +158,7 @@ def _down(leaf: Array, basis: Array) -> Array:
 @compiled
 @leaves.layerwise
 def _coordinates(leaf: Array, basis: Array) -> Array:
-    return (leaves.as_tall(leaf) @ basis).astype(leaf.dtype)
+    return (leaves.as_tall(leaf) @ basis).astype(leaves.widened(leaf).dtype)
 
 
 @compiled

@@ -136,3 +136,71 @@ def test_a_network_learns_5000_digits(optimizer, monkeypatch):
 
     data = mnist.load()
     assert mnist.accuracy(mnist.trained(KEY, optimizer, *data, steps=600), *data) >= 0.93
+
+
+def late_block(steps):
+    G = np.zeros((steps, 40, 40), np.float32)
+    G[:, :20, :20] = 1
+    G[5:, 20:, 20:] = 5
+    return G
+
+
+def late_signs(steps):
+    """Exactly orthogonal to the first part, with no zero in either."""
+    signs = (-1.0) ** np.arange(32)
+    return np.float32(1 + 5 * (np.arange(steps) >= 5)[:, None, None] * np.outer(signs, signs))
+
+
+@pytest.mark.parametrize("late", [late_block, pytest.param(late_signs, marks=pytest.mark.slow)])
+def test_compress_sends_a_part_that_its_start_is_orthogonal_to(late):
+    G = late(60)
+    sent = run(js.optim.compress(KEY, 1), G)[1]
+    assert abs(sent.sum(0) - G.sum(0)).max() < 30  # of the 275 that the late part comes to
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("late", [late_block, late_signs])
+def test_a_refresh_finds_a_part_that_its_start_is_orthogonal_to(late):
+    G = late(8)
+    steps = run(js.optim.low_rank(KEY, optax.identity(), 1, every=2), G)[1]
+    assert_close(steps[-1], G[-1] - G[0], 0.03)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [optax.sgd(1e-3, 0.9), pytest.param(optax.adam(1e-3), marks=pytest.mark.slow)],
+    ids=["momentum", "adam"],
+)
+def test_float16_coordinates_do_not_overflow(inner):
+    """They are 60000 √8. Adam's step is 1e-3 in each, and so 1e-3 / √8 in each entry."""
+    G = jnp.full((2, 8, 8), 60000, np.float16)
+    steps = run(js.optim.low_rank(KEY, inner, 1), G)[1]
+    expected = run(inner, np.float32(G) * 8**0.5)[1] / 8**0.5
+    assert steps.dtype == np.float16
+    assert_close(np.float32(steps), expected, 2e-3)
+
+
+@pytest.mark.slow
+def test_float16_moments_from_a_checkpoint_and_float32_parameters_keep_their_dtypes():
+    optimizer, G = js.optim.low_rank(KEY, PLAIN, 1), jnp.ones((2, 8, 8), np.float16)
+    state = optimizer.init(G[0])
+    saved = state._replace(inner=jax.tree.map(lambda x: x.astype(np.float16), state.inner))
+    assert_close(np.float32(run(optimizer, G, saved)[1]), run(PLAIN, np.float32(G))[1], 2e-3)
+    step = optimizer.update(G[0] * 2**-24, state, jnp.ones((8, 8)))[0]
+    assert_close(step, np.full((8, 8), -0.1 * 2**-24))
+
+
+@pytest.mark.parametrize("dtype", [np.float16, pytest.param(jnp.bfloat16, marks=pytest.mark.slow)])
+def test_compress_owes_what_half_precision_cannot_hold(dtype, rng):
+    G = jnp.asarray(rng.uniform(-6e4, 6e4, (20, 8, 8)), dtype)
+    state, sent = run(js.optim.compress(KEY, 1), G)
+    assert sent.dtype == dtype
+    assert_close(np.float64(sent).sum(0) + state.errors, np.float64(G).sum(0))
+
+
+def test_a_mean_of_float16_does_not_overflow():
+    shared = js.optim.compress(KEY, 1, axis_name="workers")
+    G = jnp.full((2, 3), 60000, np.float16)
+    sent = jax.vmap(lambda g: shared.update(g, shared.init(g))[0], axis_name="workers")(G)
+    assert sent.dtype == np.float16
+    assert (sent == G).all()
