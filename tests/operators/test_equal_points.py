@@ -166,11 +166,9 @@ def test_a_smooth_kernel_keeps_its_fourth_derivative_in_a_point(form):
 
 
 def test_faults_still_show_in_the_gradient():
-    def slope(f, X, at):
-        return jax.grad(lambda a: js.distance_kernel(lambda r2: f(r2, a), X).todense().sum())(at)
+    def slope(f, x):
+        return jax.grad(lambda a: js.distance_kernel(lambda r2: f(r2, a), [x], [0.0]).diagonal()[0])
 
-    def both():
-        missing = slope(lambda r2, a: a * jnp.log1p(r2), np.array([0, np.nan]), 1.0)
-        return missing, slope(lambda r2, a: jnp.log1p(r2) / a, np.array([0, 1e-10]), 1e-20)
-
-    assert not np.isfinite(jax.jit(both)()).any()
+    missing = slope(lambda r2, a: a * jnp.log1p(r2), np.nan)
+    overflowing = slope(lambda r2, a: (a * r2) ** -1.2, 1e-10)  # of a finite entry
+    assert not np.isfinite(jax.jit(lambda a: (missing(a), overflowing(a)))(1.0)).any()
