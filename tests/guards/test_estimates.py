@@ -9,7 +9,7 @@ from jsketch import norms
 from jsketch.operators import DenseOperator
 from jsketch.spectral.rank.growth import Growth, RitzValues
 from jsketch.spectral.rank.search import _Sums
-from tests.helpers import assert_rate_at_most, assert_unbiased, keys, with_eigenvalues
+from tests.helpers import assert_rate_at_most, assert_unbiased, keys
 
 N = 40
 INDEX = np.arange(N)
@@ -25,19 +25,20 @@ def spectra(k):
     return [*ranks, (-1.0) ** INDEX, 1 / (1 + INDEX), 0.3**INDEX]
 
 
-def test_two_standard_errors_cover_a_trace(rng):
-    for queries in (4, 16):
+def test_two_standard_errors_cover_a_trace():
+    for queries, trials in ((4, 8000), (16, 1000)):
         estimates = for_each_key(js.trace, queries=queries)
         for w in spectra(queries // 2):
-            value, stderr = map(np.asarray, estimates(keys(1000), with_eigenvalues(rng, w)))
+            value, stderr = map(np.asarray, estimates(keys(trials), np.diag(np.float32(w))))
             assert_unbiased(value, w.sum(), 1e-4)
             assert_rate_at_most(abs(value - w.sum()) > 2 * stderr, 0.1)
 
 
-def test_two_standard_errors_cover_a_diagonal(rng):
+def test_two_standard_errors_cover_a_diagonal():
+    """Coherent data is the hard case."""
     estimates = for_each_key(js.diagonal, queries=4, stderr=True)
     for w in spectra(2):
-        A = with_eigenvalues(rng, w)
+        A = np.diag(np.float32(w))
         value, stderr = map(np.asarray, estimates(keys(1000), A))
         assert_rate_at_most(abs(value - A.diagonal())[:, 0] > 2 * stderr[:, 0], 0.1)
 

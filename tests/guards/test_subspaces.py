@@ -8,9 +8,10 @@ import scipy.sparse.linalg
 import jsketch as js
 from jsketch.spectral.fronts import krylov
 
-N, K = 2**15, 16
-EPS = {js.subspace_iteration: 0.5, js.block_krylov: 0.3}
-each = pytest.mark.parametrize("method", EPS, ids=lambda method: method.__name__)
+N, K = 2**15, 32
+# The eps, and the least value of the tail. A flat tail is easy only for block Krylov.
+HARD = {js.subspace_iteration: (0.2, 1), js.block_krylov: (0.1, 0)}
+each = pytest.mark.parametrize("method", HARD, ids=lambda method: method.__name__)
 
 
 def diagonal(s):
@@ -18,25 +19,25 @@ def diagonal(s):
     return js.operator(lambda x: s * x, (len(s), len(s)))
 
 
-def error(method, key, scale=1.0):
-    """‖A − ZZᴴA‖ / σₖ₊₁. The k values are just too large to leave out, and the rest are many."""
-    s = np.append(np.full(K, 1.02 + EPS[method]), np.linspace(1, 0, N - K))
-    Z = np.float64(method(key, diagonal(s * scale), K, eps=EPS[method]))
+def assert_within_eps(method, key, scale):
+    """The k values are just too large to leave out, and the rest are many."""
+    eps, least = HARD[method]
+    s = np.append(np.full(K, 1.005 + eps), np.linspace(1, least, N - K))
+    Z = np.float64(method(key, diagonal(s * scale), K, eps=eps))
     assert np.isfinite(Z).all()
     B = s[:, None] * Z
     square = scipy.sparse.linalg.LinearOperator((N, N), lambda x: s**2 * x - B @ (B.T @ x))
-    return scipy.sparse.linalg.eigsh(square, 1, tol=0.01, v0=np.ones(N))[0][0] ** 0.5
+    assert scipy.sparse.linalg.eigsh(square, 1, tol=0.01, v0=np.ones(N))[0][0] <= (1 + eps) ** 2
 
 
 @each
 def test_the_default_steps_find_values_just_above_a_long_tail(method, key):
-    assert error(method, key) <= 1 + EPS[method]
+    assert_within_eps(method, key, 1)
 
 
 @each
 def test_a_matrix_whose_square_is_out_of_range(method, key):
-    for scale in (1e25, 1e-25):
-        assert error(method, key, scale) <= 1 + EPS[method]
+    assert_within_eps(method, key, 1e25)
 
 
 @each

@@ -263,7 +263,7 @@ FAULTS = [
         "a line is believed at once",
         "functions/krylov.py",
         "jnp.where(self.straight, _SHORT, least)",
-        "least",
+        "jnp.where(self.straight, least, least)",
         "guards/test_functions.py::test_a_function_that_looks_like_a_line_is_not_believed_at_once",
     ),
     Fault(
