@@ -14,7 +14,7 @@ from jsketch.execution import rewriting
 from jsketch.execution.rules import Rule
 
 _ORDERS = 3  # a derivative rule calls its own function, so only this many are followed
-_known: weakref.WeakKeyDictionary[Any, dict[int, Any]] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 @jax.tree_util.register_static
@@ -106,15 +106,30 @@ def _fixed(x: Any, order: int) -> tuple[Any, Hashable]:
         fixed = [_fixed(part, order) for part in x]
         return rewriting.with_parts(x, [part for part, _ in fixed]), tuple(i for _, i in fixed)
     if hasattr(x, "eqns"):
-        known = _known.setdefault(x, {})  # all calls of a jitted function share a jaxpr
-        if order not in known:
-            changed, identity = _fixed_jaxpr(x, order)
-            identity = object() if getattr(x, "consts", ()) else identity
-            known[order] = None if changed is x else changed, identity
-        changed, identity = known[order]
-        return x if changed is None else changed, identity
+        return _fixed_once(x, order)
     try:
         hash(x)
     except TypeError:
         return x, object()
     return x, x
+
+
+def _fixed_once(jaxpr: Any, order: int) -> tuple[Any, Hashable]:
+    """All calls of a jitted function share a jaxpr. JAX reads only its backward rules afresh."""
+    known = _known.setdefault(jaxpr, {"constants": object()})
+    if order in known:
+        fixed, identity = known[order]
+        return jaxpr if fixed is None else fixed, identity
+    fixed, identity = _fixed_jaxpr(jaxpr, order)
+    identity = identity, known["constants"] if getattr(jaxpr, "consts", ()) else None
+    if fixed is jaxpr or not _has_backward_rule(jaxpr):
+        known[order] = None if fixed is jaxpr else fixed, identity  # which must not keep its key
+    return fixed, identity
+
+
+def _has_backward_rule(jaxpr: Any) -> bool:
+    return any(
+        "bwd" in params or any(_has_backward_rule(x) for x in leaves if hasattr(x, "eqns"))
+        for params in map(rewriting.parameters, jaxpr.eqns)
+        for leaves in [jax.tree.leaves(params)]
+    )

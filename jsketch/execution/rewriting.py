@@ -82,7 +82,7 @@ def has_checks(jaxpr: Any) -> bool:
 
 
 def with_optional_checks(equation: Any) -> Any:
-    """`checkify` cannot reach a check inside a linear solve, where it would then fail to compile."""
+    """`checkify` cannot reach a check inside a linear solve, where it would fail to compile."""
     if equation.primitive.name == "check":
         return equation.replace(params=equation.params | {"debug": True})
     return equation

@@ -33,6 +33,13 @@ def _type(x: Any) -> Any:
     return jax.typeof(x) if isinstance(x, Array | np.ndarray) else x
 
 
+def _renewed(x: Any) -> Any:
+    """JAX takes an unpickled type to have a layout other than the default."""
+    if not isinstance(x, jax.core.ShapedArray):
+        return x
+    return jax.core.ShapedArray(x.shape, x.dtype, x.weak_type, sharding=x.sharding)
+
+
 @pytree
 class Traced:
     """A function of pytrees of arrays. Its numbers are NumPy scalars among the `captured`."""
@@ -93,7 +100,8 @@ class Traced:
         """What was loaded is traced at its first use, when the function's owner is whole again."""
         if name not in ("program", "result", "mesh") or "digest" not in vars(self):
             raise AttributeError(name)
-        fn, (like, given), full_precision = self.source
+        fn, types, full_precision = self.source
+        like, given = jax.tree.map(_renewed, types)
         with jax.core.eval_context():
             again, _ = entry_point(Traced.of)(fn, *like, given=given, full_precision=full_precision)
         if again.program.digest != self.digest:

@@ -33,7 +33,7 @@ def computed(name: str, A: Any) -> Any:
     """The container with its lazy parts computed, which is when their masks show."""
     if isinstance(A, list | tuple):
         flat = all(issubclass(kind, Number) for kind in set(map(type, A)))
-        return A if flat else [_array_like(name, part) for part in A]
+        return A if flat else [array_like(name, part) for part in A]
     A = A.compute() if hasattr(A, "__dask_graph__") else A
     inside = getattr(A, "data", None) if hasattr(A, "dims") else A  # of xarray
     if isinstance(inside, np.ma.MaskedArray) and np.ma.is_masked(inside):
@@ -41,10 +41,10 @@ def computed(name: str, A: Any) -> Any:
     return A
 
 
-def _array_like(name: str, A: Any) -> Any:
+def array_like(name: str, A: Any) -> Any:
     """`computed`. NumPy would index any other object that has a length, and might never finish."""
     A = computed(name, A)
-    protocols = "__array__", "__array_interface__", "__array_struct__"
+    protocols = "__array__", "__array_interface__", "__array_struct__", "tocsr"
     if A is None or isinstance(A, Sequence | Number) or any(hasattr(A, x) for x in protocols):
         return A
     with contextlib.suppress(TypeError):
@@ -59,7 +59,7 @@ def _array_like(name: str, A: Any) -> Any:
 
 def unmasked(name: str, block: Any) -> np.ndarray:
     """Any container's numbers. `np.asarray` alone would drop a mask and show what it hides."""
-    return np.asarray(_array_like(name, block))
+    return np.asarray(array_like(name, block))
 
 
 def is_sparse(block: Any) -> bool:

@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from jsketch.inputs import RowBlocks, rows
-from jsketch.inputs.sources import Source, computed, is_sliceable
+from jsketch.inputs.sources import Source, array_like, is_sliceable
 
 _FLOATS = np.float64, np.float32
 
@@ -25,7 +25,7 @@ def opened(X: Any) -> Any:
     if isinstance(X, RowBlocks):
         return X
     if not is_sliceable(X) or (isinstance(X, np.memmap) and X.dtype in _FLOATS):
-        return computed("X", X)
+        return array_like("X", X)
     source = Source("X", X)
     single = source.dtype.kind == "f" and source.dtype.itemsize == 4
     reader = RowBlocks(source, np.dtype(np.float32 if single else np.float64))

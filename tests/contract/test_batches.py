@@ -71,6 +71,7 @@ def test_an_empty_vmap_gives_empty_results(case, shape, key):
     assert slope.shape == (0, *A.shape)
 
 
+@pytest.mark.slow
 def test_an_empty_batch_of_points(key, rng):
     A, none = random(rng, (9, 8)), np.empty((0, 4, 8), np.float32)
     fit = js.pca(key, A, 2)
@@ -83,6 +84,7 @@ def test_an_empty_batch_of_points(key, rng):
     assert not jax.grad(lambda w: js.sketched_dot(key, none, w, t=2).sum())(A.T).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["axes", "vmap", "vmap of operators"])
 def test_a_batch_of_preconditioners(how, key, rng):
     A, b = stack(rng, 2, True)

@@ -44,7 +44,7 @@ def test_debug_key_reuse_changes_nothing_outside_the_table(key):
 
 def guarded(A, limit):
     def product(x):
-        checkify.check(abs(A).max() < limit, "an entry is past {}", jnp.asarray(limit))
+        checkify.check(jnp.abs(A).max() < limit, "an entry is past {}", jnp.asarray(limit))
         return A @ x
 
     return js.operator(product, A.shape)

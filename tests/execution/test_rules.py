@@ -104,6 +104,16 @@ def test_a_change_to_one_objects_rule_does_not_reach_anothers(kind, setting):
         assert slope(js.operator(getattr(first, kind)(), (3, 3))) == 15
 
 
+def test_a_backward_rule_is_read_again_inside_a_jitted_function():
+    owner = Owner()
+    f = jax.jit(owner.vjp())
+    for factor in (1.0, 6.0):
+        owner.factor = factor
+        assert slope(js.operator(f, (3, 3))) == 3 * owner.factor
+    with nothing_compiled():
+        slope(js.operator(f, (3, 3)))
+
+
 def test_an_operator_keeps_the_rule_that_it_was_built_with():
     owner = Owner()
     owner.factor = 4.0
