@@ -26,7 +26,11 @@ import jax
 import numpy as np
 import pytest
 
-from tests.sampling import quick_cases, spare_cases
+from tests.sampling import current_turn, quick_cases, spare_cases
+
+# Workers and child processes keep this turn, even if a commit is made meanwhile.
+TURN = current_turn()
+os.environ["JSKETCH_TURN"] = str(TURN)
 
 hypothesis.settings.register_profile(
     "quick", max_examples=12, deadline=None, derandomize=True, database=None
@@ -49,14 +53,19 @@ def pytest_collection_modifyitems(config, items):
         for item in items
         if item.get_closest_marker("sampled") and not item.get_closest_marker("slow")
     ]
-    turn = (os.environ.get("JSKETCH_KERNELS") == "0") + 2 * (jax.__version_info__ < (0, 11))
+    turn = TURN + (os.environ.get("JSKETCH_KERNELS") == "0") + 2 * (jax.__version_info__ < (0, 11))
     for item in set(sampled) - quick_cases(sampled, turn):
         item.add_marker(pytest.mark.slow)
     for place, item in enumerate([item for item in items if not item.get_closest_marker("slow")]):
-        if place % config.getoption("every"):
+        if (place + turn) % config.getoption("every"):
             item.add_marker(pytest.mark.slow)
-    for item in spare_cases([item for item in items if item.get_closest_marker("slow")]):
+    for item in spare_cases([item for item in items if item.get_closest_marker("slow")], turn):
         item.add_marker(pytest.mark.spare)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("markexpr"):
+        terminalreporter.write_line(f"To repeat this sample, set JSKETCH_TURN={TURN}.")
 
 
 @pytest.fixture

@@ -1,10 +1,28 @@
-"""Which cases of the tests marked `sampled` are quick. The rest are slow.
+"""Which cases of the tests marked `sampled` are quick, and which slow cases CI runs.
 
-The choice depends on the order of the tests and on `turn`, so that runs with different turns
-overlap little.
+The choice depends on the order of the tests and on a turn, which changes with the commit. Each test
+keeps its number of cases in every turn, and each case comes up in some turn.
 """
 
 import collections
+import os
+import pathlib
+import subprocess
+
+
+def current_turn():
+    """`JSKETCH_TURN`, or else a number from the commit's hash, or with no git zero."""
+    if given := os.environ.get("JSKETCH_TURN"):
+        return int(given)
+    try:
+        commit = subprocess.check_output(
+            ["git", "rev-parse", "HEAD"],
+            cwd=pathlib.Path(__file__).parent,
+            stderr=subprocess.DEVNULL,
+        )
+    except (OSError, subprocess.CalledProcessError):
+        return 0
+    return int(commit[:4], 16)
 
 
 def _by_test(items):
@@ -14,14 +32,20 @@ def _by_test(items):
     return tests
 
 
-def spare_cases(slow):
+def _one_in(stride, cases, first):
+    """One case of a few, or about one in `stride` of many."""
+    count = max(1, round(len(cases) / stride))
+    return {cases[(first + i * stride) % len(cases)] for i in range(count)}
+
+
+def spare_cases(slow, turn):
     """Those that CI leaves to `make test-all`: it runs one case of each slow test, or one in 16.
 
     It runs every example and every page of the docs.
     """
     for place, (name, cases) in enumerate(_by_test(slow).items()):
         if not name.startswith(("tests/test_examples", "tests/test_docs")):
-            run = cases[-place % min(4, len(cases)) :: 16]
+            run = _one_in(16, cases, turn - place)
             yield from (case for case in cases if case not in run)
 
 
@@ -31,10 +55,9 @@ def quick_cases(items, turn):
     chosen = _cover(rows, turn)
     places = collections.Counter()
     for cases in tests.values():
-        if not _entry(cases[0]):  # one case of a few, or every tenth of many
-            stride = min(10, len(cases))
+        if not _entry(cases[0]):
             places[cases[0].path] += 1
-            chosen.update(cases[(places[cases[0].path] + turn) % stride :: stride])
+            chosen |= _one_in(10, cases, places[cases[0].path] + turn)
     return chosen
 
 
@@ -51,8 +74,12 @@ def _cover(rows, turn):
         for item in cases:
             if not item.get_closest_marker("runs_nothing"):
                 running[_entry(item)].append(item)
-    chosen = {cases[(i + 5 * turn) % len(cases)] for i, cases in enumerate(running.values())}
+    chosen = {cases[(i + turn) % len(cases)] for i, cases in enumerate(running.values())}
     for i, cases in enumerate(rows):
         if chosen.isdisjoint(cases):
             chosen.add(cases[(7 * i + turn) % len(cases)])
     return chosen
+
+
+if __name__ == "__main__":
+    print(current_turn())
