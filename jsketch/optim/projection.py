@@ -115,7 +115,7 @@ def low_rank(
     def update(
         updates: Any, state: LowRankState, params: Any = None, **extra: Any
     ) -> tuple[Any, LowRankState]:
-        bases, waits = _refreshed(key, updates, state, every)
+        bases, waits = _refreshed(inputs.reusable(key), updates, state, every)
         small, memory = optimizer.update(
             leaves.where_reduced(_down, updates, bases),
             boxes.like(state.inner, updates),  # trees that are mapped together need equal names
