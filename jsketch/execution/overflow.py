@@ -5,6 +5,7 @@ int32 from a difference of 46341, and a − b overflows uint8 at once. So each s
 floats, and a conversion to floats or a comparison reads those if an integer has overflowed.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -34,21 +35,26 @@ class _Checked(NamedTuple):
 
 def without_overflow(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`. It gets signed integers if it subtracts unsigned ones, whose `abs` JAX omits."""
-    subtracts = []
+    seen = set()
 
     def watch(equation: Any, operands: list[Any], apply: Callable[..., list[Array]]) -> list[Any]:
-        if equation.primitive.name in ("sub", "neg"):
-            subtracts.append(equation.outvars[0].aval.dtype.kind == "u")
+        seen.update(
+            (equation.primitive.name, getattr(x.aval.dtype, "kind", None)) for x in equation.outvars
+        )
         return _step(equation, operands, apply)
 
     out = interpreted(fn, args, watch, jax.tree.leaves(args))
-    if any(subtracts):
+    if seen & {("sub", "u"), ("neg", "u")}:
         signed = jax.tree.map(lambda x: x.astype(int) if x.dtype.kind == "u" else x, args)
         given = [
             _Checked(new, _floats(old), jnp.bool_(False)) if old is not new else old
             for old, new in zip(jax.tree.leaves(args), jax.tree.leaves(signed), strict=True)
         ]
-        out = interpreted(fn, signed, _step, given)
+        out = interpreted(fn, signed, watch, given)
+    # This is the mark of `2 ** n`, which JAX writes out bit by bit and gets wrong for n < 0.
+    if ("shift_right_logical", "i") in seen:
+        with contextlib.suppress(TypeError, IndexError):
+            return fn(*jax.tree.map(_floats, args))
     return out.floats if isinstance(out, _Checked) else out
 
 
@@ -75,7 +81,8 @@ def _step(equation: Any, operands: list[Any], apply: Callable[..., list[Array]])
         rough = _floats(operands[0])
     elif name == "dot_general":
         options = {option: equation.params[option] for option in ("dimension_numbers", "precision")}
-        rough = lax.dot_general(*(jnp.asarray(_floats(x), float) for x in operands), **options)
+        left, right = (jnp.asarray(_floats(x), float) for x in operands)
+        rough = lax.dot_general(left, right, **options)
     else:
         first = name == "select_n"  # whose first operand is an index
         chosen = [x.integers if isinstance(x, _Checked) else x for x in operands[:first]]

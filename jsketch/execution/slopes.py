@@ -26,7 +26,7 @@ _TAME = {
     *("mul", "div", "square", "integer_pow", "exp", "exp2", "expm1", "logistic", "erf", "erfc"),
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "asinh", "bessel_i0e", "bessel_i1e"),
 }
-_CONTROL = {"cond", "scan", "while", "remat2", "closed_call"}
+_CONTROL = {"cond", "scan", "while", "remat2", "closed_call", "call_hi_primitive"}
 
 
 class _OfPoints(NamedTuple):

@@ -38,7 +38,7 @@ def point_set(name: str, X: Any) -> Any:
             f"{name} must hold arrays of one length, with a row for each point, got shapes "
             f"{[x.shape for x in leaves]}."
         )
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _checked(name: str, P: Any) -> Any:
@@ -81,7 +81,7 @@ def coordinates(X: Any, Z: Any) -> tuple[Any, Any]:
     """
     given = {"X": X} if Z is None else {"X": X, "Z": Z}
     for name, P in given.items():
-        if isinstance(P, dict):
+        if isinstance(P, dict) and not hasattr(P, "shape"):  # as SciPy's dok_array has
             raise TypeError(
                 f"{name} must be an array of coordinates, got a dict. For points with several "
                 f"parts, use js.kernel_operator."

@@ -82,6 +82,11 @@ def test_a_comparison_sees_the_true_difference():
     assert_close(K.todense(), np.float32(abs(np.int32(X)[:, None] - X) < 3), 0)
 
 
+def test_an_integer_to_a_negative_power():
+    K = js.kernel_operator(lambda a, b: 2 ** -abs(a - b), np.arange(3))
+    assert_close(K.todense()[0], np.float32([1, 0.5, 0.25]))
+
+
 def test_integers_that_jax_cannot_hold():
     with pytest.raises(ValueError, match="neither int32 nor float32"):
         js.kernel_operator(jnp.equal, 2**40 + np.arange(3))
