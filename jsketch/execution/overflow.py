@@ -35,7 +35,7 @@ class _Checked(NamedTuple):
 
 def without_overflow(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`. It gets signed integers if it subtracts unsigned ones, whose `abs` JAX omits."""
-    seen = set()
+    seen: set[tuple[str, str | None]] = set()
 
     def watch(equation: Any, operands: list[Any], apply: Callable[..., list[Array]]) -> list[Any]:
         seen.update(
