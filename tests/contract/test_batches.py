@@ -55,6 +55,7 @@ def test_an_empty_batch_gives_empty_results(name, key, rng):
     assert (found.shape, found.dtype) == ((1, 0, *one.shape), one.dtype)
 
 
+@pytest.mark.slow
 @each(large=True)
 def test_an_empty_vmap_gives_empty_results(case, shape, key):
     A = case.matrix(shape)

@@ -11,9 +11,8 @@ import jsketch as js
 from tests.contract.cases import each
 from tests.helpers import assert_close
 
-pytestmark = pytest.mark.sampled
 
-
+@pytest.mark.slow
 @each(lambda case: case.keyed, large=True)
 def test_debug_key_reuse_changes_nothing(case, shape, key):
     A = case.matrix(shape)
@@ -23,6 +22,7 @@ def test_debug_key_reuse_changes_nothing(case, shape, key):
     assert_close(found, (case.call(key, A),) * 2, 1e-3)
 
 
+@pytest.mark.slow
 def test_debug_key_reuse_changes_nothing_outside_the_table(key):
     A = np.cos(np.arange(48, dtype=np.float32) ** 2).reshape(8, 6)
     optimizer = optax.chain(js.optim.compress(key, 2), js.optim.low_rank(key, optax.sgd(1.0), 2))
@@ -50,6 +50,7 @@ def guarded(A, limit):
     return js.operator(product, A.shape)
 
 
+@pytest.mark.slow
 @each(lambda case: case.operators, large=True)
 def test_checkify_sees_a_check_inside_a_product(case, shape, key):
     A = case.matrix(shape)
@@ -60,13 +61,14 @@ def test_checkify_sees_a_check_inside_a_product(case, shape, key):
     assert "an entry is past 0" in checked(0.0)[0].get()
 
 
-@pytest.mark.runs_nothing
+@pytest.mark.slow
 @each(lambda case: case.operators, large=True)
 def test_a_product_with_a_check_has_a_gradient(case, shape, key):
     gradient = jax.grad(lambda A: case.call(key, guarded(A, 9.0)).sum())
     jax.jit(checkify.checkify(gradient)).lower(case.matrix(shape))
 
 
+@pytest.mark.slow
 @each(large=True)
 def test_checkify_changes_nothing(case, shape, key):
     A = case.matrix(shape)
@@ -80,3 +82,15 @@ def test_a_check_raises_in_an_eager_call():
     assert_close(guarded(A, 2.0) @ A, A)
     with pytest.raises(checkify.JaxRuntimeError, match="an entry is past"):
         guarded(A, 0.5) @ A
+
+
+def test_a_solver_runs_under_both_checks(key):
+    A = np.diag(np.float32([3, 2, 1]))
+
+    def twice(key, limit):
+        return [js.svd(key, guarded(A, limit), 1).s, js.svd(key, A, 1).s, js.svd(key, A, 1).s]
+
+    with jax.debug_key_reuse(True):
+        error, found = jax.jit(checkify.checkify(twice))(key, 0.0)
+    assert "an entry is past 0" in error.get()
+    assert_close(np.array(found), np.full((3, 1), 3.0))

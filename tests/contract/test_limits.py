@@ -55,7 +55,7 @@ def largest(jaxpr):
     return max([0, *own, *map(largest, subjaxprs(jaxpr))])
 
 
-@pytest.mark.sampled
+@pytest.mark.slow
 @forms
 @pytest.mark.parametrize("case", [c for c in CASES if c.operators], ids=lambda case: case.name)
 def test_every_function_keeps_within_the_limit_or_refuses(case, form, key):
