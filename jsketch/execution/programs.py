@@ -73,7 +73,7 @@ def _fixed_equation(equation: Any, order: int) -> tuple[Any, Hashable]:
     if rule := Rule.of(equation):
         return _fixed_rule(rule, order)
     params = rewriting.parameters(equation)
-    fixed = {name: _fixed(x, order) for name, x in params.items()}
+    fixed: dict[str, Any] = {name: _fixed(x, order) for name, x in params.items()}
     if "_prim" in params and "jaxpr" in params:  # which is a new object in each trace
         fixed["_prim"] = params["_prim"], type(params["_prim"])
     equation = rewriting.with_parameters(equation, {name: x for name, (x, _) in fixed.items()})

@@ -35,11 +35,11 @@ def with_parameters(equation: Any, params: dict[str, Any]) -> Any:
     return equation.replace(params=params)
 
 
-def with_parts(value: tuple[Any, ...], parts: list[Any]) -> tuple[Any, ...]:
-    """A tuple of the same type, or the same one."""
+def with_parts(value: Any, parts: list[Any]) -> Any:
+    """A tuple or list of the same type, or the same one."""
     if all(map(operator.is_, parts, value)):
         return value
-    return getattr(type(value), "_make", tuple)(parts)  # type: ignore[no-any-return]
+    return getattr(type(value), "_make", type(value))(parts)
 
 
 def with_equations(value: Any, equations: list[Any]) -> Any:

@@ -41,7 +41,7 @@ class Rule:
     @property
     def is_pure(self) -> bool:
         """Whether it is known to do the same whenever it runs, so that it can stay as it is."""
-        parts = self.function.jaxpr, self._params.get("jvp_jaxpr_fun"), self._params.get("bwd")
+        parts: Any = self.function.jaxpr, self._params.get("jvp_jaxpr_fun"), self._params.get("bwd")
         files = [x.debug_info.func_filename for x in parts if hasattr(x, "debug_info")]
         return self._params["symbolic_zeros"] and all(
             (file or "").startswith(_LIBRARIES) for file in files

@@ -153,6 +153,20 @@ def test_our_own_rules_are_told_apart_by_what_they_close_over(key, rng):
         js.operator(product(2), (40, 3)).H @ X[:, 0]
 
 
+@pytest.mark.slow
+def test_the_gradient_of_svd_follows_the_sketch_in_its_operator(key, rng):
+    X, W = random(rng, (40, 3)), random(rng, (3, 3))
+
+    def product(W, t):
+        return lambda v: js.sketched_dot(key, X, W, t=t) @ v
+
+    for t in (2, 32):
+        found = jax.grad(lambda W, t=t: js.svd(key, js.operator(product(W, t), (40, 3)), 1).s[0])(W)
+        U, _, Vh = np.linalg.svd(X @ W)
+        expected = jax.grad(lambda W, t=t, u=U[:, 0], v=Vh[0]: u @ product(W, t)(v))(W)
+        assert_close(found, expected, 1e-3)
+
+
 def test_a_file_beside_the_package_is_not_ours():
     source = """
 def identity(owner):
