@@ -23,7 +23,8 @@ def diagonal(key: Array, A: MatrixLike, *, queries: int, stderr: bool = False) -
         key: a PRNG key.
         A: an (n, n) operator, or a dense or sparse matrix. Only products are used.
         queries: the most products of `A` or its adjoint with a vector, at least 2.
-        stderr: whether to return an `Estimate`, with a standard error for each entry.
+        stderr: whether to return an `Estimate`, with a standard error for each entry. Give at least
+            8 queries for two of those to cover every entry nine times in ten.
 
     Returns:
         An array of shape (n,), or with `stderr` an `Estimate` of two such arrays.
@@ -69,5 +70,8 @@ def _diagonal(key: Array, A: Operator, *, queries: int) -> Estimate:
     unexplained = jnp.maximum(norm(missed, 1), norm(missed) / n**0.5)  # one row may be lucky
     parts = jnp.minimum(unexplained, norm(Y - missed, 1)) * (1.2 + 6 / k) / k
     left_out = 0.7 * sharing(own) / k * abs(lost * dot(Z, own)).mean(1)
-    error = jnp.maximum(standard_error(samples), parts + left_out)
+    # A row with one large entry off the diagonal may pass for a diagonal one, but not all do.
+    spread = standard_error(samples)
+    pooled = jnp.minimum(norm(spread) / n**0.5, norm(missed, 1) / k)
+    error = jnp.maximum(jnp.maximum(spread, pooled), parts + left_out)
     return Estimate(samples.mean(1), lax.stop_gradient(error + rounding))

@@ -37,8 +37,7 @@ def test_two_standard_errors_cover_a_trace():
 def test_two_standard_errors_cover_a_diagonal():
     """Coherent data is the hard case."""
     estimates = for_each_key(js.diagonal, queries=4, stderr=True)
-    for w in spectra(2):
-        A = np.diag(np.float32(w))
+    for A in np.float32([*map(np.diag, spectra(2)), np.eye(N)[::-1]]):
         value, stderr = map(np.asarray, estimates(keys(1000), A))
         assert_rate_at_most(abs(value - A.diagonal())[:, 0] > 2 * stderr[:, 0], 0.1)
 
