@@ -1,7 +1,7 @@
 """Which cases of the tests marked `sampled` are quick, and which slow cases CI runs.
 
-The choice depends on the order of the tests and on a turn, which changes with the commit. Each test
-keeps its number of cases in every turn, and each case comes up in some turn.
+The choice depends on the order of the tests and on a turn, which any commit to `jsketch/` changes.
+Each test keeps its number of cases in every turn, and each case comes up in some turn.
 """
 
 import collections
@@ -11,12 +11,12 @@ import subprocess
 
 
 def current_turn():
-    """`JSKETCH_TURN`, or else a number from the commit's hash, or with no git zero."""
+    """`JSKETCH_TURN`, or else a number from the committed package's hash, or with no git zero."""
     if given := os.environ.get("JSKETCH_TURN"):
         return int(given)
     try:
         commit = subprocess.check_output(
-            ["git", "rev-parse", "HEAD"],
+            ["git", "rev-parse", "HEAD:jsketch"],
             cwd=pathlib.Path(__file__).parent,
             stderr=subprocess.DEVNULL,
         )
