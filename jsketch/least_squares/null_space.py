@@ -65,7 +65,7 @@ def null_space(found: Rank) -> NullSpace:
         V = jnp.where(chosen, column, V - column * V[i])
         return _Elimination(V, last.pending & ~chosen, jnp.where(chosen, i, last.pivots))
 
-    pending = is_null & (scales.max() > _ALIKE * scales.min())
+    pending = (scales.max() > _ALIKE * scales.min()) & is_null
     start = _Elimination(jnp.where(is_null, found.V, 0), pending, jnp.full(d, d))
     V, _, pivots = while_loop(lambda last: last.pending.any(), eliminate, start)
     own = scales.at[pivots].get(mode="clip")

@@ -292,7 +292,7 @@ def _differs_from_halves(
         agrees = error <= tolerance * (abs(first) + abs(second)).max()  # a half may give 0 / 0
         return second, ~agrees & jnp.isfinite(whole).all()
 
-    pairs = np.stack([np.roll(firsts, 1), firsts], 1)
+    pairs = jnp.stack([np.roll(firsts, 1), firsts], 1)
     return jax.lax.scan(compare, jnp.zeros_like(point), pairs)[1][1:].any()
 
 

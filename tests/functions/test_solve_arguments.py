@@ -177,6 +177,7 @@ def test_logdet_is_unbiased_with_the_preconditioner_of_another_matrix(form, key)
     assert_unbiased(np.transpose(found), np.array(jax.value_and_grad(plain)(0.3)), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:logdet did not converge")  # the assertion shows that too
 @pytest.mark.parametrize("form", [np.asarray, pytest.param(matrix_free, marks=pytest.mark.slow)])
 def test_logdet_takes_a_preconditioner_of_any_scale_and_drops_a_bad_one(form, key):
     x = np.linspace(0, 10, N)
