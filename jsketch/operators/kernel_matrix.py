@@ -12,12 +12,12 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.execution import Traced, entry_point, pytree
-from jsketch.execution.overflow import without_overflow
-from jsketch.execution.slopes import with_finite_slopes
 from jsketch.kernels.products.distances import points_last, split_distances, squared_distances
 from jsketch.linalg import square
 from jsketch.operators.base import Operator
+from jsketch.operators.overflow import without_overflow
 from jsketch.operators.pairwise import Pairwise, Points
+from jsketch.operators.slopes import with_finite_slopes
 from jsketch.types import ArrayLike, PyTree
 
 Kernel = Callable[[Any, Any], Array]
