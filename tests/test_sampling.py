@@ -12,6 +12,8 @@ import sys, pytest
 class Report:
     def pytest_collection_finish(self, session):
         for item in session.items:
+            if any(mark.name == "slow" for mark in getattr(item.function, "pytestmark", ())):
+                continue  # the whole row is left to CI's sample of slow cases
             marks = {mark.name for mark in item.iter_markers()}
             print("case", item.name, "slow" not in marks, "runs_nothing" not in marks, sep="|")
 
