@@ -48,7 +48,8 @@ class Solution(NamedTuple):
     Attributes:
         x: of shape (d,) or (d, p), as `b` is (n,) or (n, p).
         residual_norm: ‖Ax − b‖ for each right-hand side, without the penalty.
-        rank: the numerical rank, whatever the units of rows and columns. A ridge makes it full.
+        rank: the numerical rank, whatever the units of rows and columns. A ridge makes it full,
+            unless it is lost in rounding.
         converged: whether the solve reached working precision, in all `rank` directions, and fresh
             products show that `x` meets the normal equations. With `eps`, it says only that the
             sketched problem was solved.
@@ -85,8 +86,10 @@ def lstsq(
     Without `eps`, a factorisation or a preconditioner makes it backward stable, as Householder QR
     is. `"cg"` leaves a backward error of up to about κ / 8 epsilons, and passes only for a small κ
     or clustered values. A singular value that is at the level of rounding, however the rows and
-    columns are scaled, counts as zero. Derivatives in `A`, `b` and `ridge` are implicit, and reuse
-    the preconditioner. It chooses the method itself, and `Stats` reports which.
+    columns are scaled, counts as zero. With deficient rank, a small ridge makes the problem ill
+    conditioned, and x may err by eps ‖A‖ ‖Ax − b‖ / ridge: for the shortest x, give no ridge.
+    Derivatives in `A`, `b` and `ridge` are implicit, and reuse the preconditioner. It chooses the
+    method itself, and `Stats` reports which.
 
     | Method | Used for | Cost, with m = min(n, d) |
     |---|---|---|

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import jsketch as js
-from tests.helpers import assert_close, random
+from tests.helpers import assert_close, on_cpu, random
 
 
 def rational_solution(L, R, b):
@@ -83,3 +83,15 @@ def test_products_of_low_precision_do_not_converge(shape, key, rng):
 
     coarse = js.operator(lambda x: A @ rounded(x), shape, rmatvec=lambda y: A.T @ y)
     assert not js.lstsq(key, coarse, A @ random(rng, shape[1])).converged
+
+
+@pytest.mark.slow
+@on_cpu
+@pytest.mark.skipif(not js.kernel_status().native, reason="plain JAX sums a column term by term")
+def test_a_long_sparse_column_with_a_trend_in_the_residual(key):
+    """A stable method errs by a few eps (κ + κ² ‖r‖ / (‖A‖ ‖x‖)). That is 1e-4, as κ is 700."""
+    t = np.linspace(0, 1, 10**6)
+    A, b = np.float32(np.column_stack([np.ones_like(t), 2000 + 20 * t])), np.float32(t**2)
+    found = js.lstsq(key, scipy.sparse.csr_array(A), b)
+    assert found.converged
+    assert_close(found.x, np.linalg.lstsq(np.float64(A), b)[0], 4e-4)

@@ -172,10 +172,17 @@ void coo_product(const Coo& p, Pool& pool) {
   // A small result is cheap to keep several of, and that shares out frequent indices evenly.
   const int64_t parts = min(min(8, (1 << 22) / size), p.count / max(8192, 8 * p.kept_size)) / 2 * 2;
   if (parts) {
+    // Each stretch of entries is summed from zero, so that a long column keeps its digits.
+    const int64_t stretch = max(2 * kWindow, 64 * p.kept_size), bytes = size * sizeof(T);
     return sum_parts(pool, out, size, parts, [&](const auto& into) {
-      parallel(pool, parts, 0, [&](int64_t part, void*) {
-        memset(into(part), 0, size * sizeof(T));
-        add_range(p, into(part), p.count * part / parts, p.count * (part + 1) / parts);
+      parallel(pool, parts, p.count > parts * stretch ? bytes : 0, [&](int64_t part, void* spare) {
+        const int64_t begin = p.count * part / parts, end = p.count * (part + 1) / parts;
+        for (int64_t at = begin; at < end; at += stretch) {
+          T* const sums = at == begin ? into(part) : static_cast<T*>(spare);
+          memset(sums, 0, bytes);
+          add_range(p, sums, at, min(end, at + stretch));
+          if (at != begin) axpy(into(part), T(1), sums, size);
+        }
       });
     });
   }
