@@ -33,9 +33,10 @@ def kernel_operator(kernel: Kernel, X: PyTree, Z: PyTree | None = None) -> Opera
     precision is as for `operator`. For a function of the Euclidean distance, `distance_kernel` is
     faster.
 
-    Integer and boolean points keep their dtype, so the kernel can compare them and index with
-    them. Integer arithmetic that overflows on its way to a float is done in floats. A kernel that
-    refuses integers or booleans gets floats.
+    Integer points keep their dtype, so the kernel can compare them and index with them. Integer
+    arithmetic that overflows on its way to a float is done in floats, and a kernel that refuses
+    integers gets floats. Booleans count as 0.0 and 1.0, unless the kernel needs them as they are,
+    as `a & b` does.
 
     Args:
         kernel: a JAX function from two points to a number. It is run under `vmap`.
@@ -55,13 +56,20 @@ def kernel_operator(kernel: Kernel, X: PyTree, Z: PyTree | None = None) -> Opera
     inputs.function("kernel", kernel)
     X = inputs.point_set("X", X)
     Z = X if Z is None else inputs.point_set("Z", Z)
+
+    def with_floats_for(kinds: str) -> Operator:
+        def converted(x: Array) -> Array:
+            return x.astype(inputs.float_dtype("X", x.dtype)) if x.dtype.kind in kinds else x
+
+        return _kernel_matrix(kernel, *jax.tree.map(converted, (X, Z)))
+
     try:
-        return _kernel_matrix(kernel, X, Z)
+        return with_floats_for("b")
     except (TypeError, ValueError):
         if any(x.dtype.kind in "biu" for x in jax.tree.leaves((X, Z))):
-            floats = jax.tree.map(lambda x: x.astype(inputs.float_dtype("X", x.dtype)), (X, Z))
-            with contextlib.suppress(TypeError, ValueError, IndexError):
-                return _kernel_matrix(kernel, *floats)
+            for kinds in ("", "biu"):
+                with contextlib.suppress(TypeError, ValueError, IndexError):
+                    return with_floats_for(kinds)
         raise
 
 
@@ -122,7 +130,8 @@ def distance_kernel(
     It is `kernel_operator` for a stationary, isotropic kernel, and faster. Squared
     distances have a small relative error wherever the points lie, and equal points give exactly
     `f(0)`. Gradients reach the points and whatever `f` closes over. At equal points they are
-    those of `f(0)`, even if `f` takes a square root, as a Matérn kernel does.
+    those of `f(0)`, even if `f` takes a square root, as a Matérn kernel does. With such a root,
+    a second derivative in the points lacks the term of two distinct points that coincide.
 
     Args:
         f: an elementwise JAX function of the squared distance.

@@ -41,13 +41,19 @@ def test_integers_compare_exactly():
 
 def test_a_dot_of_booleans(rng):
     X = rng.random((7, 3)) < 0.4
-    assert_close(js.kernel_operator(jnp.dot, X).todense(), np.float32(X @ X.T), 0)
+    counts = np.float32(X) @ X.T
+    assert_close(js.kernel_operator(jnp.dot, X).todense(), counts, 0)
+    assert_close(js.kernel_operator(lambda a, b: (a & b).sum(), X).todense(), counts, 0)
+    K = js.kernel_operator(lambda a, b: jnp.dot(a > 0, b > 0), X)
+    assert_close(K.todense(), np.float32(counts > 0), 0)
 
 
-def test_a_kernel_that_refuses_booleans_gets_floats(rng):
-    X = rng.random((7, 3)) < 0.4
-    K = js.kernel_operator(lambda a, b: abs(a - b).sum(), X)
-    assert_close(K.todense(), (X[:, None] != X).sum(2), 0)
+def test_booleans_subtract_beside_an_index(rng):
+    X, task, B = rng.random((7, 3)) < 0.4, np.arange(7) % 2, jnp.array([[2.0, 1], [1, 3]])
+    K = js.kernel_operator(
+        lambda a, b: B[a["task"], b["task"]] * abs(a["x"] - b["x"]).sum(), {"x": X, "task": task}
+    )
+    assert_close(K.todense(), B[task[:, None], task] * (X[:, None] != X).sum(2), 0)
 
 
 OVERFLOWING = {
