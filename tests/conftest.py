@@ -1,3 +1,4 @@
+import importlib.metadata
 import itertools
 import os
 import pathlib
@@ -20,6 +21,9 @@ os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parent.parent / ".jax_cache")
 )
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# On some processors jaxlib 0.10 logs a false alarm about their features for each stored program.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 import hypothesis
 import jax

@@ -102,6 +102,8 @@ def test_no_float32_copy_of_wide_or_long_data_outgrows_the_buffer(d, m, t, famil
     sketched = jax.jit(lambda A: family(key, t, d) @ A)
     with js.work_limit(2**18):
         assert largest_array(sketched.trace(A)) <= 2**20
+        if family is js.gaussian and jax.__version_info__ < (0, 11):
+            pytest.skip("this XLA takes minutes to run the GPU's form of it on a CPU")
         with platform.changed(name="gpu"):
             found = sketched(A)
     assert_close(found, sketched(A), 2e-5)
