@@ -142,7 +142,7 @@ def solvers():
         js.lstsq,
         None,
         (A, array(D)),
-        launches=450,
+        launches=500,
         sample=lambda: (_table(), _normal(D)),
     )
     yield Job(
