@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import jsketch as js
 from tests.helpers import ROOT, assert_close, random
+from tests.kernels.both_ways import assert_matches_its_matrix, both_ways
 from tests.kernels.cuda.card import FAMILIES, by_fallback, needs_kernels, through_cuda
 
 pytestmark = needs_kernels
@@ -32,15 +33,9 @@ SHAPES = [
 ]
 
 
-def both_ways(S, x, y):
-    return S.apply(x, 1), S.T.apply(y, 1)
-
-
-def assert_matches_its_matrix(S, outer, inner, **settings):
-    rng, (t, d) = np.random.default_rng(0), S.shape
-    x, y = random(rng, (outer, d, inner)), random(rng, (outer, t, inner))
-    M = np.asarray(S.todense(), np.float64)
-    assert_close(through_cuda(both_ways, S, x, y, **settings), (M @ x, M.T @ y), 2e-5, floor=1)
+def assert_kernels_match(S, outer, inner, **settings):
+    run = functools.partial(through_cuda, both_ways, **settings)
+    assert_matches_its_matrix(S, outer, inner, np.float32, run)
 
 
 def test_the_golden_values():
@@ -54,7 +49,7 @@ def test_the_golden_values():
 @pytest.mark.parametrize("start", [2**16 - 777, 0])
 def test_every_family_on_every_shape(start):
     for family, (outer, d, inner, t) in itertools.product(SKETCHES, SHAPES):
-        assert_matches_its_matrix(family(KEY, t, 2**17).columns(start, d), outer, inner)
+        assert_kernels_match(family(KEY, t, 2**17).columns(start, d), outer, inner)
 
 
 @pytest.mark.slow
@@ -74,7 +69,7 @@ def test_any_shape_offset_and_tuning(family):
     def check(outer, d, inner, t, start, sizes):
         with jax.enable_x64(True):
             S = family(KEY, t, start + d).columns(start, d)
-            assert_matches_its_matrix(S, outer, inner, **sizes)
+            assert_kernels_match(S, outer, inner, **sizes)
 
     check()
 
@@ -85,8 +80,8 @@ def test_every_tuning(family):
     S = family(KEY, 140, 5000).columns(5, 2200)
     for panel in (4, 8, 16, 32, 64):
         sizes = {"panel": panel, "table": panel != 8, "blocks": 1 if panel == 16 else 264}
-        assert_matches_its_matrix(S, 1, 68, **sizes)
-        assert_matches_its_matrix(S, 19, 1, **sizes)
+        assert_kernels_match(S, 1, 68, **sizes)
+        assert_kernels_match(S, 19, 1, **sizes)
 
 
 @pytest.mark.slow

@@ -19,9 +19,9 @@ from tests.helpers import (
     on_cpu,
     random,
 )
+from tests.kernels.both_ways import TOL, assert_matches_its_matrix, both_ways
 
 KEY = jax.random.key(3)
-TOL = {np.float32: 2e-5, np.float64: 1e-13}
 dtypes = pytest.mark.parametrize("dtype", TOL)
 SKETCHES = [*OBLIVIOUS, functools.partial(js.sparse_sign, nnz=7)]
 # (outer, d, inner, t): vectors in parts, ragged tiles, short rows, panels, and sorted rows
@@ -33,17 +33,6 @@ SHAPES = [
     (3, 530, 64, 2100),
     (2, 3001, 277, 480),
 ]
-
-
-def both_ways(S, x, y):
-    return S.apply(x, 1), S.T.apply(y, 1)
-
-
-def assert_matches_its_matrix(S, outer, inner, dtype):
-    rng, (t, d) = np.random.default_rng(0), S.shape
-    x, y = random(rng, (outer, d, inner), dtype), random(rng, (outer, t, inner), dtype)
-    M = np.asarray(S.todense(np.float64))
-    assert_close(both_ways(S, x, y), (M @ x, M.T @ y), TOL[dtype], floor=1)
 
 
 @dtypes
