@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, get_args
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,9 +23,13 @@ class Stats:
             side, m to factor or sketch the matrix and 2 m for its Gram matrix. Checking a
             singular triplet takes two. Tracing a SciPy operator tries its adjoint once more.
         method: the method that gave the answer, as a position in `Stats.METHODS`: "direct",
-            "gram", "lanczos", "cg", "sketch_and_precondition" or "sketch_and_solve".
+            "gram", "lanczos", "cg", "sketch_and_precondition", "sketch_and_solve" or "sketch".
         explained_variance_ratio: from `pca`, each component's part of the total variance, of shape
             (k,), or zeros if there is no variance. Otherwise None.
+        size: the number of the sketch's rows from `approx_matmul` and `embed`, or d if the result
+            is exact; the rank from `svd` and `pca` with `max_k`. Otherwise None.
+        converged: beside `size`, whether the result meets the error that was asked for. It is false
+            if a cap stopped the size short, or if the data held NaN or infinity.
 
     Example:
         >>> _, stats = js.svd(key, jnp.ones((8, 6)), 2, return_stats=True)
@@ -37,6 +42,8 @@ class Stats:
     products: Array
     method: Array
     explained_variance_ratio: Array | None = None
+    size: Array | None = None
+    converged: Array | None = None
 
     @property
     def method_name(self) -> Any:
@@ -64,6 +71,12 @@ class Stats:
 def tally(method: str, products: Any) -> Stats:
     code: Any = np.int32(Stats.METHODS.index(method))
     return Stats(products if isinstance(products, Array) else np.int32(products), code)  # type: ignore[arg-type]
+
+
+def sized(stats: Stats, size: Any, converged: Any) -> Stats:
+    """With the size that a call chose from an error, and whether it met that error."""
+    size, converged = jnp.asarray(size, np.int32), jnp.asarray(converged, bool)
+    return dataclasses.replace(stats, size=size, converged=converged)
 
 
 def charged(stats: Stats, products: Any) -> Stats:

@@ -41,7 +41,7 @@ LanczosMethod: TypeAlias = Literal["auto", "direct", "lanczos"]
 SolveMethod: TypeAlias = Literal["auto", "direct", "cg"]
 LengthMethod: TypeAlias = Literal["adaptive", "split", "jl"]
 MethodName: TypeAlias = Literal[
-    "direct", "gram", "lanczos", "cg", "sketch_and_precondition", "sketch_and_solve"
+    "direct", "gram", "lanczos", "cg", "sketch_and_precondition", "sketch_and_solve", "sketch"
 ]
 Which: TypeAlias = Literal["magnitude", "largest", "smallest"]
 Rule: TypeAlias = Literal["auto", "stable", "nuclear", "rank"]

@@ -61,5 +61,6 @@ from jsketch.inputs.scalars import (
     sketch_rows,
     square,
     square_size,
+    traced_fraction,
 )
 from jsketch.inputs.sparse import Sparse, coalesced, short_axes

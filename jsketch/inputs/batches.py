@@ -30,11 +30,12 @@ def batched(fn: Callable[Args, T]) -> Callable[Args, T]:
         if stack is None:
             return fn(*args, **kwargs)
         given = signature.bind(*args, **kwargs).arguments
+        uncapped = "max_k" in signature.parameters and given.get("max_k") is None
         for name in _SIZED_BY_DATA:
-            if given.get(name) is not None:
+            if uncapped and given.get(name) is not None:
                 raise ValueError(
                     f"{name}= could give each matrix of a batch another rank, and A has shape "
-                    f"{stack.shape}. Give k, or loop over the batch."
+                    f"{stack.shape}. Give max_k too, or k, or loop over the batch."
                 )
         own = {name: _carried(name, given.get(name), stack.shape) for name in _CARRIED}
         own = {name: x for name, x in own.items() if x is not None} | {"A": stack}

@@ -147,6 +147,22 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def traced_fraction(name: str, value: Any) -> Any:
+    """As `fraction`, but one traced number passes too, with its derivative dropped.
+
+    A traced value outside (0, 1) cannot raise, so it becomes NaN.
+    """
+    if not isinstance(value, jax.core.Tracer):
+        return fraction(name, value)
+    if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"{name} must be one number between 0 and 1, got a traced {jax.typeof(value)}. "
+            f"For several, use jax.vmap."
+        )
+    value = jax.lax.stop_gradient(value).astype(np.float64 if value.dtype == np.float64 else "f4")
+    return jnp.where((value > 0) & (value < 1), value, np.nan)
+
+
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function, got {type(value).__name__}.")
