@@ -1,4 +1,4 @@
-"""Control flow that keeps the items of a `vmap` apart. It is not differentiable.
+"""Control flow that keeps the items of a `vmap` apart.
 
 Under `vmap`, JAX runs both sides of a branch for every item, and each step of a loop for all items
 until the slowest is done. The primitive here instead runs a computation for just the items that
@@ -48,7 +48,7 @@ def unless(
     if not has_tracer(done):
         return result if done else fallback()
     pad = pad or (lambda result: result)
-    return _where_pending(~done, pad(result), lambda: pad(fallback()), ())
+    return where_pending(~done, pad(result), lambda: pad(fallback()), ())
 
 
 def first_success(
@@ -76,12 +76,10 @@ def itemwise(data: Any, iterate: Callable[[], T]) -> T:
     Any other `vmap` works as usual, so that its items share their passes over that data.
     """
     traced = [x for x in jax.tree.leaves(data) if isinstance(x, jax.core.Tracer)]
-    return (
-        iterate() if at_top_level() or not traced else _where_pending(None, None, iterate, traced)
-    )
+    return iterate() if at_top_level() or not traced else where_pending(None, None, iterate, traced)
 
 
-def _where_pending(pending: Array | None, result: Any, fn: Callable[[], T], data: Any) -> T:
+def where_pending(pending: Array | None, result: Any, fn: Callable[[], T], data: Any) -> T:
     """Without `pending` and `result`, every item is pending."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
     structure: Any = jax.tree.structure(shapes)
@@ -104,7 +102,7 @@ def _where_pending(pending: Array | None, result: Any, fn: Callable[[], T], data
         constvars=[], invars=list(jaxpr.constvars), debug_info=jaxpr.debug_info.with_unknown_names()
     )
     own = {id(x) for x in data}
-    found = _pending.bind(
+    found = pending_primitive.bind(
         *given,
         *closed.consts,
         jaxpr=ClosedJaxpr(opened, ()),
@@ -116,7 +114,7 @@ def _where_pending(pending: Array | None, result: Any, fn: Callable[[], T], data
     return structure.unflatten(found)
 
 
-def _split(operands: Sequence[Any], jaxpr: ClosedJaxpr) -> tuple[list[Any], list[Any]]:
+def split_operands(operands: Sequence[Any], jaxpr: ClosedJaxpr) -> tuple[list[Any], list[Any]]:
     """The flags and the results so far, if there are any, and the arguments of the jaxpr."""
     count = len(operands) - len(jaxpr.in_avals)
     return list(operands[:count]), list(operands[count:])
@@ -130,7 +128,7 @@ def batch_shape(arguments: Sequence[Any], levels: Levels) -> tuple[int, ...]:
 
 
 def _types(*operands: Any, jaxpr: ClosedJaxpr, levels: Levels, **_: Any) -> tuple[Any, Any]:
-    given, arguments = _split(operands, jaxpr)
+    given, arguments = split_operands(operands, jaxpr)
     batch = () if given else batch_shape(arguments, levels)
     types = [
         t.update(
@@ -149,11 +147,13 @@ def _batch(
 ) -> tuple[Any, Any]:
     count = len(jaxpr.out_avals)
     if all(axis is None for axis in axes):
-        return _pending.bind(*operands, jaxpr=jaxpr, levels=levels, **params), [None] * count
+        return pending_primitive.bind(*operands, jaxpr=jaxpr, levels=levels, **params), [
+            None
+        ] * count
     watched = params["watched"]
     moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
-    given, arguments = _split(moved, jaxpr)
-    stacked, mapped = _split([axis is not None for axis in axes], jaxpr)
+    given, arguments = split_operands(moved, jaxpr)
+    stacked, mapped = split_operands([axis is not None for axis in axes], jaxpr)
     apart = levels or any(stacked[:1]) or any(np.logical_and(mapped, watched))
     given = [
         x if has_axis or not (at or apart) else lax.broadcast(x, (batch.size,))
@@ -162,11 +162,11 @@ def _batch(
     if apart:
         levels = tuple(mapped), *levels
         params["devices"] = None if platform.on_one_device() else wants_devices()  # for its kernels
-        found = _pending.bind(*given, *arguments, jaxpr=jaxpr, levels=levels, **params)
+        found = pending_primitive.bind(*given, *arguments, jaxpr=jaxpr, levels=levels, **params)
     else:
         data = [x for x, is_data in zip(arguments, watched, strict=True) if is_data]
         together = functools.partial(_all_items, jaxpr, (tuple(mapped),), (batch.size,), arguments)
-        found = _where_pending(given[0] if given else None, given[1:], together, data)
+        found = where_pending(given[0] if given else None, given[1:], together, data)
     return found, [0] * count
 
 
@@ -191,7 +191,7 @@ def _lanes(batch: tuple[int, ...], on_cpu: bool) -> int:
 @entry_point
 def _run(*operands: Array, jaxpr: ClosedJaxpr, levels: Levels, **_: Any) -> Any:
     on_cpu = platform.is_cpu()
-    given, arguments = _split(operands, jaxpr)
+    given, arguments = split_operands(operands, jaxpr)
     batch = given[0].shape if given else batch_shape(arguments, levels)
     # In `shard_map`, taking an item by a varying position must not change its type.
     axes = varying_axes(given[0]) if given else frozenset()
@@ -301,7 +301,7 @@ def holding_a_jaxpr(name: str) -> Primitive:
 
 
 # (pending, *results, *arguments), or the arguments alone. `watched` marks the data of `itemwise`.
-_pending = holding_a_jaxpr("jsketch_where_pending")
-_pending.def_effectful_abstract_eval(_types)
-batching.fancy_primitive_batchers[_pending] = _batch
-platform.register_lowering(_pending, mlir.lower_fun(_run))
+pending_primitive = holding_a_jaxpr("jsketch_where_pending")
+pending_primitive.def_effectful_abstract_eval(_types)
+batching.fancy_primitive_batchers[pending_primitive] = _batch
+platform.register_lowering(pending_primitive, mlir.lower_fun(_run))
