@@ -22,6 +22,7 @@ class Stats:
             Work on stored entries counts as the products that it replaces: with m the shorter
             side, m to factor or sketch the matrix and 2 m for its Gram matrix. Checking a
             singular triplet takes two. Tracing a SciPy operator tries its adjoint once more.
+            It is None from `approx_matmul` and `embed`, whose work `size` measures.
         method: the method that gave the answer, as a position in `Stats.METHODS`: "direct",
             "gram", "lanczos", "cg", "sketch_and_precondition", "sketch_and_solve" or "sketch".
         explained_variance_ratio: from `pca`, each component's part of the total variance, of shape
@@ -77,6 +78,12 @@ def sized(stats: Stats, size: Any, converged: Any) -> Stats:
     """With the size that a call chose from an error, and whether it met that error."""
     size, converged = jnp.asarray(size, np.int32), jnp.asarray(converged, bool)
     return dataclasses.replace(stats, size=size, converged=converged)
+
+
+def of_sketch(is_exact: Any, size: Any, converged: Any) -> Stats:
+    """Those of a call that sketches its data, or else gives the exact result."""
+    method = jnp.where(is_exact, Stats.METHODS.index("direct"), Stats.METHODS.index("sketch"))
+    return sized(Stats(None, method.astype(np.int32)), size, converged)  # type: ignore[arg-type]
 
 
 def charged(stats: Stats, products: Any) -> Stats:

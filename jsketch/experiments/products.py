@@ -13,7 +13,7 @@ from jsketch import inputs, linalg
 from jsketch.execution import compiled, entry_point
 from jsketch.experiments.results import Results
 from jsketch.experiments.runner import MEMORY, padded_trial, run
-from jsketch.matmul.factors import factors
+from jsketch.matmul.factors import dominant_subspace, factors
 from jsketch.matmul.operands import exact_product, operands
 from jsketch.matmul.product import deflation
 from jsketch.matmul.sampled import importance, stored_operands
@@ -158,14 +158,15 @@ class _Trial:
         if self.sketch is None or self.sketch in _NESTED:
             # Nothing before the mask depends on t, so vmap sketches once for all sizes.
             S = sampling(key, rows, weights) if self.sketch is None else self.sketch(key, rows, d)
-            left, right = factors(key, S, X, Y, k)
+            left, right = factors(S, X, Y, dominant_subspace(key, X, Y, k=k))
             index = np.arange(k + rows)
             left = left * jnp.where(index < k, 1, (index < t) * (rows / (t - k))).astype(
                 norms.dtype
             )
         else:
             with inputs.padded_to(rows):
-                left, right = factors(key, build(self.sketch, key, t - k, d), X, Y, k)
+                S = build(self.sketch, key, t - k, d)
+                left, right = factors(S, X, Y, dominant_subspace(key, X, Y, k=k))
         E = linalg.dot(left, right) - exact
         error = (
             _spectral(subkey(key, 1), DenseOperator(E))

@@ -26,7 +26,13 @@ from jsketch.inputs.arrays import (
     weights,
 )
 from jsketch.inputs.batches import batched, for_each_fit
-from jsketch.inputs.eager import is_concrete, rank_or_error, require_eager, require_finite
+from jsketch.inputs.eager import (
+    is_concrete,
+    least_error,
+    rank_or_error,
+    require_eager,
+    require_finite,
+)
 from jsketch.inputs.keys import is_typed_key, key, key_words, reusable
 from jsketch.inputs.matrix_free import MatrixFree, from_functions, operator
 from jsketch.inputs.point_sets import Split, coordinates, point_set
@@ -36,6 +42,7 @@ from jsketch.inputs.precision import (
     at_precision,
     for_result,
     product_precision,
+    reachable_in,
     result_dtype,
 )
 from jsketch.inputs.rows import RowBlocks

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jsketch.execution import has_tracer
+
 FULL = lax.Precision.HIGHEST
 _HALF_ROUNDING = 2.0**-7  # of bfloat16, the coarsest type that a device rounds products to
 _MARGIN = 4  # an error bound must be this many roundings wide for them not to matter
@@ -26,7 +28,7 @@ def _canonical(value: Any) -> Any:
     return max(found, key=lambda p: p.value) if isinstance(found, tuple) else found
 
 
-def at_precision(value: Any, eps: float | None = None) -> contextlib.AbstractContextManager[Any]:
+def at_precision(value: Any, eps: Any = None) -> contextlib.AbstractContextManager[Any]:
     """The context for a `precision=` argument. It is full where rounding could exceed `eps`."""
     if value is None:
         return contextlib.nullcontext()
@@ -37,11 +39,12 @@ def at_precision(value: Any, eps: float | None = None) -> contextlib.AbstractCon
             f"precision must be None, 'default', 'high', 'highest' or another value that "
             f"jax.lax.dot takes; got {value!r}."
         ) from None
-    return product_precision(FULL if eps and eps < _MARGIN * _HALF_ROUNDING else precision)
+    may_be_small = has_tracer(eps) or (eps and eps < _MARGIN * _HALF_ROUNDING)
+    return product_precision(FULL if may_be_small else precision)
 
 
-def result_dtype(dtype: Any, eps: float | None = None) -> np.dtype | None:
-    """A `dtype=` argument for a result, which must be able to hold an error as small as `eps`."""
+def result_dtype(dtype: Any) -> np.dtype | None:
+    """A `dtype=` argument for a result."""
     if dtype is None:
         return None
     try:
@@ -50,13 +53,22 @@ def result_dtype(dtype: Any, eps: float | None = None) -> np.dtype | None:
         inexact = False
     if not inexact:
         raise TypeError(f"dtype must be a floating-point or complex type, got {dtype}.")
-    dtype = jax.dtypes.canonicalize_dtype(dtype)
-    if eps and eps < (least := _MARGIN * float(jnp.finfo(dtype).eps)):
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+
+
+def reachable_in(dtype: np.dtype | None, eps: Any) -> Any:
+    """`eps`, if a result of this dtype can hold so small an error. If not, a traced one is NaN."""
+    if dtype is None or eps is None:
+        return eps
+    least = _MARGIN * float(jnp.finfo(dtype).eps)
+    if has_tracer(eps):
+        return jnp.where(eps < least, np.nan, eps)
+    if eps < least:
         raise ValueError(
             f"dtype {dtype} rounds too coarsely for eps={eps}. Use a wider one, or an eps of "
             f"at least {least:.2g}."
         )
-    return np.dtype(dtype)
+    return eps
 
 
 def for_result(name: str, A: Any, dtype: np.dtype | None) -> Any:

@@ -64,7 +64,7 @@ def length(name: str, value: Any) -> int:
 
 def sketch_rows(t: Any) -> tuple[int, Array | None]:
     """The number of rows to allocate, and the traced number in use if that differs."""
-    if isinstance(t, jax.core.Tracer) and padded_to.value is not None:
+    if isinstance(t, Array) and padded_to.value is not None:
         _require_integer("t", t)
         return padded_to.value, t  # type: ignore[return-value]
     return integer("t", t), None
@@ -101,11 +101,11 @@ def numbers(name: str, values: Any) -> list[Any]:
     return [np.asarray(value).item() for value in values]
 
 
-def size_or_error(t: Any, eps: Any, delta: Any) -> tuple[float | None, float]:
+def size_or_error(t: Any, eps: Any, delta: Any) -> tuple[Any, float]:
     """Checks that exactly one of `t` and `eps` is given, and returns `eps` and `delta`."""
     if (t is None) == (eps is None):
         raise ValueError(f"give exactly one of t and eps; got t={t} and eps={eps}.")
-    return None if eps is None else fraction("eps", eps), fraction("delta", delta)
+    return None if eps is None else traced_fraction("eps", eps), fraction("delta", delta)
 
 
 def shape(value: Any) -> tuple[int, int]:

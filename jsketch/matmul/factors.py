@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch.execution import platform
+from jsketch.execution import compiled, platform
 from jsketch.linalg import dot, magnitude, norm, reciprocal
 from jsketch.operators import Operator
 from jsketch.sketches import Sketch, sparse_sign, subkey
@@ -12,8 +12,14 @@ from jsketch.sketches.dense import Independent
 from jsketch.spectral.fronts.svd import exact_svd
 
 
-def _dominant_subspace(key: Array, X: Operator, Y: Operator, k: int) -> Array:
-    """A (d, k) basis that captures X and Yᴴ: a pilot sketch, then one product with the data."""
+def dominant_subspace(key: Array, X: Operator, Y: Operator, *, k: int) -> Array | None:
+    """A (d, k) basis that captures X and Yᴴ, or None if k is zero."""
+    return _dominant_subspace(subkey(key, 0), X, Y, k=k) if k else None
+
+
+@compiled
+def _dominant_subspace(key: Array, X: Operator, Y: Operator, *, k: int) -> Array:
+    """A pilot sketch, then one product with the data."""
     d = X.shape[1]
     pilot = sparse_sign(key, 2 * k + 16, d)
 
@@ -39,12 +45,11 @@ def _sketched(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Array]:
     return X.sketched(S, 1), Y.sketched(S, 0)
 
 
-def factors(key: Array, S: Sketch, X: Operator, Y: Operator, deflate: int) -> tuple[Array, Array]:
-    """X Sᵀ and S Y. With deflation, [XQ, X(I − QQᴴ)Sᵀ] and [QᴴY; S(I − QQᴴ)Y]."""
+def factors(S: Sketch, X: Operator, Y: Operator, Q: Array | None) -> tuple[Array, Array]:
+    """X Sᵀ and S Y. With a basis Q to deflate, [XQ, X(I − QQᴴ)Sᵀ] and [QᴴY; S(I − QQᴴ)Y]."""
     left, right = _sketched(S, X, Y)
-    if not deflate:
+    if Q is None:
         return left, right
-    Q = _dominant_subspace(subkey(key, 0), X, Y, deflate)
     XQ = X.matmat(Q)
     QY = Y.rmatmat(Q).conj().T
     SQ = apply(S, Q, axis=0)

@@ -1,32 +1,34 @@
 """The sketched product, at a given size or to a given error."""
 
-import functools
 import math
-from typing import Any
+from typing import Any, Literal, overload
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jsketch import inputs
 from jsketch.execution import compiled, entry_point
-from jsketch.matmul.error import relative_error
-from jsketch.matmul.factors import factors
-from jsketch.matmul.operands import exact_product, multiplied, operands
-from jsketch.operators import Operator, SparseOperator
-from jsketch.operators.stored import host_view
-from jsketch.sizes.lower_bound import size_lower_bound
-from jsketch.sizes.rules import first_size, size_for
-from jsketch.sketches import Sketch, SketchMaker, build, fast_jl, sparse_sign, subkey
-from jsketch.types import DTypeLike, MatrixLike, PrecisionLike
-
-# Costs on CPU for each stored entry, in multiply-adds of a dense product.
-_SIZING = 100
-_SKETCHING = 60
-_SPARSE = 20
+from jsketch.matmul.factors import dominant_subspace, factors
+from jsketch.matmul.operands import multiplied, operands
+from jsketch.matmul.to_error import product_to_error
+from jsketch.operators import Operator
+from jsketch.sketches import Sketch, SketchMaker, build, sparse_sign
+from jsketch.stats import Stats, of_sketch
+from jsketch.types import DTypeLike, MatrixLike, PrecisionLike, Scalar
 
 
+# fmt: off
+@overload
+def approx_matmul(key: Array, X: MatrixLike, Y: MatrixLike, *, t: int | None = ...,
+    eps: Scalar | None = ..., delta: float = ..., sketch: SketchMaker | None = ...,
+    deflate: int = ..., precision: PrecisionLike = ..., dtype: DTypeLike | None = ...,
+    return_stats: Literal[False] = ...) -> Array: ...
+@overload
+def approx_matmul(key: Array, X: MatrixLike, Y: MatrixLike, *, t: int | None = ...,
+    eps: Scalar | None = ..., delta: float = ..., sketch: SketchMaker | None = ...,
+    deflate: int = ..., precision: PrecisionLike = ..., dtype: DTypeLike | None = ...,
+    return_stats: Literal[True]) -> tuple[Array, Stats]: ...
+# fmt: on
 @entry_point
 def approx_matmul(
     key: Array,
@@ -34,13 +36,14 @@ def approx_matmul(
     Y: MatrixLike,
     *,
     t: int | None = None,
-    eps: float | None = None,
+    eps: Scalar | None = None,
     delta: float = 0.05,
     sketch: SketchMaker | None = None,
     deflate: int = 0,
     precision: PrecisionLike = None,
     dtype: DTypeLike | None = None,
-) -> Array:
+    return_stats: bool = False,
+) -> Array | tuple[Array, Stats]:
     """An unbiased estimate of `X @ Y`: (X Sᵀ)(S Y), for a random sketch S.
 
     Give exactly one of `t` and `eps`. The error is relative to ‖X‖‖Y‖, so sketching suits
@@ -52,20 +55,26 @@ def approx_matmul(
         Y: the same, of shape (d, m).
         t: the sketch size. The error falls as 1/√t.
         eps: the error: ‖C − XY‖ ≤ eps ‖X‖ ‖Y‖ with probability 1 − delta. The size is
-            chosen from the data, so this cannot run under `jit`. The exact product is
-            returned when it is cheaper.
+            chosen from the data, under `jit` too, and the exact product is returned when it is
+            cheaper. Each item of a `vmap` gets its own size, and a derivative is that of the
+            product at the size chosen. `eps` may be traced unless a factor is sparse. A traced
+            one outside (0, 1) gives NaN.
         delta: the probability of failure, with `eps`.
         sketch: a function `(key, t, d) -> Sketch`. The default with `t` is `sparse_sign`.
-            With `eps`, the error of a sketch given here is measured, and its size is
-            doubled until it passes.
+            With `eps` it is `fast_jl`, or for a sparse factor `sparse_sign` with more entries.
+            The error of a sketch given here is then measured, and its size is doubled until it
+            passes. Under a transformation the function must take a traced t, as ours do.
         deflate: the dimension of a dominant subspace to multiply exactly, out of the `t`.
             It costs three more passes, and pays when the spectrum decays.
         precision: that of the dense products, as in `Sketch.apply`. It is full if `eps` is
-            below 1/32, which rounding might otherwise exceed.
+            below 1/32, which rounding might otherwise exceed, or if `eps` is traced.
         dtype: the result's, as in `Sketch.apply`.
+        return_stats: whether to return the `Stats` too. Its `size` is the t that was used, or d for
+            the exact product, and `converged` is false if the result is not finite.
 
     Returns:
-        A dense array of shape (n, m), less the axis of a factor that is a vector.
+        A dense array of shape (n, m), less the axis of a factor that is a vector. With
+        `return_stats`, the pair of that and its `Stats`.
 
     References:
         Kyrillidis, Vlachos and Zouzias (2014), Approximate Matrix Multiplication with Application
@@ -81,15 +90,19 @@ def approx_matmul(
     """
     key = inputs.key(key)
     eps, delta = inputs.size_or_error(t, eps, delta)
-    dtype = inputs.result_dtype(dtype, eps)
+    dtype = inputs.result_dtype(dtype)
+    eps = inputs.reachable_in(dtype, eps)
     X, Y, shape = operands(X, Y, sketched=eps is None and not deflate, result=dtype)
     with inputs.at_precision(precision, eps):
         if eps is None:
             S, deflate = _prepared(key, X, t, sketch, deflate)
-            C = _product(key, S, X, Y, deflate=deflate)
+            C, size = _product(key, S, X, Y, deflate=deflate), t
         else:
-            C = _within(key, X, Y, eps, delta, sketch, deflation(deflate, X))
-    return inputs.as_result(C if C.shape == shape else C.reshape(shape), dtype)
+            C, size = product_to_error(key, X, Y, eps, delta, sketch, deflation(deflate, X))
+    C = inputs.as_result(C if C.shape == shape else C.reshape(shape), dtype)
+    if not return_stats:
+        return C
+    return C, of_sketch(eps is not None and size == X.shape[1], size, jnp.isfinite(C).all())
 
 
 @entry_point
@@ -143,65 +156,9 @@ def _prepared(
 def _factors(
     key: Array, S: Sketch, X: Operator, Y: Operator, *, deflate: int
 ) -> tuple[Array, Array]:
-    return factors(key, S, X, Y, deflate)
+    return factors(S, X, Y, dominant_subspace(key, X, Y, k=deflate))
 
 
 @compiled
 def _product(key: Array, S: Sketch, X: Operator, Y: Operator, *, deflate: int) -> Array:
-    return multiplied(*factors(key, S, X, Y, deflate))
-
-
-def _work(A: Operator) -> int:
-    """The cost of one product with a vector."""
-    return _SPARSE * A.entries if isinstance(A, SparseOperator) else math.prod(A.shape)
-
-
-def _within(
-    key: Array, X: Operator, Y: Operator, eps: float, delta: float, sketch: Any, deflate: int
-) -> Array:
-    inputs.require_eager((key, X, Y))
-    n, d = X.shape
-    m = Y.shape[1]
-    exact = min(_work(X) * m, _work(Y) * n)
-    read = _work(X) + _work(Y)
-    if sketch is not None:
-        build(sketch, key, 1, d)  # a wrong argument is an error even if it goes unused
-
-    def pays(t: float, overhead: float) -> bool:
-        return t + deflate < d and overhead * read + n * t * m < exact
-
-    # On flat data, a sample of the terms shows that no sketch will pay, and saves the pilot.
-    if pays(1, _SIZING + _SKETCHING) and pays(
-        size_lower_bound(X, Y, eps, delta), _SIZING + _SKETCHING
-    ):
-        t = first_size(sketch, size_for(key, {"X": X, "Y": Y}, eps, delta, "auto"))
-        attempt = key
-        while pays(t, _SKETCHING):
-            S = build(sketch or _like_gaussian(X, Y, eps, delta), attempt, t, d)
-            C = _product(attempt, S, X, Y, deflate=deflate)
-            if sketch is None or relative_error(subkey(attempt, 2), X, Y, C) <= 0.9 * eps:
-                return C
-            t = 2 * t
-            attempt = subkey(attempt, 3)
-    C = _exact(X, Y)
-    if not np.isfinite(C).all():
-        for name, A in (("X", X), ("Y", Y)):
-            inputs.require_finite(name, A @ jnp.zeros(A.shape[1], A.dtype))
-    return C
-
-
-def _exact(X: Operator, Y: Operator) -> Array:
-    """Data that is on the host already goes to NumPy's BLAS, with nothing to copy or compile."""
-    views = [host_view(A) for A in (X, Y)]
-    if views[0] is None or views[1] is None:
-        return exact_product(X, Y)
-    with np.errstate(all="ignore"):
-        return jax.device_put(views[0] @ views[1])
-
-
-def _like_gaussian(X: Operator, Y: Operator, eps: float, delta: float) -> SketchMaker:
-    """A fast sketch for which the Gaussian size holds, on coherent data too."""
-    if not isinstance(X, SparseOperator) and not isinstance(Y, SparseOperator):
-        return fast_jl
-    # Each collision of two heavy coordinates costs 1/nnz, and several must fit within eps.
-    return functools.partial(sparse_sign, nnz=math.ceil((2 + math.log(1 / delta) / 3) / eps))
+    return multiplied(*_factors(key, S, X, Y, deflate=deflate))

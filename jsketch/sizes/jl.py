@@ -1,6 +1,10 @@
 """The Johnson-Lindenstrauss size, from the exact tails of χ²."""
 
+import functools
 import math
+
+import numpy as np
+from jax import Array
 
 from jsketch import inputs
 
@@ -23,6 +27,25 @@ def _log_tail(t: int, eps: float) -> float:
     z = stretch * w
     mills = math.sqrt(math.pi / 2) * special.erfcx(z / math.sqrt(2))
     return -z * z / 2 + math.log((mills + (1 - 1 / stretch) / w) / math.sqrt(2 * math.pi))
+
+
+def traced_jl_size(n: int, eps: Array, delta: float, most: int) -> Array:
+    """`jl_size` of a traced `eps`. It is most + 1 for any size above `most`, and for NaN."""
+    return 1 + (~(eps >= _least_errors(n, delta, most).astype(eps.dtype))).sum(dtype=np.int32)
+
+
+@functools.lru_cache(16)
+def _least_errors(n: int, delta: float, most: int) -> np.ndarray:
+    """The eps that each size from 1 to `most` keeps, by bisection. It is 1 if there is none."""
+    from scipy import special
+
+    half = np.arange(1, most + 1) / 2
+    works = np.ones(most)
+    for halving in range(1, 33):
+        eps = works - 0.5**halving
+        tails = special.gammainc(half, half * (1 - eps)) + special.gammaincc(half, half * (1 + eps))
+        works = np.where(math.comb(n, 2) * tails <= delta, eps, works)
+    return works
 
 
 def jl_size(n: int, *, eps: float, delta: float = 0.05) -> int:

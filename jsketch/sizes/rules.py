@@ -4,6 +4,7 @@ docs/guarantees.md says what is proved and what is measured. The constants come 
 tools/calibrate.py.
 """
 
+import functools
 import math
 from typing import Any, get_args
 
@@ -11,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs
-from jsketch.execution import entry_point
+from jsketch.execution import compiled, entry_point, itemwise, stop_gradient
 from jsketch.norms import is_cheap_to_decompose, nuclear_rank
 from jsketch.operators import Operator, as_operator
 from jsketch.sizes.spectrum import Spectrum, rank_bound, spectrum
+from jsketch.sizes.traced import measured, namespace, whole
 from jsketch.sketches import subkey
 from jsketch.sketches.tiles import tiled, tiled_size
-from jsketch.types import LanczosMethod, MatrixLike, Rule
+from jsketch.types import LanczosMethod, MatrixLike, Rule, Scalar
 
 RULES = get_args(Rule)
 STABLE = 1.2
@@ -26,27 +28,28 @@ EDGE = 1.25
 TAIL = 1.2
 
 
-def _stretch(eps: float) -> float:
+def _stretch(eps: Any) -> Any:
     """The a with (1 + a)² = 1 + eps: how far a singular value may move."""
-    return eps / (1 + math.sqrt(1 + eps))
+    return eps / (1 + namespace(eps).sqrt(1 + eps))
 
 
-def rank_size(rank: float, eps: float, delta: float) -> float:
+def rank_size(rank: Any, eps: Any, delta: float) -> Any:
     """Embeds a subspace of this dimension, by the bound of Davidson and Szarek (2001)."""
-    return ((math.sqrt(rank) + math.sqrt(2 * math.log(2 / delta))) / _stretch(eps)) ** 2
+    return ((rank**0.5 + math.sqrt(2 * math.log(2 / delta))) / _stretch(eps)) ** 2
 
 
-def stable_size(x: float, y: float, eps: float, delta: float) -> float:
+def stable_size(x: Any, y: Any, eps: Any, delta: float) -> Any:
     """From the two stable ranks (Cohen, Nelson and Woodruff, 2016)."""
     return STABLE * ((x + y) / 2 + math.log(1 / delta)) / _stretch(eps) ** 2
 
 
-def nuclear_size(x: float, y: float, eps: float, delta: float) -> float:
+def nuclear_size(x: Any, y: Any, eps: Any, delta: float) -> Any:
     """From the two nuclear ranks (Kyrillidis, Vlachos and Zouzias, 2014)."""
-    return NUCLEAR * (x + y + math.log(1 + math.log(1 / eps)) + math.log(1 / delta)) / eps**2
+    xp = namespace(eps)
+    return NUCLEAR * (x + y + xp.log(1 + xp.log(1 / eps)) + math.log(1 / delta)) / eps**2
 
 
-def edge_size(x: Spectrum, y: Spectrum, eps: float) -> float:
+def edge_size(x: Spectrum, y: Spectrum, eps: Any) -> Any:
     """The size at which the edge of the error's spectrum reaches eps, for large matrices.
 
     With f(v) = Σ λ/(eps − λ v) over the squared singular values, the self-consistent
@@ -54,28 +57,32 @@ def edge_size(x: Spectrum, y: Spectrum, eps: float) -> float:
     t ≥ (1 + v) f(v)/v for some v. For two matrices, each one's f sees the other's v.
     On r equal values this gives r/(√(1 + eps) − 1)², the Marchenko-Pastur edge.
     """
-    u = 1 / (1 + np.exp(-np.linspace(-12, 8, 161)))  # v/eps, dense near both ends of (0, 1)
+    xp = namespace(x, y, eps)
+    odds = np.exp(np.linspace(-12, 8, 161))
+    u = odds / (1 + odds)  # v/eps, dense near both ends of (0, 1)
+    rest = 1 / (1 + odds)  # 1 − u, without its cancellation
 
-    def load(s: Spectrum) -> np.ndarray:
+    def load(s: Spectrum) -> Any:
         # Given two moments, the tail's share is largest if its energy sits at its top value.
-        top = min(1.0, max(s.head[-1], s.energy / s.mass)) if s.mass else 0.0
-        tail = s.mass + u * min(s.energy, s.mass) / (1 - top * u)
-        return (s.head / (1 - s.head * u[:, None])).sum(1) + tail
+        top = xp.minimum(1, xp.maximum(s.head[-1], s.energy / xp.where(s.mass > 0, s.mass, 1)))
+        tail = s.mass + u * xp.minimum(s.energy, s.mass) / (rest + (1 - top) * u)
+        return (s.head / (rest[:, None] + (1 - s.head) * u[:, None])).sum(1) + tail
 
-    needed = np.maximum(load(x) / u[:, None], load(y)[:, None] / u)
-    return float((needed * (1 + eps * np.maximum(u, u[:, None]))).min()) / eps**2
+    needed = xp.maximum(load(x) / u[:, None], load(y)[:, None] / u)
+    grid = xp.asarray(u)  # a constant of the grid's size would be stored in the program
+    return (needed * (1 + eps * xp.maximum(grid, grid[:, None]))).min() / eps**2
 
 
-def tail_size(eps: float, delta: float) -> float:
+def tail_size(eps: Any, delta: float) -> Any:
     """What the error's fluctuation about that edge adds, up to a constant."""
     return max(0.25, math.log(0.15 / delta)) / _stretch(eps) ** 2
 
 
-def auto_size(x: Spectrum, y: Spectrum, eps: float, delta: float) -> float:
+def auto_size(x: Spectrum, y: Spectrum, eps: Any, delta: float) -> Any:
     return EDGE * edge_size(x, y, eps) + TAIL * tail_size(eps, delta)
 
 
-def first_size(sketch: Any, gaussian_size: int) -> int:
+def first_size(sketch: Any, gaussian_size: Any) -> Any:
     """The size to try first, for a `sketch=` argument whose error will be measured."""
     return tiled_size(gaussian_size) if sketch is tiled else gaussian_size
 
@@ -86,28 +93,31 @@ def sketch_size(
     X: MatrixLike,
     Y: MatrixLike | None = None,
     *,
-    eps: float,
+    eps: Scalar,
     delta: float = 0.05,
     rule: Rule = "auto",
-) -> int:
+) -> Any:
     """A Gaussian sketch size t at which ‖X Sᵀ S Y − XY‖ ≤ eps ‖X‖ ‖Y‖ with probability 1 − delta.
 
-    It reads the data, so it cannot run under `jit`. The result may exceed d. Use it with
-    `gaussian`, or with `fast_jl`, which is much faster. The default `sparse_sign` of
-    `approx_matmul` can miss the bound on coherent data.
+    The size comes from a pilot sketch of the data, and may exceed d. Use it with `gaussian`, or
+    with `fast_jl`, which is much faster. The default `sparse_sign` of `approx_matmul(t=)` can miss
+    the bound on coherent data. A traced size cannot set a shape, so inside `jit` or `vmap` give
+    `eps` to `approx_matmul` or `embed`, which choose this size themselves.
 
     Args:
         key: a PRNG key.
         X: an (n, d) dense or sparse matrix, or an operator.
         Y: the same, of shape (d, m). None means the adjoint of `X`.
-        eps: the error allowed.
+        eps: the error allowed. It may be traced.
         delta: the probability allowed for exceeding it.
         rule: `"auto"` uses the whole estimated spectrum, and is within a factor of two of
             the least size that works when Y is the adjoint of X. `"stable"`, `"nuclear"` and
             `"rank"` each use one summary of it, and can be many times larger.
 
     Returns:
-        The size t, as a Python integer.
+        The size t, as a Python integer. If the data, the key or `eps` is traced, it is an int32
+        scalar with no derivative. That is 2³¹ − 1 for any larger size, for data that holds NaN or
+        infinity, and for an `eps` outside (0, 1). An eager call raises an error for the last two.
 
     References:
         Kyrillidis, Vlachos and Zouzias (2014), Approximate Matrix Multiplication with Application
@@ -122,7 +132,7 @@ def sketch_size(
     """
     key = inputs.key(key)
     rule = inputs.choice("rule", rule, Rule)
-    eps = inputs.fraction("eps", eps)
+    eps = inputs.traced_fraction("eps", eps)
     delta = inputs.fraction("delta", delta)
     factors = {"X": as_operator("X", X)} | ({} if Y is None else {"Y": as_operator("Y", Y)})
     if Y is not None:
@@ -130,26 +140,34 @@ def sketch_size(
     return size_for(key, factors, eps, delta, rule)
 
 
-def size_for(key: Array, factors: dict[str, Operator], eps: float, delta: float, rule: str) -> int:
+def size_for(key: Array, factors: dict[str, Operator], eps: Any, delta: float, rule: str) -> Any:
     """`sketch_size` for one or two checked factors, by name."""
-    inputs.require_eager((key, factors))
-    key = subkey(key, 1)  # the sketch that follows must be independent of the pilot
-    if eps < 1e-100:
+    if inputs.is_concrete(eps) and eps < 1e-100:
         raise ValueError(f"eps is {eps}, past the limit of 1e-100. Use the exact product.")
+    return _size(key, stop_gradient(factors), eps, delta=delta, rule=rule)
 
-    def nuclear(key: Array, name: str, A: Operator) -> float:
+
+@compiled(in_stages=True)
+def _size(key: Array, factors: dict[str, Operator], eps: Any, *, delta: float, rule: str) -> Any:
+    key = subkey(key, 1)  # the sketch that follows must be independent of the pilot
+
+    def nuclear(key: Array, name: str, A: Operator) -> Any:
         method: LanczosMethod = "direct" if is_cheap_to_decompose(A) else "lanczos"
-        inputs.require_finite(name, rank := nuclear_rank(key, A, method=method, probes=8))
-        return float(rank)
+        return measured(name, nuclear_rank(key, A, method=method, probes=8))
 
     measure: Any = {"rank": rank_bound, "nuclear": nuclear}.get(rule, spectrum)
-    found = [measure(subkey(key, i), name, A) for i, (name, A) in enumerate(factors.items())]
-    x = found[0]
-    y = found[-1]
-    if not all(s.stable_rank if isinstance(s, Spectrum) else s for s in found):
-        return 1  # a zero factor
+    found = [
+        itemwise(A, functools.partial(measure, subkey(key, i), name, A))
+        for i, (name, A) in enumerate(factors.items())
+    ]
+    ranks = [s.stable_rank if isinstance(s, Spectrum) else s for s in found]
+    xp = namespace(found, eps)
     if rule == "rank":
-        return math.ceil(rank_size(min(sum(found), factors["X"].shape[1]), eps, delta))
-    if rule == "stable":
-        return math.ceil(stable_size(x.stable_rank, y.stable_rank, eps, delta))
-    return math.ceil((nuclear_size if rule == "nuclear" else auto_size)(x, y, eps, delta))
+        d = next(iter(factors.values())).shape[1]
+        size = rank_size(xp.minimum(sum(ranks), d), eps, delta)
+    elif rule == "auto":
+        size = auto_size(found[0], found[-1], eps, delta)
+    else:
+        size = (stable_size if rule == "stable" else nuclear_size)(ranks[0], ranks[-1], eps, delta)
+    has_zero_factor = (ranks[0] * ranks[-1] == 0) & (eps == eps)
+    return whole(xp.where(has_zero_factor, 1, size))

@@ -1,14 +1,11 @@
 """A cheap look at a matrix's spectrum, from a pilot sketch."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jsketch import inputs
 from jsketch.execution import compiled, while_loop
 from jsketch.linalg import (
     descending_eigh,
@@ -25,6 +22,7 @@ from jsketch.norms import is_cheap_to_decompose
 from jsketch.operators import DenseOperator, Operator
 from jsketch.operators.bands import condensed, takes_bands
 from jsketch.operators.derived import Scaled, normalized
+from jsketch.sizes.traced import measured, namespace
 from jsketch.sketches import sparse_sign
 
 _HEAD = 32
@@ -40,33 +38,34 @@ class Spectrum(NamedTuple):
         energy: the sum of their squares.
     """
 
-    head: np.ndarray
-    mass: float = 0.0
-    energy: float = 0.0
+    head: Any
+    mass: Any = 0.0
+    energy: Any = 0.0
 
     @property
-    def stable_rank(self) -> float:
-        return float(self.head.sum() + self.mass)
+    def stable_rank(self) -> Any:
+        return self.head.sum() + self.mass
 
 
 def spectrum(key: Array, name: str, A: Operator) -> Spectrum:
     short = min(A.shape)
     cheap = isinstance(A, DenseOperator) and short * math.prod(A.shape) <= 2**31 and short <= 1024
     look = _all_values if cheap or short <= 4 * _HEAD else _from_pilot
-    found = jax.device_get(look(key, _wide(A)))
-    inputs.require_finite(name, found)
-    head, mass, energy = (np.maximum(np.asarray(x, np.float64), 0) for x in found)
-    top = head[0] or 1.0
-    return Spectrum(head / top, float(mass / top), float(energy / top**2))
+    found = measured(name, look(key, _wide(A)))
+    xp = namespace(found)
+    head, mass, energy = (xp.maximum(x, 0) for x in found)
+    top = xp.where(head[0] == 0, 1, head[0])
+    return Spectrum(head / top, mass / top, energy / top**2)
 
 
-def rank_bound(key: Array, name: str, A: Operator) -> int:
+def rank_bound(key: Array, name: str, A: Operator) -> Any:
     """The numerical rank if the matrix is small or a pilot shows it, else the shorter side."""
     exact = is_cheap_to_decompose(A)
-    s = np.asarray(_singular_values(key, _wide(A), exact=exact))
-    inputs.require_finite(name, s)
-    rank = int((s > s[0] * epsilon(s) * (8 + math.sqrt(max(A.shape)))).sum())
-    return rank if exact or rank < 0.75 * len(s) else min(A.shape)
+    s = measured(name, _singular_values(key, _wide(A), exact=exact))
+    xp = namespace(s)
+    rank = (s > s[0] * epsilon(A) * (8 + math.sqrt(max(A.shape)))).sum()
+    rank = xp.where(exact | (rank < 0.75 * len(s)), rank, min(A.shape))
+    return xp.where(xp.isfinite(s).all(), rank, math.nan)
 
 
 def _wide(A: Operator) -> Operator:

@@ -8,3 +8,9 @@ from jsketch.sketches.sampling import sampling
 from jsketch.sketches.sparse_sign import countsketch, sparse_sign
 from jsketch.sketches.stream import subkey
 from jsketch.sketches.tiles import tiled
+
+
+def is_family(sketch: object) -> bool:
+    """Whether a `sketch=` argument is one of ours, which are pure and so may key a cache."""
+    families = gaussian, rademacher, srht, fast_jl, sparse_sign, countsketch, tiled
+    return any(sketch is family for family in families)

@@ -72,10 +72,11 @@ def tiled(key: Array, t: int, d: int) -> Sketch:
     return Tiled(*Tiled.fields(key, t, d))
 
 
-def tiled_size(t: int) -> int:
+def tiled_size(t: Any) -> Any:
     """The size at which `tiled` does the work of a Gaussian sketch of size `t`.
 
     Its rows are loaded unevenly, which adds up to an eighth to the variance.
     """
-    t = -(-9 * t // 8)
-    return t if t < TILE else -(-t // TILE) * TILE
+    more = -(-t // 8)
+    more += (t + more >= TILE) * (-(t + more) % TILE)
+    return t + (more if isinstance(t, int) else jnp.minimum(more, inputs.MAX_ROWS - t))

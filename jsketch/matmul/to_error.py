@@ -1,0 +1,153 @@
+"""The product to a given error: choose a size from the data, and then sketch at that size."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jsketch import inputs
+from jsketch.execution import (
+    compiled,
+    has_tracer,
+    is_eager,
+    platform,
+    stop_gradient,
+    switch,
+    unless,
+)
+from jsketch.matmul.error import relative_error
+from jsketch.matmul.factors import dominant_subspace, factors
+from jsketch.matmul.operands import exact_product, multiplied
+from jsketch.operators import Operator, SparseOperator
+from jsketch.operators.stored import host_view
+from jsketch.sizes.lower_bound import size_lower_bound
+from jsketch.sizes.rules import first_size, size_for
+from jsketch.sizes.traced import doubled, ladder, on_rung
+from jsketch.sketches import Sketch, SketchMaker, build, fast_jl, is_family, sparse_sign, subkey
+
+# Costs on CPU for each stored entry, in multiply-adds of a dense product.
+_SIZING = 100
+_SKETCHING = 60
+_SPARSE = 20
+
+
+def product_to_error(
+    key: Array, X: Operator, Y: Operator, eps: Any, delta: float, sketch: Any, deflate: int
+) -> tuple[Array, Any]:
+    """The product, and the size of its sketch, which is d if the product is exact."""
+    if sketch is not None:
+        build(sketch, key, 1, X.shape[1])  # a wrong argument is an error even if it goes unused
+    nnz = _entries_in_column(X, Y, eps, delta) if sketch is None else None
+    run = _compiled if sketch is None or is_family(sketch) else _sized_product
+    C, size = run(key, X, Y, eps, delta=delta, sketch=sketch, nnz=nnz, deflate=deflate)
+    if has_tracer(eps):
+        return C * jnp.where(jnp.isnan(eps), np.nan, 1).astype(C.dtype), size
+    if not has_tracer(C) and size == X.shape[1] and not np.isfinite(C).all():
+        for name, A in (("X", X), ("Y", Y)):
+            inputs.require_finite(name, A @ jnp.zeros(A.shape[1], A.dtype))
+    return C, size
+
+
+def _entries_in_column(X: Operator, Y: Operator, eps: Any, delta: float) -> int | None:
+    """The `nnz` at which `sparse_sign` does as well as `gaussian`, if a factor is sparse."""
+    if not isinstance(X, SparseOperator) and not isinstance(Y, SparseOperator):
+        return None
+    if has_tracer(eps):
+        raise TypeError(
+            "eps must be known when compiling if a factor is sparse, since it sets the entries in "
+            "each column of the sketch; got a traced value. Close over it, or pass a sketch."
+        )
+    # Each collision of two heavy coordinates costs 1/nnz, and several must fit within eps.
+    return math.ceil((2 + math.log(1 / delta) / 3) / eps)  # type: ignore[no-any-return]
+
+
+def _work(A: Operator) -> int:
+    """The cost of one product with a vector."""
+    return _SPARSE * A.entries if isinstance(A, SparseOperator) else math.prod(A.shape)
+
+
+def _in_rows(X: Operator, Y: Operator, price: float) -> float:
+    """The rows of a sketch whose product costs as much as this price for each stored entry."""
+    return price * (_work(X) + _work(Y)) / (X.shape[0] * Y.shape[1])
+
+
+def _break_even(X: Operator, Y: Operator, deflate: int, price: float) -> float:
+    """Below this size a sketch beats the exact product, after the price for each stored entry."""
+    exact = min(_work(X) / X.shape[0], _work(Y) / Y.shape[1])
+    return min(X.shape[1] - deflate, exact - _in_rows(X, Y, price))
+
+
+def _sized_product(
+    key: Array,
+    X: Operator,
+    Y: Operator,
+    eps: Any,
+    *,
+    delta: float,
+    sketch: SketchMaker | None,
+    nnz: int | None,
+    deflate: int,
+) -> tuple[Array, Any]:
+    d = X.shape[1]
+    worth_sizing = _break_even(X, Y, deflate, _SIZING + _SKETCHING)
+    if worth_sizing <= 1:
+        return _exact(X, Y), d
+    most = math.ceil(_break_even(X, Y, deflate, _SKETCHING)) - 1
+    # With these two defaults the Gaussian size holds, on coherent data too.
+    family = sketch or (functools.partial(sparse_sign, nnz=nnz) if nnz else fast_jl)
+    sketched = functools.partial(_at_size, family=family, deflate=deflate, most=most)
+    held = stop_gradient((X, Y))
+
+    def refused(key: Array, t: Any) -> Any:
+        def error() -> Array:
+            return relative_error(subkey(key, 2), *held, sketched(key, t, *held))
+
+        return unless(t > most, False, lambda: ~(error() <= 0.9 * eps))
+
+    # On flat data, a sample of the terms shows that no sketch will pay, and saves the pilot.
+    is_flat = size_lower_bound(*held, eps, delta) >= worth_sizing
+    t = unless(is_flat, d, lambda: size_for(key, {"X": X, "Y": Y}, eps, delta, "auto"))
+    if sketch is not None:
+        key, t = doubled(key, first_size(sketch, t), refused, 3)
+    is_exact = t > most
+    C = switch(is_exact, [lambda: sketched(key, t, X, Y), lambda: _exact(X, Y)])
+    return C, jnp.where(is_exact, d, t + deflate) if has_tracer(
+        t
+    ) else d if is_exact else t + deflate
+
+
+_compiled = compiled(in_stages=True)(_sized_product)
+
+
+def _at_size(
+    key: Array, t: Any, X: Operator, Y: Operator, *, family: SketchMaker, deflate: int, most: int
+) -> Array:
+    """The sketched product. A traced t gets the first t rows of a sketch of a static size."""
+    Q = dominant_subspace(key, X, Y, k=deflate)
+    if not has_tracer(t):
+        return _product(build(family, key, t, X.shape[1]), X, Y, Q)
+
+    def padded(rows: int) -> Array:
+        with inputs.padded_to(rows):
+            return _product(build(family, key, t, X.shape[1]), X, Y, Q)
+
+    ratio = 1.25 if platform.is_cpu() else 2  # an accelerator waits for the host at each rung
+    return on_rung(padded, t, ladder(most, _in_rows(X, Y, _SIZING + _SKETCHING), ratio))
+
+
+@compiled
+def _product(S: Sketch, X: Operator, Y: Operator, Q: Array | None) -> Array:
+    return multiplied(*factors(S, X, Y, Q))
+
+
+def _exact(X: Operator, Y: Operator) -> Array:
+    """Data that is on the host already goes to NumPy's BLAS, with nothing to copy or compile."""
+    views = [host_view(A) if is_eager((X, Y)) else None for A in (X, Y)]
+    if views[0] is None or views[1] is None:
+        return exact_product(X, Y)
+    with np.errstate(all="ignore"):
+        return jax.device_put(views[0] @ views[1])
