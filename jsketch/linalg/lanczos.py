@@ -6,6 +6,7 @@ when it has found b, the run keeps its pairs and starts again from fresh random 
 finds nothing better.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jsketch.execution import cond, while_loop
 from jsketch.floats import magnitude
 from jsketch.linalg.bases import orthonormal
 from jsketch.linalg.products import Map, dot, inner
-from jsketch.linalg.stopping import RitzPairs, product_rounding, ritz_test
+from jsketch.linalg.stopping import RitzPairs, pairs_in_use, product_rounding, ritz_test
 
 
 class Plan(NamedTuple):
@@ -50,6 +51,7 @@ class LanczosResult(NamedTuple):
         norm: the largest magnitude of any Ritz value.
         converged: whether the run ended by its tests, and not by its budget or by NaN.
         changed: whether any value is better than those that were known.
+        wanted: how many pairs a function `wanted` asked for in the end.
     """
 
     values: Array
@@ -58,6 +60,7 @@ class LanczosResult(NamedTuple):
     steps: Array
     converged: Array
     changed: Array
+    wanted: Any = None
 
 
 class KrylovDecomposition(NamedTuple):
@@ -104,6 +107,7 @@ class KrylovDecomposition(NamedTuple):
 class _Cycle(NamedTuple):
     space: KrylovDecomposition
     ritz: RitzPairs
+    chosen: Any = None  # the last result of a function `wanted`
 
 
 class _Run(NamedTuple):
@@ -133,7 +137,8 @@ def lanczos(
     Args:
         like: has the dtype of the vectors, and their length as `shape[1]`.
         by_magnitude: whether to order the values by magnitude.
-        wanted: how many of them must converge, which may be traced.
+        wanted: how many of them must converge, which may be traced. Or a function that gives this
+            at each test, from the space and its descending Ritz values. Its zero ends the run.
         known: pairs to begin from. The run then only has to look for better ones.
         deflated_norm: for a deflated AᴴA, the norm before deflation, which adds to the rounding.
         floor: the residual, in epsilons of the norm, that counts as zero.
@@ -147,37 +152,37 @@ def lanczos(
     wanted = k if wanted is None else wanted
     score = abs if by_magnitude else lambda values: values
 
+    def tested(space: KrylovDecomposition) -> tuple[RitzPairs, Any]:
+        test = functools.partial(ritz_test, by_magnitude=by_magnitude)
+        if not callable(wanted):
+            return test(space, wanted, tol, deflated_norm, floor), None
+        pairs = pairs_in_use(space)
+        chosen = wanted(space, pairs[0])
+        ritz = test(space, jnp.maximum(chosen, 1), tol, deflated_norm, floor, pairs)
+        return ritz._replace(converged=ritz.converged | (chosen == 0)), chosen
+
     def advance(cycle: _Cycle) -> _Cycle:
         space = cycle.space.extended(key, first_draw, matvec)
         last = (space.size + b > max_size) | (space.steps >= max_steps)
-        due = (space.size >= (wanted if stride == 1 else 2 * wanted)) & (
-            lax.rem(space.age, np.int32(stride)) == 0
-        )
-        return _Cycle(
-            space,
-            cond(
-                last | due,
-                lambda: ritz_test(
-                    space, wanted, tol, deflated_norm, floor, by_magnitude=by_magnitude
-                ),
-                lambda: cycle.ritz,
-            ),
-        )
+        fewest = 2 * b if callable(wanted) else wanted if stride == 1 else 2 * wanted
+        due = (space.size >= fewest) & (lax.rem(space.age, np.int32(stride)) == 0)
+        return _Cycle(space, *cond(last | due, lambda: tested(space), lambda: cycle[1:]))
 
     def can_go_on(cycle: _Cycle) -> Array:
         return cycle.ritz.finite & ((cycle.space.steps < max_steps) | (cycle.space.size < k))
 
     def restart(run: _Run) -> _Run:
-        space, ritz = while_loop(
+        space, ritz, chosen = while_loop(
             lambda c: can_go_on(c) & ~c.ritz.converged & (c.space.size + b <= max_size),
             advance,
             run.cycle,
         )
+        count = wanted if chosen is None else chosen
         scores = score(ritz.values[:k])
         margin = tol * abs(scores) + 8 * product_rounding(ritz.norm, deflated_norm)
-        gained = ((scores > run.before + margin) & (index[:k] < wanted)).any()
+        gained = ((scores > run.before + margin) & (index[:k] < count)).any()
         again = ritz.converged & ritz.repeated & gained
-        size = jnp.minimum(jnp.where(again, wanted, keep), space.size)
+        size = jnp.minimum(jnp.where(again, count, keep), space.size)
         Y = jnp.where(index[:keep] < size, ritz.Y[:, :keep], 0)
         space = space._replace(
             Q=jnp.pad(dot(space.Q, Y), ((0, 0), (0, max_size - keep))),
@@ -191,7 +196,7 @@ def lanczos(
             age=jnp.where(again, 0, space.age),
         )
         done = ritz.converged & ~again
-        cycle = _Cycle(space, ritz._replace(converged=done))
+        cycle = _Cycle(space, ritz._replace(converged=done), chosen)
         changed = run.changed | (ritz.converged & gained)
         return _Run(cycle, jnp.where(again, scores, run.before), changed, done)
 
@@ -215,9 +220,11 @@ def lanczos(
         false,
         ~false,
     )
-    run = _Run(_Cycle(space, ritz), before, false, false)
+    run = _Run(
+        _Cycle(space, ritz, jnp.int32(0) if callable(wanted) else None), before, false, false
+    )
     run = while_loop(lambda run: ~run.done & can_go_on(run.cycle), restart, run)
-    space, ritz = run.cycle
+    space, ritz, chosen = run.cycle
     return LanczosResult(
-        ritz.values[:k], space.Q[:, :k], ritz.norm, space.steps, run.done, run.changed
+        ritz.values[:k], space.Q[:, :k], ritz.norm, space.steps, run.done, run.changed, chosen
     )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.execution import compiled
+from jsketch.execution import blocks, compiled
 from jsketch.linalg.factorizations import descending_eigh
 from jsketch.linalg.products import dot, inner
 from jsketch.linalg.scaling import epsilon, square
@@ -43,14 +43,24 @@ def product_rounding(norm: Array, deflated_norm: Any) -> Array:
 
 @compiled
 def ritz_test(
-    space: Any, wanted: Any, tol: Any, deflated_norm: Any, floor: Any, *, by_magnitude: bool
+    space: Any,
+    wanted: Any,
+    tol: Any,
+    deflated_norm: Any,
+    floor: Any,
+    pairs: Any = None,
+    *,
+    by_magnitude: bool,
 ) -> RitzPairs:
-    """Tests the Ritz pairs of a `KrylovDecomposition`. The arguments are those of `lanczos`."""
+    """Tests the Ritz pairs of a `KrylovDecomposition`. The arguments are those of `lanczos`.
+
+    `pairs` is the result of `pairs_in_use`, if that is at hand.
+    """
     n, b = space.W.shape
     index = np.arange(len(space.H), dtype=np.int32)
     used = index < space.size
     is_wanted = index < wanted
-    values, Y, top, bottom = _ritz_pairs(space, used, by_magnitude)
+    values, Y, top, bottom = pairs or _ritz_pairs(space, used, by_magnitude)
     norm = jnp.maximum(top, -bottom)
 
     # From here on, all is in units of the space's scale.
@@ -90,6 +100,20 @@ def ritz_test(
     unfinished, repeated = jnp.stack([failing, used & clustered & (scores > threshold)]).any(1)
     converged = ~unfinished & (none_beyond | enough_steps) & (space.size >= wanted)
     return RitzPairs(values, Y, norm, converged, repeated, jnp.isfinite(norm))
+
+
+def pairs_in_use(space: Any) -> tuple[Array, Array, Array, Array]:
+    """The descending `_ritz_pairs`, at a cost that follows the columns in use."""
+    max_size = len(space.H)
+
+    def of_first(count: int) -> tuple[Array, Array, Array, Array]:
+        used = np.arange(count, dtype=np.int32) < space.size
+        values, Y, top, bottom = _ritz_pairs(space._replace(H=space.H[:count, :count]), used, False)
+        more = (0, max_size - count)
+        return jnp.pad(values, more), jnp.pad(Y, more), top, bottom
+
+    counts = [count for count in (192, 384, 768, 1536) if 1.3 * count < max_size]
+    return blocks.leading(of_first, space.size, [*counts, max_size])
 
 
 def _ritz_pairs(space: Any, used: Array, by_magnitude: bool) -> tuple[Array, Array, Array, Array]:

@@ -22,4 +22,7 @@ def phases(V: Array) -> Array:
     size = abs(lax.stop_gradient(V))
     leading = jnp.argmax(size >= (1 - 3e-5) * size.max(0), 0)
     entry = jnp.where(jnp.arange(len(V))[:, None] == leading, V, 0).sum(0)
-    return entry.conj() / abs(entry) if jnp.iscomplexobj(V) else jnp.sign(entry)
+    if not jnp.iscomplexobj(V):
+        return jnp.sign(entry)
+    entry = jnp.where(entry == 0, 1, entry)  # a column of padding
+    return entry.conj() / abs(entry)

@@ -56,12 +56,12 @@ def with_residuals(A: Operator, U: Array, s: Array, V: Array, image: Array) -> T
     return Triplets(U, s, V, jnp.hypot(norm(image - U * s, 0), norm(A.rmatmat(U) - V * s, 0)))
 
 
-def from_right_vectors(key: Array, A: Operator, V: Array) -> Triplets:
-    """The triplets of orthonormal Ritz vectors V of AᴴA.
+def from_right_vectors(key: Array, A: Operator, V: Array, image: Array | None = None) -> Triplets:
+    """The triplets of orthonormal Ritz vectors V of AᴴA. `image` is A V, if that is at hand.
 
     A zero value gets a random left vector.
     """
-    image = A.matmat(V)
+    image = A.matmat(V) if image is None else image
     U = orthonormal(key, LEFT, image, None)
     # Rounding may leave repeated values out of order.
     s = lax.cummin(jnp.maximum((U.conj() * image).real.sum(0), 0))
@@ -97,12 +97,12 @@ def accurate(found: Triplets, tol: Any) -> Array:
     return found.residuals <= tol * found.s + rounding_floor(found.s)
 
 
-def resolved(s: Array, top: Array, tol: Any) -> Array:
-    """Whether values as small as the last of `s` can be told apart in a square of norm `top`².
+def resolved(s: Array, top: Array, tol: Any, at: Any = -1) -> Array:
+    """Whether values as small as `s[at]` can be told apart in a square of norm `top`².
 
     If not, a larger one may be lost in that rounding, whatever the residuals are.
     """
     scale = jnp.where(s[0] > 0, s[0], 1)
-    last = s[-1] / scale
+    last = s[at] / scale
     floor = rounding_floor(s)[0] / scale
     return 8 * epsilon(s) * (top / scale) ** 2 <= 2 * last * (tol * last + floor) + floor**2

@@ -22,6 +22,7 @@ from jsketch.spectral.methods.check import Request
 MAX_ITERS = 500
 _CHEAP = 2e7  # below this, LAPACK is quicker than setting up anything else
 _SMALL = 48  # a side so short that the direct method is no dearer than Lanczos
+_NARROW = 128  # a side so short that all its values cost less than a few by Lanczos
 # With up to so many columns for each component, the left vectors that Lanczos checks, and their
 # copies, would take as much room as the sparse data made dense.
 FEW_TIMES_K = 6
@@ -132,6 +133,17 @@ def eigh_plan(A: Operator, name: str, k: int, max_iters: int, warm: bool) -> Pla
     return None if name == "direct" or (name == "auto" and small) else plan
 
 
+def rank_plan(A: Operator, name: str, least: int, k: int, max_iters: int) -> Plan | None:
+    """The plan of Lanczos for a rank between `least` and `k`, or None for the direct method."""
+    likely = min(k, max(24, 2 * least))
+    if name == "auto":
+        name = _in_memory(A, name, min(k, max(8, 2 * least)), max_iters)[0].name
+        # The direct method, in extended precision, takes about twice as long as the Gram method.
+        if name == "gram" and not (is_extended(A) and (least or min(A.shape) <= _NARROW)):
+            name = "lanczos"
+    return _lanczos_cost(A, k, 2, max_iters, False, likely)[0] if name == "lanczos" else None
+
+
 def eigh_cost(n: int) -> float:
     return 8.0 * n**3 + 6e3 * n**2 + platform.current().column * n
 
@@ -161,14 +173,18 @@ def _pass_cost(A: Operator, block: int, products: int) -> float:
 
 
 def _lanczos_cost(
-    A: Operator, k: int, products: int, max_iters: int, warm: bool
+    A: Operator, k: int, products: int, max_iters: int, warm: bool, block_for: int | None = None
 ) -> tuple[Plan | None, float]:
-    """The plan, if there is room for one, and its cost with so many `products` in a step."""
+    """The plan, if there is room for one, and its cost with so many `products` in a step.
+
+    The block is the one that suits `block_for` pairs, by default k.
+    """
     n = min(A.shape)
+    j = block_for or k
     if A.entries is None:  # each vector costs a whole product
-        block = 1 if warm else min(k, max(2, k // 8))
+        block = 1 if warm else min(j, max(2, j // 8))
     else:  # a few more vectors cost little beside reading the matrix
-        block = k if k <= 2 else 2 if k <= 4 else 8 if k <= 24 else 16 if k <= 384 else 32
+        block = j if j <= 2 else 2 if j <= 4 else 8 if j <= 24 else 16 if j <= 384 else 32
     keep = k + max(block, k // 4, 6)
     blocks = min(math.ceil(max(1.25 * k, 6 * block, 20) / block), (3 * n // 4 - keep) // block)
     if blocks < 3:

@@ -1,5 +1,7 @@
 """The methods that do not iterate."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,14 +38,19 @@ def leading_triplets(key: Array, A: Operator, k: int) -> tuple[Array, Array, Arr
     return orthonormal(key, LEFT, A.matmat(V), None, fixed=True), s, V
 
 
+def consistent(found: Triplets, tol: Any) -> Array:
+    """The factorisation is backward stable, but an operator may not be the matrix that it gave."""
+    s = found.s
+    return found.residuals <= tol * s + epsilon(s) ** 0.5 * s[0]
+
+
 @compiled
 def directly(key: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
     U, s, V = leading_triplets(key, A, method.k)
     converged = jnp.isfinite(s).all()
     if method.triplets:
         triplets = with_residuals(A, U, s, V, A.matmat(V))
-        # The factorisation is backward stable, but an operator may not be the matrix that it gave.
-        converged &= (triplets.residuals <= request.tol * s + epsilon(s) ** 0.5 * s[0]).all()
+        converged &= consistent(triplets, request.tol).all()
     else:
         triplets = Triplets(U if method.adjoint else None, s, V, None)
     products = A.shape[1] + 2 * method.k * method.triplets

@@ -29,7 +29,7 @@ from jsketch.spectral.methods.choice import Method, step_budget
 from jsketch.spectral.methods.warm import Warm, warm_start
 from jsketch.stats import charged, tally
 
-_ROUNDS = 24
+ROUNDS = 24
 
 
 class _Round(NamedTuple):
@@ -89,9 +89,7 @@ def _round(
     before = last.found.triplets
     s = before.s
 
-    # Of the values that the last round could see, deflate the accurate ones far above the rest.
-    visible = s > epsilon(s) ** 0.25 * s[last.deflated]
-    deflated = jnp.argmin(accurate(before, tol) & (s > 2 * s[-1]) & visible).astype(np.int32)
+    deflated = deflatable(before, tol, last.deflated, s[-1])
     stalls = last.stalls + ((deflated <= last.deflated) & (last.rounds > 0))
     index = np.arange(method.k, dtype=np.int32)
     locked = jnp.where(index < deflated, before.V, 0)
@@ -108,11 +106,23 @@ def _round(
         deflated_norm=(s[0] / B.scale) ** 2,
         first_draw=STEPS + last.steps,
     )
-    V = orthonormal(
-        key, RIGHT, jnp.where(index < deflated, locked, pairs.vectors[:, index - deflated])
-    )
+    V = joined(key, locked, deflated, pairs.vectors)
     state = last._replace(deflated=deflated, stalls=stalls)
     return _end_of_round(key, B, tol, pairs._replace(vectors=V), warm, state, method)
+
+
+def deflatable(found: Triplets, tol: Any, deflated: Array, least: Array) -> Array:
+    """How many leading triplets are accurate, far above `least`, and were in a round's sight."""
+    s = found.s
+    visible = s > epsilon(s) ** 0.25 * s[deflated]
+    return jnp.argmin(accurate(found, tol) & (s > 2 * least) & visible).astype(np.int32)
+
+
+def joined(key: Array, locked: Array, deflated: Array, vectors: Array) -> Array:
+    """The `deflated` columns of `locked`, and then the new vectors, made orthonormal."""
+    index = np.arange(locked.shape[1], dtype=np.int32)
+    V = jnp.where(index < deflated, locked, vectors[:, index - deflated])
+    return orthonormal(key, RIGHT, V)
 
 
 def _end_of_round(
@@ -146,7 +156,7 @@ def _end_of_round(
     rounds = state.rounds + 1
     steps = state.steps + pairs.steps
     within = (
-        (rounds < _ROUNDS)
+        (rounds < ROUNDS)
         & (steps < step_budget(method.plan, method.max_iters))
         & (state.stalls < 2)
     )
