@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jsketch.execution import blocks, compiled, is_eager, platform
+from jsketch.execution import blocks, compiled, cond, is_eager, platform
 from jsketch.inputs import Sparse
 from jsketch.linalg import square
 from jsketch.operators.base import Adjoint, Operator
@@ -46,23 +46,48 @@ def _squares(x: Array, scale: Any) -> Array:
 def _of_sparse(A: Sparse, scale: Any, *, centre: bool) -> Any:
     """Duplicates must be added before they are squared. SciPy does that without a sort."""
     n, m = A.shape
-    if is_eager((A, scale)):
-        import scipy.sparse
+    if not is_eager((A, scale)):
+        return _of_traced_sparse(A, scale, centre=centre)
+    import scipy.sparse
 
-        A = jax.device_get(A)
-        stored = (A.rows < n) & (A.cols < m)
-        values = A.values[stored].astype(np.result_type(A.dtype, np.float64)) / float(scale)
-        M = scipy.sparse.csr_array((values, (A.rows[stored], A.cols[stored])), A.shape)
-        entries = M.data
-        sums = M.sum(0)
-    else:
-        order = jnp.lexsort((A.rows, A.cols))
-        rows, cols, terms = (jnp.asarray(x)[order] for x in (A.rows, A.cols, A.values))
-        terms = jnp.where((rows < n) & (cols < m), terms * (1 / scale), 0)
-        places = jnp.cumsum(jnp.append(False, (rows[1:] != rows[:-1]) | (cols[1:] != cols[:-1])))
-        entries = jnp.zeros_like(terms).at[places].add(terms)
-        sums = jnp.zeros(m, A.dtype).at[cols].add(terms, mode="drop")
-    return abs(square(entries).sum() - centre * square(sums).sum() / n)
+    A = jax.device_get(A)
+    stored = (A.rows < n) & (A.cols < m)
+    values = A.values[stored].astype(np.result_type(A.dtype, np.float64)) / float(scale)
+    M = scipy.sparse.csr_array((values, (A.rows[stored], A.cols[stored])), A.shape)
+    return abs(square(M.data).sum() - centre * square(M.sum(0)).sum() / n)
+
+
+def _of_traced_sparse(A: Sparse, scale: Any, *, centre: bool) -> Array:
+    """Each entry is centred before it is squared, since there is no wider type to cancel in."""
+    n, m = A.shape
+    rows, cols = jnp.asarray(A.rows), jnp.asarray(A.cols)
+    stored = (rows < n) & (cols < m)
+    terms = jnp.where(stored, A.values * (1 / scale), 0)
+
+    def leaders() -> Array:
+        """For each term, the position of the first one that shares its entry."""
+        order = jnp.lexsort((rows, cols)).astype(np.int32)
+        r, c = rows[order], cols[order]
+        new = jnp.append(True, (r[1:] != r[:-1]) | (c[1:] != c[:-1]))
+        return own.at[order].set(order[lax.cummax(jnp.where(new, own, 0))])
+
+    own = jnp.arange(len(terms), dtype=np.int32)
+    in_order = _ascending(rows, cols, stored) | _ascending(cols, rows, stored)
+    places = cond(in_order, lambda: own, leaders)  # sorting is slow
+    entries = jnp.zeros_like(terms).at[places].add(terms)
+    if not centre:
+        return square(entries).sum()
+    stored &= places == own
+    means = jnp.zeros(m, A.dtype).at[cols].add(terms, mode="drop") / n
+    gaps = n - jnp.zeros(m, np.int32).at[cols].add(stored.astype(np.int32), mode="drop")
+    squares = square(jnp.where(stored, entries - means.at[cols].get(mode="clip"), 0))
+    return squares.sum() + (gaps.astype(squares.dtype) * square(means)).sum()
+
+
+def _ascending(major: Array, minor: Array, stored: Array) -> Array:
+    """Whether the stored positions come first and ascend, so that none of them repeats."""
+    ahead = (major[1:] > major[:-1]) | ((major[1:] == major[:-1]) & (minor[1:] > minor[:-1]))
+    return (~stored[1:] | (stored[:-1] & ahead)).all()
 
 
 @compiled
