@@ -1,0 +1,76 @@
+"""The rule that turns squared singular values, and bounds on the others, into a rank.
+
+It takes NumPy arrays, for the search on the host, or traced ones, for the search with a cap.
+docs/derivations.md#a-rank-from-an-error has the bounds.
+"""
+
+from typing import Any, NamedTuple
+
+ROUNDING = 32  # epsilons of a sum of squares, by which it may be off
+
+
+class RitzValues(NamedTuple):
+    """What is known of the eigenvalues of AᴴA.
+
+    Attributes:
+        values: descending, and none above the true one.
+        residuals: of their vectors.
+        low: with `high`, bounds on the trace less the sum of the values.
+    """
+
+    values: Any
+    residuals: Any = 0.0
+    low: Any = 0.0
+    high: Any = 0.0
+
+
+class RankBounds(NamedTuple):
+    """What a spectrum says of each rank. A rank beyond its values means that none of them will do.
+
+    Attributes:
+        total: an upper bound on the trace, as each of the `tails` is on what a rank leaves of it.
+        allowed: a lower bound on the squared error that was asked for.
+        upper: a rank that surely suffices. None below `lower` can.
+    """
+
+    total: Any
+    allowed: Any
+    tails: Any
+    upper: Any
+    lower: Any
+
+    def tight(self, locks: int = 0) -> Any:
+        """Whether `upper` is near enough to the least rank, after so many deflated values."""
+        within = self.upper < len(self.tails)
+        return within & (locks + self.upper <= 1.04 * (locks + self.lower) + 1)
+
+
+def rank_bounds(spectrum: RitzValues, error: Any, rounding: Any, locked: Any = 0.0) -> RankBounds:
+    """`rounding` is relative to the spectrum's trace, and `locked` sums the deflated values."""
+    values, _, low, high = spectrum
+    xp = values.__array_namespace__()
+    tails = xp.cumsum(xp.append(values, xp.zeros(1, values.dtype))[::-1])[::-1]
+    margin = rounding * (tails[0] + high)
+    allowed = error**2 * (locked + tails[0] + low)
+    most_allowed = allowed + error**2 * (high - low)
+    most = tails + high + margin
+    upper = first(most <= allowed)
+    lower = first(tails + low - margin <= most_allowed)
+    return RankBounds(tails[0] + high, allowed, most, upper, lower)
+
+
+def first(flags: Any) -> Any:
+    """The position of the first true flag, or else their number."""
+    xp = flags.__array_namespace__()
+    positions = xp.arange(len(flags), dtype="int32")
+    return xp.where(flags, positions, len(flags)).min(initial=len(flags))
+
+
+def rounding_of_squares(eps: float, tol: Any) -> Any:
+    """The `rounding` of values that come from AᴴA, or are subtracted from its trace."""
+    return ROUNDING * eps + tol**2
+
+
+def rounding_of_svd(eps: float, tol: Any, error: Any) -> Any:
+    """The `rounding` of values that come from a backward stable SVD."""
+    return 8 * eps * error + tol**2
