@@ -24,8 +24,13 @@ def require_eager(tree: Any) -> None:
         )
 
 
-def rank_or_error(key: Any, A: Any, k: Any, **given: Any) -> tuple[int, float | None]:
-    """A rank, or the largest possible one and the relative error that is to decide.
+def least_error(dtype: Any) -> float:
+    """The relative error that rounding may leave in a decomposition."""
+    return 80 * float(jnp.finfo(dtype).eps)
+
+
+def rank_or_error(key: Any, A: Any, k: Any, max_k: Any, **given: Any) -> tuple[int, Any]:
+    """A rank, or the largest allowed one and the relative error that is to decide.
 
     The one keyword is the caller's other argument: `error`, or `variance` for 1 − error².
     """
@@ -34,23 +39,28 @@ def rank_or_error(key: Any, A: Any, k: Any, **given: Any) -> tuple[int, float | 
         came = "neither" if k is None else f"k={k} and {name}={value}"
         raise TypeError(f"give exactly one of k and {name}, got {came}.")
     if value is None:
+        if max_k is not None:
+            raise TypeError(
+                f"max_k caps the rank that {name} chooses, so it cannot go with k. "
+                f"Give k alone, or {name} and max_k."
+            )
         if isinstance(k, float) and 0 < k < 1:
             raise TypeError(f"k must be an integer, got {k}. For a fraction, give {name}= instead.")
         return scalars.rank(k, A.shape), None
-    if not is_eager((key, A, value)):
+    if max_k is None and not is_eager((key, A, value)):
         raise TypeError(
-            f"{name} sets a shape from the data, so it cannot be used under jit, vmap or grad. "
-            f"Call once outside the transformation, and pass the rank of that result as k."
+            f"{name} sets a shape from the data, so under jit, vmap or grad it needs a cap. "
+            f"Give max_k too: the result then has that shape, and is zero beyond the rank found."
         )
-    value = scalars.fraction(name, value)
+    most = min(A.shape) if max_k is None else scalars.rank(max_k, A.shape, "max_k")
+    value = scalars.traced_fraction(name, value)
     error = (1 - value) ** 0.5 if name == "variance" else value
-    least = 80 * jnp.finfo(A.dtype).eps
-    if error < least:
+    if is_concrete(error) and error < (least := least_error(A.dtype)):
         raise ValueError(
             f"{name}={value} cannot be reached in {A.dtype}, where rounding leaves a relative "
             f"error of up to {least:.0e}. Ask for less, or use float64 with jax_enable_x64."
         )
-    return min(A.shape), error
+    return most, error
 
 
 def require_finite(name: str, summary: Any) -> None:

@@ -7,7 +7,8 @@ import pytest
 import jsketch as js
 from jsketch import norms
 from jsketch.operators import DenseOperator
-from jsketch.spectral.rank.growth import Growth, RitzValues
+from jsketch.spectral.rank.growth import Growth
+from jsketch.spectral.rank.rule import RitzValues
 from jsketch.spectral.rank.search import _Sums
 from tests.helpers import assert_rate_at_most, assert_unbiased, keys
 

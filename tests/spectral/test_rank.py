@@ -94,7 +94,7 @@ def test_zeros_give_one_triplet_and_nan_raises(form, key):
 
 
 def test_under_jit_the_error_says_what_to_do(key):
-    with pytest.raises(TypeError, match="pass the rank of that result as k"):
+    with pytest.raises(TypeError, match="Give max_k too"):
         jax.jit(lambda A: js.pca(key, A, variance=0.9))(np.eye(3))
     with pytest.raises(ValueError, match="cannot be reached in float32"):
         js.svd(key, np.eye(3), error=1e-7)

@@ -11,15 +11,16 @@ from jsketch.execution import blocks, compiled, entry_point, optimisation, stop_
 from jsketch.linalg import magnitude, project_out, reciprocal, square
 from jsketch.operators import Operator, as_operator, needs_optimiser
 from jsketch.operators.frobenius import squared_norm
+from jsketch.operators.survey import Survey
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.derivatives.singular import right_vectors
 from jsketch.spectral.derivatives.vectors import phases
 from jsketch.spectral.fitted import PCA
-from jsketch.spectral.fronts.svd import leading, tolerance
+from jsketch.spectral.fronts.svd import leading, leading_capped, require_finite_if_eager, tolerance
 from jsketch.spectral.methods.check import Request
 from jsketch.spectral.methods.choice import MAX_ITERS
 from jsketch.stats import Stats, charged
-from jsketch.types import MatrixLike, SvdMethod
+from jsketch.types import MatrixLike, Scalar, SvdMethod
 
 _MOST_EXACT = 512  # products for the total variance of a matrix-free A; past that it is probed
 _PROBES = 128
@@ -27,12 +28,12 @@ _PROBES = 128
 
 # fmt: off
 @overload
-def pca(key: Array, A: MatrixLike, k: int | None = ..., *, variance: float | None = ...,
-    whiten: bool = ..., tol: float | None = ..., method: SvdMethod = ...,
+def pca(key: Array, A: MatrixLike, k: int | None = ..., *, variance: Scalar | None = ...,
+    max_k: int | None = ..., whiten: bool = ..., tol: float | None = ..., method: SvdMethod = ...,
     progress: bool | None = ..., return_stats: Literal[False] = ...) -> PCA: ...
 @overload
-def pca(key: Array, A: MatrixLike, k: int | None = ..., *, variance: float | None = ...,
-    whiten: bool = ..., tol: float | None = ..., method: SvdMethod = ...,
+def pca(key: Array, A: MatrixLike, k: int | None = ..., *, variance: Scalar | None = ...,
+    max_k: int | None = ..., whiten: bool = ..., tol: float | None = ..., method: SvdMethod = ...,
     progress: bool | None = ..., return_stats: Literal[True]) -> tuple[PCA, Stats]: ...
 # fmt: on
 @entry_point
@@ -42,7 +43,8 @@ def pca(
     A: MatrixLike,
     k: int | None = None,
     *,
-    variance: float | None = None,
+    variance: Scalar | None = None,
+    max_k: int | None = None,
     whiten: bool = False,
     tol: float | None = None,
     method: SvdMethod = "auto",
@@ -56,8 +58,10 @@ def pca(
         A: (n, d) points, as a dense or sparse matrix or an operator. Out-of-core data is read
             in blocks. A dense array may have leading batch axes, as in `svd`.
         k: how many components.
-        variance: in place of `k`, the least fraction of the variance to keep. As with the `error`
-            of `svd`, this cannot run under `jit`.
+        variance: in place of `k`, the least fraction of the variance to keep. Without `max_k` the
+            call cannot be traced or batched.
+        max_k: a cap on the number that `variance` chooses, as in `svd`. The fit has `max_k`
+            components. They, their variances and their ratios are zero beyond `stats.size`.
         whiten: whether `transform` scales each coordinate to unit variance.
         tol: as in `svd`.
         method: as in `svd`. The Gram method reads dense data twice, and once more if its
@@ -79,9 +83,14 @@ def pca(
     key = inputs.key(key)
     tol = tolerance(tol)
     whiten = bool(whiten)
-    A = as_operator("A", inputs.in_blocks("A", A, key, progress))
-    k, error = inputs.rank_or_error(key, A, k, variance=variance)
+    A = as_operator("A", inputs.in_blocks("A", A, (key, variance), progress))
+    k, error = inputs.rank_or_error(key, A, k, max_k, variance=variance)
     method = inputs.choice("method", method, SvdMethod)
+    if max_k is not None:
+        how = {"whiten": whiten, "method": method, "with_ratios": bool(return_stats)}
+        fit, stats = _fit_capped(key, A, error, tol, max_k=k, **how)  # type: ignore[arg-type]
+        require_finite_if_eager(fit.spread)
+        return (fit, stats) if return_stats else fit
     n, d = A.shape
     own_work = (n + d) * k if method == "lanczos" else min((n + d) * k, n + d * d)
     with optimisation(needs_optimiser(A, own_work) or error is not None or return_stats):
@@ -115,12 +124,35 @@ def fit_pca(
     fit = _fitted(seen.mean, s, V, found.converged, n=A.shape[0], k=k, whiten=whiten)
     if not with_ratios:
         return fit, found.stats
+    return fit, _stats(key, seen, s, V, found.stats, spent, k)
+
+
+@compiled
+def _fit_capped(
+    key: Array,
+    A: Operator,
+    error: Any,
+    tol: Any,
+    *,
+    max_k: int,
+    whiten: bool,
+    method: str,
+    with_ratios: bool,
+) -> tuple[PCA, Stats]:
+    seen, (found, stats) = leading_capped(key, A, error, tol, max_k, method, MAX_ITERS, centre=True)
+    s, V = right_vectors(seen.A, found.s, found.Vh.conj().T)
+    fit = _fitted(seen.mean, s, V, found.converged, n=A.shape[0], k=max_k, whiten=whiten)
+    return fit, _stats(key, seen, s, V, stats, 0, max_k) if with_ratios else stats
+
+
+def _stats(key: Array, seen: Survey, s: Array, V: Array, stats: Stats, spent: int, k: int) -> Stats:
+    """With the ratios, and the products that were `spent` before the decomposition."""
     scale = _magnitude(s)
     total = squared_norm(seen.A, scale) if seen.norm is None else (seen.norm / float(scale)) ** 2
     if total is None:
         total, products = _squared_norm_by_products(key, seen.A, V, scale)
-        found = found._replace(stats=charged(found.stats, products))
-    return fit, _with_ratios(found.stats, spent, s, scale, total, k=k)
+        stats = charged(stats, products)
+    return _with_ratios(stats, spent, s, scale, total, k=k)
 
 
 _magnitude = compiled(magnitude)

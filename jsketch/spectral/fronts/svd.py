@@ -2,6 +2,8 @@
 
 from typing import Any, Literal, overload
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jsketch import inputs
@@ -9,28 +11,30 @@ from jsketch.execution import compiled, entry_point, optimisation, stop_gradient
 from jsketch.linalg import thin_svd
 from jsketch.operators import DenseOperator, Operator, as_operator, needs_optimiser
 from jsketch.operators.survey import Survey, survey
-from jsketch.spectral.derivatives.singular import low_rank
+from jsketch.spectral.derivatives.singular import low_rank, with_derivatives
 from jsketch.spectral.methods.check import Decomposition, Request
 from jsketch.spectral.methods.choice import MAX_ITERS, first_pass_forms_gram
 from jsketch.spectral.methods.decompose import decompose
+from jsketch.spectral.rank.capped import Capped, Layout, capped_svd, padded
+from jsketch.spectral.rank.rounds import Ranked
 from jsketch.spectral.rank.search import Search
 from jsketch.spectral.results import SVD, LowRank
 from jsketch.stats import Stats, charged
-from jsketch.types import ArrayLike, MatrixLike, SvdMethod
+from jsketch.types import ArrayLike, MatrixLike, Scalar, SvdMethod
 
 DEFAULT_TOL = 1e-3
 
 
 # fmt: off
 @overload
-def svd(key: Array, A: MatrixLike, k: int | None = ..., *, error: float | None = ...,
-    tol: float | None = ..., max_iters: int = ..., start: LowRank | ArrayLike | None = ...,
-    method: SvdMethod = ..., progress: bool | None = ...,
+def svd(key: Array, A: MatrixLike, k: int | None = ..., *, error: Scalar | None = ...,
+    max_k: int | None = ..., tol: float | None = ..., max_iters: int = ...,
+    start: LowRank | ArrayLike | None = ..., method: SvdMethod = ..., progress: bool | None = ...,
     return_stats: Literal[False] = ...) -> SVD: ...
 @overload
-def svd(key: Array, A: MatrixLike, k: int | None = ..., *, error: float | None = ...,
-    tol: float | None = ..., max_iters: int = ..., start: LowRank | ArrayLike | None = ...,
-    method: SvdMethod = ..., progress: bool | None = ...,
+def svd(key: Array, A: MatrixLike, k: int | None = ..., *, error: Scalar | None = ...,
+    max_k: int | None = ..., tol: float | None = ..., max_iters: int = ...,
+    start: LowRank | ArrayLike | None = ..., method: SvdMethod = ..., progress: bool | None = ...,
     return_stats: Literal[True]) -> tuple[SVD, Stats]: ...
 # fmt: on
 @entry_point
@@ -40,7 +44,8 @@ def svd(
     A: MatrixLike,
     k: int | None = None,
     *,
-    error: float | None = None,
+    error: Scalar | None = None,
+    max_k: int | None = None,
     tol: float | None = None,
     max_iters: int = MAX_ITERS,
     start: LowRank | ArrayLike | None = None,
@@ -72,8 +77,13 @@ def svd(
         k: how many triplets.
         error: in place of `k`, the relative error ‖A − U diag(s) Vh‖ / ‖A‖ allowed, in the
             Frobenius norm. The rank is then within 5%, plus one, of the least, unless rounding
-            or the noise of the probes hides that, and then it is larger. This cannot run
-            under `jit`, and the search for the rank heeds neither `max_iters` nor `start`.
+            or the noise of the probes hides that, and then it is larger. The search ignores
+            `start`. Without `max_k` it also ignores `max_iters`, and cannot be traced or batched.
+        max_k: a cap on the rank that `error` chooses. It fixes the shapes, so the call can be
+            traced, `error` included. The result has `max_k` triplets, which are zero beyond
+            `stats.size`. If the cap is too low, they are the leading ones, and `converged` is false
+            in the result and in the `Stats`. A derivative holds the rank fixed. With a cap, the
+            method `"gram"` means `"direct"` unless the data is out of core.
         tol: the relative error allowed in each value, down to the rounding error of the
             largest. The default is 1e-3.
         max_iters: when to give up, with `converged` false. An iteration multiplies about
@@ -98,14 +108,21 @@ def svd(
         >>> U, s, Vh = result
         >>> [round(float(x), 3) for x in s], bool(result.converged)
         ([1.0, 0.5], True)
+        >>> compress = jax.jit(lambda A: js.svd(key, A, error=0.1, max_k=3).s)
+        >>> [round(float(x), 3) for x in compress(jnp.diag(jnp.array([4.0, 2.0, 0.1, 0.1])))]
+        [4.0, 2.0, 0.0]
     """
     key = inputs.key(key)
     max_iters = inputs.integer("max_iters", max_iters)
-    A = as_operator("A", inputs.in_blocks("A", A, (key, start), progress))
-    k, error = inputs.rank_or_error(key, A, k, error=error)
+    A = as_operator("A", inputs.in_blocks("A", A, (key, start, error), progress))
+    k, error = inputs.rank_or_error(key, A, k, max_k, error=error)
     method = inputs.choice("method", method, SvdMethod)
     tol = tolerance(tol)
     start = inputs.start(start, A, k)
+    if max_k is not None:
+        result, stats = _capped(key, A, error, tol, max_k=k, method=method, max_iters=max_iters)
+        require_finite_if_eager(result.s)
+        return (result, stats) if return_stats else result
     with optimisation(needs_optimiser(A, sum(A.shape) * k)):
         result, stats = _svd(
             key, A, Request(tol, start), k=k, error=error, method=method, max_iters=max_iters
@@ -160,19 +177,63 @@ def leading(
     """The path of `svd` and `pca`: survey the matrix, find the rank if need be, and decompose.
 
     It also gives the rank to keep, and the products that were spent before the decomposition.
-    Centred data gets only its values and right vectors.
+    Centred data gets only its values and right vectors. With an `error`, `k` is the most that is
+    decomposed, and the rank is above `k` if that is too few.
     """
     seen = survey(A, centre=centre, gram=first_pass_forms_gram(A, method, 1 if error else k))
     request = request._replace(norm=seen.norm, G=seen.G)
     if error is None:
         found = decompose(key, seen.A, request, method, k, max_iters, triplets=not centre)
         return seen, found, k, seen.products
-    search = Search(key, seen.A, request, error, method)
+    search = Search(key, seen.A, request, error, method, k)
     guess = search.guess()
     found = decompose(
-        key, seen.A, search.request, guess.method, guess.k, max_iters, triplets=not centre
+        key, seen.A, search.request, guess.method, min(guess.k, k), max_iters, triplets=not centre
     )
-    return seen, found, guess.least(found.triplets.s), seen.products + search.products
+    rank = guess.least(found.triplets.s) if guess.k <= k else guess.k
+    return seen, found, rank, seen.products + search.products
+
+
+@compiled
+def _capped(
+    key: Array, A: Operator, error: Any, tol: Any, *, max_k: int, method: str, max_iters: int
+) -> tuple[SVD, Stats]:
+    seen, (found, stats) = leading_capped(
+        key, A, error, tol, max_k, method, max_iters, centre=False
+    )
+    factors = with_derivatives(seen.A, LowRank(found.U, found.s, found.Vh, found.coupling))
+    return SVD(**vars(found) | vars(factors)), stats
+
+
+def leading_capped(
+    key: Array,
+    A: Operator,
+    error: Any,
+    tol: Any,
+    max_k: int,
+    method: str,
+    max_iters: int,
+    *,
+    centre: bool,
+) -> tuple[Survey, Capped]:
+    """`leading` with a cap. Out-of-core data cannot be traced, and keeps the search on the host."""
+    layout = Layout(max_k, adjoint=A.shape[0] < A.shape[1], triplets=not centre)
+    if A.is_out_of_core:
+        request = Request(tol)
+        seen, found, rank, spent = leading(
+            key, A, request, max_k, error, method, max_iters, centre=centre
+        )
+        result = padded(Ranked(found, jnp.int32(rank)), 1, layout._replace(adjoint=False))
+    else:
+        seen = survey(A, centre=centre, gram=False)
+        result = capped_svd(key, seen.A, error, tol, layout, method, max_iters)
+        spent = seen.products
+    return seen, result._replace(stats=charged(result.stats, spent))
+
+
+def require_finite_if_eager(s: Array) -> None:
+    if inputs.is_concrete(s):
+        inputs.require_finite("A", jax.device_get(s))
 
 
 @compiled

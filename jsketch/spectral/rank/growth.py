@@ -4,8 +4,7 @@ For an orthonormal basis Q, that is ‖A‖² − tr QᴴAᴴAQ. Where ‖A‖²
 probes measure it. They vary only with the part outside Q, which is small.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,27 +17,10 @@ from jsketch.linalg import dot, inner, square
 from jsketch.linalg.lanczos import KrylovDecomposition
 from jsketch.linalg.stopping import ritz_test
 from jsketch.operators import Operator
-from jsketch.sketches import normal
+from jsketch.spectral.rank import probes
+from jsketch.spectral.rank.rule import RitzValues
 
-_PROBES = 32
-_MOST_PROBES = 1024
-_DEVIATIONS = 4
 _STEPS = 2**20  # the first draw of the key that the steps use; the probes use those before
-
-
-class RitzValues(NamedTuple):
-    """What is known of the eigenvalues of AᴴA, on the host.
-
-    Attributes:
-        values: descending, and none above the true one.
-        residuals: of their vectors.
-        low: with `high`, bounds on the trace less the sum of the values.
-    """
-
-    values: np.ndarray
-    residuals: Any = 0.0
-    low: float = 0.0
-    high: float = 0.0
 
 
 class Growth:
@@ -64,15 +46,15 @@ class Growth:
         m = self.A.shape[1]
         if self.total is not None:
             return False
-        if self._probes and m <= 8 * count * _PROBES:
+        if self._probes and probes.columns_are_few(m, count):
             self.total = float(np.sum(np.asarray(_column_squares(self.A)), dtype=float))
             self.products += m
             return True
-        if 2 * count * _PROBES > min(_MOST_PROBES, max(128, 2**26 // m)):
+        if 2 * count > probes.most_blocks(m):
             return False
         for _ in range(count):
-            self._probes.append(_probed(self.key, self.A, len(self._probes)))
-            self.products += 2 * _PROBES
+            self._probes.append(probes.probed(self.key, self.A, len(self._probes)))
+            self.products += 2 * probes.BLOCK
         return True
 
     def grow(self, size: int) -> None:
@@ -101,10 +83,8 @@ class Growth:
         residuals = np.sqrt(abs((ends.conj() * (G @ ends)).sum(0))) * float(space.scale)
         if self.total is not None:
             return RitzValues(values, residuals, *[max(0.0, self.total - values.sum())] * 2)
-        samples = np.concatenate([_outside(space, *pair) for pair in self._probes], dtype=float)
-        mean = samples.mean()
-        spread = _DEVIATIONS * samples.std() / math.sqrt(len(samples) - 1)
-        return RitzValues(values, residuals, max(0.0, mean - spread), max(0.0, mean + spread))
+        samples = [probes.outside(space, *pair) for pair in self._probes]
+        return RitzValues(values, residuals, *probes.bounds(np.concatenate(samples, dtype=float)))
 
     def tested(self, count: int, tol: float) -> tuple[bool, bool]:
         """Whether so many pairs are accurate with none missed, and whether one may have copies."""
@@ -144,23 +124,9 @@ def _projected(space: KrylovDecomposition) -> tuple[Array, Array]:
 
 
 @compiled
-def _probed(key: Array, A: Operator, draw: Any) -> tuple[Array, Array]:
-    Z = normal(key, (A.shape[1], _PROBES), A.dtype, draw)
-    return Z, A.gram(Z)
-
-
-@compiled
 def _column_squares(A: Operator) -> Array:
     def part(first: Any, count: int) -> Array:
         return square(A.rows(first + jnp.arange(count), 1)).sum(1)
 
     like = jnp.empty(0, jnp.finfo(A.dtype).dtype)
-    return blocks.fill(part, like, 0, A.shape[1], max(_PROBES, platform.work() // A.shape[0]))
-
-
-@compiled
-def _outside(space: KrylovDecomposition, Z: Array, image: Array) -> Array:
-    """‖A (I − QQᴴ) z‖² for each probe z, with no further product."""
-    C = inner(space.Q, Z)
-    inside = 2 * inner(space.Q, image) - dot(space.projected(), C)
-    return (Z.conj() * image).real.sum(0) - (C.conj() * inside).real.sum(0)
+    return blocks.fill(part, like, 0, A.shape[1], max(probes.BLOCK, platform.work() // A.shape[0]))

@@ -1,4 +1,4 @@
-"""Finds the least rank that meets a relative error in the Frobenius norm.
+"""Finds, on the host, the least rank that meets a relative error in the Frobenius norm.
 
 Ritz values lie below the true ones, so a rank that suffices for them suffices for the truth.
 Squares cannot show an error near the square root of the precision. So when the values fall that
@@ -27,9 +27,10 @@ from jsketch.sketches import subkey
 from jsketch.spectral.methods.check import Request
 from jsketch.spectral.methods.choice import MAX_ITERS, choose
 from jsketch.spectral.methods.gram_rounding import summation_bias
-from jsketch.spectral.rank.growth import Growth, RitzValues
+from jsketch.spectral.rank import rule
+from jsketch.spectral.rank.growth import Growth
+from jsketch.spectral.rank.rule import RitzValues
 
-_ROUNDING = 32  # epsilons of a sum of squares, by which it may be off
 _NONE = np.zeros(0)
 
 
@@ -52,24 +53,17 @@ class Guess(NamedTuple):
     def least(self, s: Array) -> int:
         """The rank that suffices with these final singular values, which may be better."""
         gains = np.cumsum((np.asarray(s, float) / self.scale) ** 2 - self.values)
-        sure = gains - _ROUNDING * epsilon(s) * self.values.sum()
+        sure = gains - rule.ROUNDING * epsilon(s) * self.values.sum()
         return 1 + _first(np.maximum(sure, 0)[:-1] >= self.shortfall[:-1])
 
 
 def _first(flags: np.ndarray) -> int:
-    """The position of the first true one, or else their number."""
-    return int(np.argmax(np.append(flags, True)))
+    return int(rule.first(flags))
 
 
 @dataclasses.dataclass
 class _Sums:
-    """What a spectrum says of each rank, after the `locked` values.
-
-    Attributes:
-        total: an upper bound on the trace, as each of the `tails` is on what a rank leaves of it.
-        allowed: a lower bound on the squared error that was asked for.
-        rank_upper: a rank that surely suffices. None below `rank_lower` can.
-    """
+    """The `RankBounds` of a spectrum after the `locked` values, and what to do about them."""
 
     locked: np.ndarray
     spectrum: RitzValues
@@ -77,21 +71,11 @@ class _Sums:
     rounding: float  # relative to the spectrum's trace
 
     def __post_init__(self) -> None:
-        values, _, low, high = self.spectrum
-        tails = np.append(np.cumsum(values[::-1])[::-1], 0)
-        self.total = tails[0] + high
-        margin = self.rounding * (tails[0] + high)
-        self.allowed = self.error**2 * (self.locked.sum() + tails[0] + low)
-        self.tails = tails + high + margin
-        self.rank_upper = _first(self.tails <= self.allowed)
-        most_allowed = self.allowed + self.error**2 * (high - low)
-        self.rank_lower = _first(tails + low - margin <= most_allowed)
-
-    @property
-    def tight(self) -> bool:
-        locks = len(self.locked)
-        within = self.rank_upper <= len(self.spectrum.values)
-        return within and locks + self.rank_upper <= 1.04 * (locks + self.rank_lower) + 1
+        found = rule.rank_bounds(self.spectrum, self.error, self.rounding, self.locked.sum())
+        self.total, self.allowed, self.tails = found[:3]
+        self.rank_upper = int(found.upper)
+        self.rank_lower = int(found.lower)
+        self.tight = bool(found.tight(len(self.locked)))
 
     def progress(self, tol: float, eps: float, block: int) -> tuple[int, int]:
         """How many values have converged, and how many can be seen before a deflation.
@@ -128,25 +112,32 @@ class _Sums:
 
 
 class Search:
-    """It runs on the host, and adds what it learns to the `request`, for the decomposition."""
+    """It runs on the host, and adds what it learns to the `request`, for the decomposition.
+
+    It may stop once the rank is sure to pass `max_k`, with a guess that does not suffice.
+    """
 
     def __init__(
-        self, key: Array, A: Operator, request: Request, error: float, method: str
+        self, key: Array, A: Operator, request: Request, error: float, method: str, max_k: int
     ) -> None:
         self.key = subkey(key, 0)
         self.A = A
         self.tall = A if A.shape[0] >= A.shape[1] else A.H
         self.error = error
         self.method = method
+        self.max_k = max_k
         self.tol = min(request.tol, 0.1 * error)  # so that the decomposition's error does not count
         self.request = request._replace(tol=self.tol)
-        self.rounding = _ROUNDING * epsilon(A) + self.tol**2
+        self.rounding = rule.rounding_of_squares(epsilon(A), self.tol)
         self.products = 0
 
     def guess(self) -> Guess:
         guess = self._from_all_values(8) or self._grown()
+        k = min(guess.k, self.max_k)
         if (start := self.request.start) is not None:
-            self.request = self.request._replace(start=start[:, : guess.k])
+            self.request = self.request._replace(start=start[:, :k])
+        if (values := self.request.values) is not None:
+            self.request = self.request._replace(values=values[:k])
         return guess
 
     def _from_all_values(self, k: int) -> Guess | None:
@@ -184,7 +175,7 @@ class Search:
         inputs.require_finite("A", M)
         s = scipy.linalg.svdvals(M, check_finite=False).astype(float)
         scale = s[0] or 1.0
-        rounding = 8 * epsilon(M) * self.error + self.tol**2
+        rounding = rule.rounding_of_svd(epsilon(M), self.tol, self.error)
         return _Sums(_NONE, RitzValues((s / scale) ** 2), self.error, rounding).guess(
             scale, "direct"
         )
@@ -215,6 +206,10 @@ class Search:
             if sums.rank_upper <= min(visible, settled):
                 if sums.tight or not growth.probe():
                     guess = self._tested(sums.guess(float(B.scale), "rayleigh_ritz"), growth, V)
+            elif min(visible, settled, sums.rank_lower) + len(locked) > self.max_k:
+                start = self._joined(V, growth, max(0, self.max_k - len(locked)))
+                self.request = self.request._replace(start=start)
+                guess = Guess(self.max_k + 1, 1.0, _NONE, _NONE, "lanczos")
             elif 0 < visible <= settled and visible < growth.size:
                 V = self._joined(V, growth, visible)
                 locked = np.append(locked, sums.spectrum.values[:visible])
