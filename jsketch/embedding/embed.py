@@ -150,7 +150,8 @@ def embed(
             above `eps`, that is an error, or with `max_t` a false `stats.converged`.
         max_t: with `eps`, the most dimensions to use. The points have this many, and are zero from
             `stats.size` on, so distances and `transform` need no mask. If `eps` needs more,
-            `stats.converged` is false, and an eager call on one matrix warns if it returns no stats.
+            `stats.converged` is false, and an eager call on one matrix warns if it returns no
+            stats.
         return_stats: whether to return the `Stats` too.
 
     Returns:

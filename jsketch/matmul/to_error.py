@@ -14,17 +14,19 @@ from jsketch.execution import (
     compiled,
     has_tracer,
     is_eager,
+    itemwise,
     platform,
     stop_gradient,
     switch,
     unless,
 )
+from jsketch.linalg import with_derivative_of
 from jsketch.matmul.error import relative_error
 from jsketch.matmul.factors import dominant_subspace, factors
 from jsketch.matmul.operands import exact_product, multiplied
 from jsketch.operators import Operator, SparseOperator
 from jsketch.operators.stored import host_view
-from jsketch.sizes.lower_bound import size_lower_bound
+from jsketch.sizes.lower_bound import is_too_flat
 from jsketch.sizes.rules import first_size, size_for
 from jsketch.sizes.traced import doubled, ladder, on_rung
 from jsketch.sketches import Sketch, SketchMaker, build, fast_jl, is_family, sparse_sign, subkey
@@ -102,22 +104,29 @@ def _sized_product(
     sketched = functools.partial(_at_size, family=family, deflate=deflate, most=most)
     held = stop_gradient((X, Y))
 
+    def gaussian_size() -> Any:
+        # On flat data, a sample of the terms shows that no sketch will pay, and saves the pilot.
+        is_flat = is_too_flat(*held, eps, delta, worth_sizing, most)
+        named = dict(zip("XY", held, strict=True))
+        return unless(is_flat, d, lambda: size_for(key, named, eps, delta, "auto"))
+
+    def product(key: Array, t: Any, X: Operator, Y: Operator) -> Array:
+        return switch(t > most, [lambda: sketched(key, t, X, Y), lambda: _exact(X, Y)])
+
     def refused(key: Array, t: Any) -> Any:
         def error() -> Array:
             return relative_error(subkey(key, 2), *held, sketched(key, t, *held))
 
         return unless(t > most, False, lambda: ~(error() <= 0.9 * eps))
 
-    # On flat data, a sample of the terms shows that no sketch will pay, and saves the pilot.
-    is_flat = size_lower_bound(*held, eps, delta) >= worth_sizing
-    t = unless(is_flat, d, lambda: size_for(key, {"X": X, "Y": Y}, eps, delta, "auto"))
-    if sketch is not None:
-        key, t = doubled(key, first_size(sketch, t), refused, 3)
-    is_exact = t > most
-    C = switch(is_exact, [lambda: sketched(key, t, X, Y), lambda: _exact(X, Y)])
-    return C, jnp.where(is_exact, d, t + deflate) if has_tracer(
-        t
-    ) else d if is_exact else t + deflate
+    if sketch is None:
+        # One loop over a batch does both steps, and so takes each item from it only once.
+        t, C = itemwise(held, lambda: (t := gaussian_size(), product(key, t, *held)))
+        C = with_derivative_of(product, C, key, t, X, Y) if has_tracer(t) else C
+    else:
+        key, t = doubled(key, first_size(sketch, gaussian_size()), refused, 3)
+        C = product(key, t, X, Y)
+    return C, d + (t <= most) * (t + deflate - d)
 
 
 _compiled = compiled(in_stages=True)(_sized_product)
