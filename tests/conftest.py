@@ -91,6 +91,16 @@ def cpu(monkeypatch):
 
 
 @pytest.fixture
+def always_sketch(monkeypatch):
+    """With sizing and sketching free, `approx_matmul(eps=)` sketches small matrices too.
+
+    A compiled program keeps those prices, so such a test takes shapes that no other gives to `eps`.
+    """
+    monkeypatch.setattr("jsketch.matmul.to_error._SIZING", 0)
+    monkeypatch.setattr("jsketch.matmul.to_error._SKETCHING", 0)
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -156,10 +156,10 @@ SIZING = [
 ]
 
 
-@pytest.mark.parametrize("call", SIZING)
-def test_sizing_under_jit_shows_the_fix(call):
+@pytest.mark.parametrize("call", SIZING[1:3])
+def test_a_shape_from_traced_data_shows_the_fix(call):
     for traced in (lambda: jax.jit(call)(A), jax.jit(lambda: call(A))):
-        with pytest.raises(TypeError, match="sketch_size"):
+        with pytest.raises(TypeError, match="Give max_t"):
             traced()
 
 

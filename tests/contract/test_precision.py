@@ -11,7 +11,7 @@ import scipy.sparse
 from jax import lax
 
 import jsketch as js
-from jsketch.matmul import product
+from jsketch.matmul import to_error
 from tests.helpers import FAMILIES, assert_close, keys, random, with_eigenvalues, with_spectrum
 
 pytestmark = pytest.mark.sampled
@@ -113,8 +113,8 @@ def test_wrong_values_are_refused(call, key):
 
 @pytest.mark.slow
 def test_eps_holds_in_bfloat16_or_is_refused(key, rng, monkeypatch):
-    monkeypatch.setattr(product, "_SIZING", 0)
-    monkeypatch.setattr(product, "_SKETCHING", 0)
+    monkeypatch.setattr(to_error, "_SIZING", 0)
+    monkeypatch.setattr(to_error, "_SKETCHING", 0)
     X, how = with_spectrum(rng, (20, 20000), 0.5 ** np.arange(20)), {"dtype": jnp.bfloat16}
     for k in keys(5):
         C = js.approx_matmul(k, X, X.T, eps=0.06, sketch=js.tiled, precision="default", **how)

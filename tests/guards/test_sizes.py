@@ -1,6 +1,7 @@
 """Each size constant, on the spectrum that needs it, and the checks of a measured error."""
 
 import dataclasses
+import functools
 import math
 
 import jax
@@ -10,7 +11,7 @@ import scipy.sparse
 import scipy.stats
 
 import jsketch as js
-from jsketch.matmul import product
+from jsketch.matmul import to_error
 from jsketch.operators import as_operator
 from jsketch.sizes import rules
 from jsketch.sizes.spectrum import Spectrum
@@ -53,7 +54,7 @@ def test_the_size_for_distances_covers_every_pair_on_both_sides():
 def test_the_sketch_of_sparse_factors_keeps_the_bound_on_coherent_data():
     rank, eps, delta = 16, 0.25, 0.05
     X = as_operator("X", scipy.sparse.eye_array(rank, dtype=np.float32))
-    family = product._like_gaussian(X, X, eps, delta)
+    family = functools.partial(js.sparse_sign, nnz=to_error._entries_in_column(X, X, eps, delta))
     t = sizes(rank, eps, delta)[-1]
     S = np.asarray(jax.jit(jax.vmap(lambda key: family(key, t, rank).todense()))(keys(200)))
     assert_rate_at_most(np.linalg.norm(S.mT @ S - np.eye(rank), 2, (1, 2)) > eps, delta)
@@ -80,8 +81,8 @@ def stretching(error, below):
 
 def test_a_product_whose_measured_error_may_exceed_eps_is_refused(key, monkeypatch):
     """The measurement is 10% too low, as `matmul_error` may be."""
-    monkeypatch.setattr(product, "relative_error", lambda key, X, Y, C: 0.9 * abs(C[0, 0] - 1))
-    monkeypatch.setattr(product, "size_for", lambda *_: 8)
+    monkeypatch.setattr(to_error, "relative_error", lambda key, X, Y, C: 0.9 * abs(C[0, 0] - 1))
+    monkeypatch.setattr(to_error, "size_for", lambda *_: 8)
     X = np.zeros((512, 512), np.float32)
     X[0, 0] = 1
     for error, returned in ((0.49, 1.49), (0.51, 1)):

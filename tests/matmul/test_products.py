@@ -5,12 +5,13 @@ import pytest
 import scipy.sparse
 
 import jsketch as js
-from jsketch.matmul import product
+from jsketch.matmul import to_error
 from tests.helpers import (
     assert_close,
     assert_rate_at_most,
     assert_unbiased,
     keys,
+    on_cpu,
     photo_patches,
     random,
     with_spectrum,
@@ -84,17 +85,11 @@ def test_deflation_cuts_the_error_on_photo_patches_thirtyfold():
     assert error(16) < error(0) / 30
 
 
-@pytest.fixture
-def always_sketch(monkeypatch):
-    monkeypatch.setattr(product, "_SIZING", 0)
-    monkeypatch.setattr(product, "_SKETCHING", 0)
-
-
 @pytest.mark.usefixtures("always_sketch")
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("rank", [1, 2, 8])
 def test_eps_holds_on_coherent_data(container, rank, monkeypatch):
-    monkeypatch.setattr(product, "_SPARSE", 10**6)
+    monkeypatch.setattr(to_error, "_SPARSE", 10**6)
     X = np.diag(1.0 * (np.arange(8) < rank)).astype(np.float32) @ np.eye(8, 4096, dtype=np.float32)
     errors = np.array(
         [
@@ -135,7 +130,16 @@ def test_matmul_error_is_within_ten_percent(rng):
         assert js.matmul_error(key, X, Y, jnp.asarray(X @ Y)) < 1e-5
 
 
+@on_cpu
 def test_flat_data_goes_to_the_exact_product_without_a_pilot(key, rng, monkeypatch):
-    monkeypatch.delattr(product, "size_for")
-    X, Y = random(rng, (400, 16384)), random(rng, (16384, 400))
-    assert_close(js.approx_matmul(key, X, Y, eps=0.1), X @ Y)
+    monkeypatch.delattr(to_error, "size_for")
+    X = random(rng, (1024, 16384))
+    for eps in (0.1, 0.21):  # the second takes the larger sample
+        assert js.approx_matmul(key, X, X.T, eps=eps, return_stats=True)[1].used("direct")
+
+
+@on_cpu
+def test_a_long_term_outside_the_samples_keeps_flat_data_from_the_exact_product(key, rng):
+    X = random(rng, (1024, 16384))
+    X[:, 100] *= 300
+    assert js.approx_matmul(key, X, X.T, eps=0.21, return_stats=True)[1].size < 400

@@ -120,11 +120,9 @@ def test_jl_size_does_not_overflow():
     assert js.jl_size(1, eps=0.1) == 1
 
 
-def test_the_advice_for_compiled_code_keeps_the_bound_on_coherent_data(key):
+def test_the_size_with_fast_jl_keeps_the_bound_on_coherent_data(key):
     data_key, size_key, trial_key = jax.random.split(key, 3)
     A = js.experiments.synthetic_matrix(data_key, (20_000, 40), np.ones(40), coherence=1)
-    with pytest.raises(TypeError, match=r"js\.sketch_size.*sketch=js\.fast_jl"):
-        jax.jit(lambda A: js.approx_matmul(key, A.T, A, eps=0.2))(A)
     t = js.sketch_size(size_key, A.T, eps=0.2)
     products = jax.vmap(lambda key: js.approx_matmul(key, A.T, A, t=t, sketch=js.fast_jl))
     found = np.asarray(products(jax.random.split(trial_key, 100)))

@@ -9,7 +9,7 @@ from sklearn.datasets import load_digits
 import jsketch as js
 from jsketch import inputs
 from jsketch.kernels.runtime.library import use_kernels
-from jsketch.matmul import product
+from jsketch.matmul import to_error
 from tests.helpers import assert_close, assert_unbiased, keys, random
 from tests.sketches import reference
 
@@ -95,12 +95,10 @@ def test_a_traced_size_gives_the_same_matrix(kernels, key, rng):
         assert_close(padded, np.pad(js.tiled(key, t, len(x)) @ x, ((0, 4500 - t), (0, 0))))
 
 
-def test_eps_holds_on_the_worst_data(monkeypatch):
+def test_eps_holds_on_the_worst_data(monkeypatch, always_sketch):
     """Spikes at the period of the first size tried meet in 128 rows, so that size must fail."""
-    monkeypatch.setattr(product, "_SIZING", 0)
-    monkeypatch.setattr(product, "_SKETCHING", 0)
-    sizes, build = [], product.build
-    monkeypatch.setattr(product, "build", lambda *args: sizes.append(args[2]) or build(*args))
+    sizes, build = [], to_error.build
+    monkeypatch.setattr(to_error, "build", lambda *args: sizes.append(args[2]) or build(*args))
 
     def error(X):
         sizes.clear()
