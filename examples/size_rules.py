@@ -6,24 +6,34 @@ import numpy as np
 from common import finish, options, panels, save
 
 import jsketch as js
-from jsketch.experiments import error_vs_t, sweep
+from jsketch.experiments import sweep
 
 args, key = options(__doc__), jax.random.key(0)
 rank, trials, decays = (8, 10, [0, 1]) if args.small else (64, 200, [0, 0.25, 0.5, 0.75, 1, 1.5, 2])
 eps, delta, ts = 0.25, 0.1, np.geomspace(32, 128 * rank, 17).astype(int)
-matrices = [jnp.diag(np.arange(1.0, rank + 1) ** -decay) for decay in decays]
+matrices = jnp.stack([jnp.diag(np.arange(1.0, rank + 1) ** -decay) for decay in decays])
+rules = "rank", "nuclear", "stable", "auto"
 
 
-def least_size(X):
-    quantiles = error_vs_t(key, X, X.T, ts, trials=trials, sketch=js.gaussian).quantile(1 - delta)
+def trial(X, key):
+    """The size that each rule chooses, and the error of one Gaussian sketch at each of `ts`."""
+    sizes = [js.sketch_size(key, X, eps=eps, delta=delta, rule=rule) for rule in rules]
+    sketches = [js.gaussian(key, t, rank).todense() for t in ts]
+    changes = jnp.stack([S.T @ S for S in sketches]) - jnp.eye(rank)
+    return jnp.stack(sizes), abs(jnp.linalg.eigvalsh(X @ changes @ X.T)).max(1)  # ‖X‖ is 1
+
+
+def least_size(errors):
+    quantiles = np.quantile(errors, 1 - delta, axis=0)
     return np.exp(np.interp(-np.log(eps), -np.log(quantiles), np.log(ts)))
 
 
+experiment = jax.jit(jax.vmap(jax.vmap(trial, (None, 0)), (0, None)))
+sizes, errors = experiment(matrices, jax.random.split(key, trials))
+
 first, second = panels(2)
-for rule in ("rank", "nuclear", "stable", "auto"):
-    sizes = [js.sketch_size(key, X, eps=eps, delta=delta, rule=rule) for X in matrices]
-    first.semilogy(decays, sizes, "o-", label=rule)
-first.semilogy(decays, [least_size(X) for X in matrices], "k--", label="least t that works")
+first.semilogy(decays, np.median(sizes, 1), "o-", label=rules)
+first.semilogy(decays, list(map(least_size, errors)), "k--", label="least t that works")
 finish(
     first,
     f"ε = {eps}, δ = {delta}, rank {rank}",
