@@ -201,6 +201,21 @@ def test_derivatives_are_those_of_the_truncation_at_the_rank_found(form, key, rn
 
 
 @pytest.mark.slow
+def test_each_item_has_the_gradient_of_its_own_rank(key, rng, x64):
+    """The two ranks fall on different rungs. The sum of the values has the gradient U Vh."""
+    A = np.stack([with_spectrum(rng, (70, 50), r ** I[:50], np.float64) for r in (0.5, 0.94)])
+
+    def loss(A):
+        result, stats = js.svd(key, A, error=0.1, max_k=50, return_stats=True)
+        return result.s.sum(), stats.size
+
+    gradient, sizes = jax.jit(jax.grad(loss, has_aux=True))(A)
+    assert sizes[0] < 32 < sizes[1] < 50
+    U, _, Vh = np.linalg.svd(A, full_matrices=False)
+    assert_close(gradient, U * (I[:50] <= sizes[:, None, None]) @ Vh, 1e-8)
+
+
+@pytest.mark.slow
 def test_the_padding_has_a_zero_derivative(key, rng):
     A = with_spectrum(rng, (20, 12), 0.5 ** I[:12], np.complex64)
 

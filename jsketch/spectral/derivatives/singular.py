@@ -89,18 +89,6 @@ def low_rank(A: Operator, U: Array, s: Array, V: Array, basis: Array | None = No
     return LowRank(U * signs, s, (V * signs).conj().T, signs.conj()[:, None] * coupling * signs)
 
 
-def with_derivatives(A: Operator, found: LowRank) -> LowRank:
-    """`low_rank` of triplets whose signs are fixed already. Only a derivative reads them again.
-
-    Triplets of zeros, as padding, stay zero, and do not count as part of the span that is kept.
-    """
-    return with_derivative_of(_from_factors, found, A, found.U, found.s, found.Vh)  # type: ignore[no-any-return]
-
-
-def _from_factors(A: Operator, U: Array, s: Array, Vh: Array) -> LowRank:
-    return low_rank(A, U, s, Vh.conj().T)
-
-
 def right_vectors(A: Operator, s: Array, V: Array) -> tuple[Array, Array]:
     """The leading values and right vectors of A, with derivatives. Only those need left vectors."""
     return with_derivative_of(_through_left_vectors, (s, V), A, s, V)

@@ -13,12 +13,14 @@ from jsketch.operators import Operator, as_operator, needs_optimiser
 from jsketch.operators.frobenius import squared_norm
 from jsketch.operators.survey import Survey
 from jsketch.sketches import normal, subkey
+from jsketch.spectral.derivatives.padded import padded_right_vectors
 from jsketch.spectral.derivatives.singular import right_vectors
 from jsketch.spectral.derivatives.vectors import phases
 from jsketch.spectral.fitted import PCA
 from jsketch.spectral.fronts.svd import leading, leading_capped, require_finite_if_eager, tolerance
 from jsketch.spectral.methods.check import Request
 from jsketch.spectral.methods.choice import MAX_ITERS
+from jsketch.spectral.rank.capped import ladder
 from jsketch.stats import Stats, charged
 from jsketch.types import MatrixLike, Scalar, SvdMethod
 
@@ -140,7 +142,8 @@ def _fit_capped(
     with_ratios: bool,
 ) -> tuple[PCA, Stats]:
     seen, (found, stats) = leading_capped(key, A, error, tol, max_k, method, MAX_ITERS, centre=True)
-    s, V = right_vectors(seen.A, found.s, found.Vh.conj().T)
+    size = jnp.asarray(stats.size)
+    s, V = padded_right_vectors(seen.A, found.s, found.Vh.conj().T, size, ladder(max_k))
     fit = _fitted(seen.mean, s, V, found.converged, n=A.shape[0], k=max_k, whiten=whiten)
     return fit, _stats(key, seen, s, V, stats, 0, max_k) if with_ratios else stats
 

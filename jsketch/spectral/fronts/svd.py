@@ -11,11 +11,12 @@ from jsketch.execution import compiled, entry_point, optimisation, stop_gradient
 from jsketch.linalg import thin_svd
 from jsketch.operators import DenseOperator, Operator, as_operator, needs_optimiser
 from jsketch.operators.survey import Survey, survey
-from jsketch.spectral.derivatives.singular import low_rank, with_derivatives
+from jsketch.spectral.derivatives.padded import padded_low_rank
+from jsketch.spectral.derivatives.singular import low_rank
 from jsketch.spectral.methods.check import Decomposition, Request
 from jsketch.spectral.methods.choice import MAX_ITERS, first_pass_forms_gram
 from jsketch.spectral.methods.decompose import decompose
-from jsketch.spectral.rank.capped import Capped, Layout, capped_svd, padded
+from jsketch.spectral.rank.capped import Capped, Layout, capped_svd, ladder, padded
 from jsketch.spectral.rank.rounds import Ranked
 from jsketch.spectral.rank.search import Search
 from jsketch.spectral.results import SVD, LowRank
@@ -201,7 +202,8 @@ def _capped(
     seen, (found, stats) = leading_capped(
         key, A, error, tol, max_k, method, max_iters, centre=False
     )
-    factors = with_derivatives(seen.A, LowRank(found.U, found.s, found.Vh, found.coupling))
+    factors = LowRank(found.U, found.s, found.Vh, found.coupling)
+    factors = padded_low_rank(seen.A, factors, jnp.asarray(stats.size), ladder(max_k))
     return SVD(**vars(found) | vars(factors)), stats
 
 

@@ -86,8 +86,8 @@ def _flagged(svd: SVD, met: Array) -> SVD:
     return SVD(**vars(svd) | {"converged": svd.converged & met})
 
 
-def _widths(max_k: int) -> list[int]:
-    """Each rung adds about a second of compiling, so they are far apart."""
+def ladder(max_k: int) -> list[int]:
+    """The static widths up to a cap. Each is compiled, so they are far apart."""
     return [width for width, past in ((32, 48), (160, 400), (800, 2000)) if max_k > past] + [max_k]
 
 
@@ -103,7 +103,7 @@ def _climbed(key: Array, task: Task, layout: Layout, method: str, max_iters: int
         return _after(failed, _from_all_values(key, task, layout))
 
     attempts: list[Any] = []
-    widths = _widths(layout.max_k)
+    widths = ladder(layout.max_k)
     for least, width in zip([0, *widths], widths, strict=False):
         plan = rank_plan(task.A.source, method, least, width, max_iters)
         attempts.append(functools.partial(by_lanczos, plan) if plan else directly)
@@ -138,7 +138,7 @@ def _from_all_values(key: Array, task: Task, layout: Layout) -> Capped:
         found = Decomposition(triplets, holds, tally("direct", m + 2 * k))
         return padded(Ranked(found, jnp.where(holds, rank, m + 1)), B.scale, layout)
 
-    return blocks.leading(finished, rank, _widths(layout.max_k))
+    return blocks.leading(finished, rank, ladder(layout.max_k))
 
 
 def padded(ranked: Ranked, scale: Any, layout: Layout) -> Capped:
