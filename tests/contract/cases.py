@@ -29,6 +29,7 @@ class Case:
         decay: the ratio of successive singular values.
         noise: where it is not `SMALL`, each container and each derivative has an estimate of its
             own, and they differ by at most this.
+        sized: it chooses a size from the data, so an eager call refuses NaN.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Case:
     smooth: bool = True  # its derivative is that of the result at a fixed key
     twice: bool = True  # has second derivatives on `LARGE`
     noise: float = 0
+    sized: bool = False
 
     def is_noisy(self, shape):
         return self.noise > 0 and shape != SMALL
@@ -173,6 +175,15 @@ def least_squares(key, A):
     return js.lstsq(key, A, target(A)).x
 
 
+def capped_svd(key, A):
+    """On the decaying spectrum the rank is 2, and on the flat one the cap stops it at 3."""
+    return js.svd(key, A, error=0.6, max_k=min(3, *np.shape(A)), tol=1e-9, method="lanczos")
+
+
+def capped_pca(key, A):
+    return js.pca(key, A, variance=0.64, max_k=min(3, *np.shape(A)), tol=1e-9, method="lanczos")
+
+
 BOTH = SMALL, LARGE
 CASES = [
     *map(left, FAMILIES),
@@ -281,6 +292,13 @@ CASES = [
     ),
     Case("svd by gram", lambda k, A: js.svd(k, A, 1, method="gram").s, lambda A: values(A)[:1]),
     Case(
+        "svd with a cap",
+        lambda k, A: capped_svd(k, A).todense(),
+        reaches="ranked_by_lanczos",
+        shapes=BOTH,
+        sized=True,
+    ),
+    Case(
         "eigh",
         lambda k, A: js.eigh(k, A, 1, tol=1e-9, method="lanczos").todense(),
         reaches="lanczos",
@@ -302,6 +320,13 @@ CASES = [
         shapes=BOTH,
     ),
     Case("pca by gram", lambda k, A: js.pca(k, A, 1, method="gram").spread, spread),
+    Case(
+        "pca with a cap",
+        lambda k, A: capped_pca(k, A).spread,
+        reaches="ranked_by_lanczos",
+        shapes=BOTH,
+        sized=True,
+    ),
     Case("polar", lambda _, A: js.polar(A), degree=0, keyed=False),
     Case("polar by steps", lambda _, A: js.polar(A, iters=3), degree=0, keyed=False),
     Case(

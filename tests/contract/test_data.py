@@ -154,7 +154,11 @@ def test_nan_or_infinity_in_gives_no_number_out(case, shape, key):
     for poison in (np.nan, np.inf):
         A = case.matrix(shape)
         A[0, 0] = poison
-        assert not np.isfinite(case.call(key, A)).all()
+        if case.sized:
+            with pytest.raises(ValueError, match="NaN or infinity"):
+                case.call(key, A)
+        call = jax.jit(case.call) if case.sized else case.call
+        assert not np.isfinite(call(key, A)).all()
 
 
 @pytest.mark.runs_nothing
