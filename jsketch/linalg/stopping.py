@@ -105,25 +105,28 @@ def ritz_test(
 def pairs_in_use(space: Any) -> tuple[Array, Array, Array, Array]:
     """The descending `_ritz_pairs`, at a cost that follows the columns in use."""
     max_size = len(space.H)
-
-    def of_first(count: int) -> tuple[Array, Array, Array, Array]:
-        used = np.arange(count, dtype=np.int32) < space.size
-        values, Y, top, bottom = _ritz_pairs(space._replace(H=space.H[:count, :count]), used, False)
-        more = (0, max_size - count)
-        return jnp.pad(values, more), jnp.pad(Y, more), top, bottom
-
     counts = [count for count in (192, 384, 768, 1536) if 1.3 * count < max_size]
-    return blocks.leading(of_first, space.size, [*counts, max_size])
+
+    def eigh(H: Array) -> tuple[Array, Array]:
+        def of_first(count: int) -> Array:
+            values, Y = descending_eigh(H[:count, :count])
+            return jnp.pad(jnp.vstack([values.astype(Y.dtype), Y]), (0, max_size - count))
+
+        both = blocks.leading(of_first, space.size, [*counts, max_size])
+        return both[0].real, both[1:]
+
+    used = np.arange(max_size, dtype=np.int32) < space.size
+    return _ritz_pairs(space, used, False, eigh if counts else descending_eigh)
 
 
-def _ritz_pairs(space: Any, used: Array, by_magnitude: bool) -> tuple[Array, Array, Array, Array]:
+def _ritz_pairs(
+    space: Any, used: Array, by_magnitude: bool, eigh: Any = descending_eigh
+) -> tuple[Array, Array, Array, Array]:
     """The values and vectors in order, and the largest and smallest value."""
     H = space.projected()
     # The unused columns get a value below all others, so that they come last.
     bound = abs(H).sum(0).max()
-    values, Y = descending_eigh(
-        H + jnp.diag(jnp.where(used, 0, jnp.where(bound > 0, -2 * bound, -1)))
-    )
+    values, Y = eigh(H + jnp.diag(jnp.where(used, 0, jnp.where(bound > 0, -2 * bound, -1))))
     top = values[0]
     bottom = values[space.size - 1]
     values = jnp.where(used, values, 0)

@@ -6,7 +6,7 @@ docs/derivations.md#residuals derives the two tests.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jsketch.execution import compiled
 from jsketch.linalg import dot, epsilon, norm, orthonormal, qr, thin_svd
@@ -64,7 +64,9 @@ def from_right_vectors(key: Array, A: Operator, V: Array, image: Array | None = 
     image = A.matmat(V) if image is None else image
     U = orthonormal(key, LEFT, image, None)
     # Rounding may leave repeated values out of order.
-    s = lax.cummin(jnp.maximum((U.conj() * image).real.sum(0), 0))
+    s = jnp.maximum((U.conj() * image).real.sum(0), 0)
+    # A running minimum, which compiles sooner than `lax.cummin`.
+    s = jnp.where(jnp.tri(len(s), dtype=bool), s[None], jnp.inf).min(1)
     return with_residuals(A, U, s, V, image)
 
 

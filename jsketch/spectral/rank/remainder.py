@@ -45,6 +45,7 @@ class _Measurement(NamedTuple):
 
 def remainder(
     key: Array,
+    first_draw: Array,
     A: Operator,
     found: Triplets,
     gains: Array,
@@ -60,7 +61,7 @@ def remainder(
 
     def add_block(sums: _Sums, exact: Array) -> _Sums:
         index = sums.at * probes.BLOCK + np.arange(probes.BLOCK, dtype=np.int32)
-        random = normal(key, (m, probes.BLOCK), A.dtype, sums.at)
+        random = normal(key, (m, probes.BLOCK), A.dtype, first_draw + sums.at)
         Z = jnp.where(exact, blocks.unit_vectors(index, m, A.dtype), random)
         kept = dot(found.U, found.s[:, None].astype(A.dtype) * inner(found.V, Z))
         squares = norm(A.matmat(Z) - kept, 0) ** 2

@@ -16,7 +16,6 @@ from jsketch.linalg import epsilon, orthonormal
 from jsketch.linalg.lanczos import KrylovDecomposition, LanczosResult, Plan, lanczos
 from jsketch.linalg.products import column_dots
 from jsketch.operators.derived import Deflated, Scaled
-from jsketch.sketches import subkey
 from jsketch.spectral.methods.check import (
     RIGHT,
     STEPS,
@@ -77,6 +76,11 @@ def ranked_by_lanczos(key: Array, task: Task, plan: Plan, budget: int, *, gives_
     return while_loop(lambda last: last.going, one_round, start).result
 
 
+def _first_probe(last: _Round) -> Array:
+    """Each round has draws of the key for its probes, beyond any that `step_budget` allows."""
+    return 3 * 2**29 + 2**10 * last.rounds
+
+
 def _locked(key: Array, A: Scaled, found: Triplets, deflated: Array) -> Array:
     """The right vectors to deflate, after one more step of subspace iteration, and then zeros.
 
@@ -100,7 +104,7 @@ def _pairs(
     captured = jnp.where(np.arange(plan.k, dtype=np.int32) < last.deflated, s**2, 0).sum()
     rest = Deflated(task.A, locked)
     room = plan.k - last.deflated
-    probed = probes.probed(subkey(key, 0), rest, last.rounds) if task.total is None else None
+    probed = probes.probed(key, rest, _first_probe(last)) if task.total is None else None
 
     def wanted(space: KrylovDecomposition, values: Array) -> Array:
         values = jnp.maximum(values, 0)
@@ -152,7 +156,7 @@ def _end_of_round(
     found = from_right_vectors(key, A, pairs.vectors, image)
     s = found.s
     gains = s * (2 * column_dots(found.U, image) - s)
-    left = remainder(subkey(key, 2 + last.rounds), A, found, gains, total, count, error, tol)
+    left = remainder(key, _first_probe(last) + 1, A, found, gains, total, count, error, tol)
 
     size = jnp.clip(left.rank, 1, k)
     converged = (

@@ -6,6 +6,11 @@ docs/derivations.md#a-rank-from-an-error has the bounds.
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+
+from jsketch.linalg import dot
+
 ROUNDING = 32  # epsilons of a sum of squares, by which it may be off
 
 
@@ -48,8 +53,7 @@ class RankBounds(NamedTuple):
 def rank_bounds(spectrum: RitzValues, error: Any, rounding: Any, locked: Any = 0.0) -> RankBounds:
     """`rounding` is relative to the spectrum's trace, and `locked` sums the deflated values."""
     values, _, low, high = spectrum
-    xp = values.__array_namespace__()
-    tails = xp.cumsum(xp.append(values, xp.zeros(1, values.dtype))[::-1])[::-1]
+    tails = _tails(values)
     margin = rounding * (tails[0] + high)
     allowed = error**2 * (locked + tails[0] + low)
     most_allowed = allowed + error**2 * (high - low)
@@ -62,8 +66,16 @@ def rank_bounds(spectrum: RitzValues, error: Any, rounding: Any, locked: Any = 0
 def first(flags: Any) -> Any:
     """The position of the first true flag, or else their number."""
     xp = flags.__array_namespace__()
-    positions = xp.arange(len(flags), dtype="int32")
-    return xp.where(flags, positions, len(flags)).min(initial=len(flags))
+    return xp.argmax(xp.append(flags, True)).astype(np.int32)
+
+
+def _tails(values: Any) -> Any:
+    """The sums from each position on, and then zero."""
+    if isinstance(values, np.ndarray):
+        return np.append(np.cumsum(values[::-1])[::-1], 0)
+    # XLA compiles seven loops for a cumulative sum, and one for this product.
+    later = jnp.triu(jnp.ones((len(values) + 1, len(values)), values.dtype))
+    return dot(later, values[:, None])[:, 0]
 
 
 def rounding_of_squares(eps: float, tol: Any) -> Any:
