@@ -99,14 +99,16 @@ def _climbed(key: Array, task: Task, layout: Layout, method: str, max_iters: int
         ranked = ranked_by_lanczos(key, task, plan, budget, gives_up=plan.k < layout.max_k)
         return _after(failed, padded(ranked, task.A.scale, layout))
 
-    def directly(failed: Capped | None) -> Capped:
-        return _after(failed, _from_all_values(key, task, layout))
+    def directly(least: int, failed: Capped | None) -> Capped:
+        return _after(failed, _from_all_values(key, task, layout, least))
 
     attempts: list[Any] = []
     widths = ladder(layout.max_k)
     for least, width in zip([0, *widths], widths, strict=False):
         plan = rank_plan(task.A.source, method, least, width, max_iters)
-        attempts.append(functools.partial(by_lanczos, plan) if plan else directly)
+        attempts.append(
+            functools.partial(by_lanczos, plan) if plan else functools.partial(directly, least)
+        )
         if not plan:
             break
     return first_success(attempts, lambda found: found.svd.converged | jnp.isnan(found.svd.s[0]))
@@ -116,8 +118,8 @@ def _after(failed: Capped | None, found: Capped) -> Capped:
     return found._replace(stats=charged(found.stats, failed.stats.products)) if failed else found
 
 
-def _from_all_values(key: Array, task: Task, layout: Layout) -> Capped:
-    """Only the triplets that are kept get left vectors, at the least width that holds them."""
+def _from_all_values(key: Array, task: Task, layout: Layout, least: int) -> Capped:
+    """Left vectors are found only at a width that holds the rank, which is likely above `least`."""
     B = task.A
     A = B.source
     m = A.shape[1]
@@ -138,7 +140,8 @@ def _from_all_values(key: Array, task: Task, layout: Layout) -> Capped:
         found = Decomposition(triplets, holds, tally("direct", m + 2 * k))
         return padded(Ranked(found, jnp.where(holds, rank, m + 1)), B.scale, layout)
 
-    return blocks.leading(finished, rank, ladder(layout.max_k))
+    widths = [width for width in (12, 32, 80, 240) if least < width < layout.max_k / 1.5]
+    return blocks.leading(finished, rank, [*widths, layout.max_k])
 
 
 def padded(ranked: Ranked, scale: Any, layout: Layout) -> Capped:
