@@ -16,7 +16,7 @@ from jsketch.spectral.derivatives.singular import low_rank
 from jsketch.spectral.methods.check import Decomposition, Request
 from jsketch.spectral.methods.choice import MAX_ITERS, first_pass_forms_gram
 from jsketch.spectral.methods.decompose import decompose
-from jsketch.spectral.rank.capped import Capped, Layout, capped_svd, ladder, padded
+from jsketch.spectral.rank.capped import Layout, PaddedSVD, capped_svd, ladder, padded
 from jsketch.spectral.rank.rounds import Ranked
 from jsketch.spectral.rank.search import Search
 from jsketch.spectral.results import SVD, LowRank
@@ -217,7 +217,7 @@ def leading_capped(
     max_iters: int,
     *,
     centre: bool,
-) -> tuple[Survey, Capped]:
+) -> tuple[Survey, PaddedSVD]:
     """`leading` with a cap. Out-of-core data cannot be traced, and keeps the search on the host."""
     layout = Layout(max_k, adjoint=A.shape[0] < A.shape[1], triplets=not centre)
     if A.is_out_of_core:

@@ -28,7 +28,7 @@ from jsketch.spectral.results import SVD
 from jsketch.stats import Stats, charged, sized, tally
 
 
-class Capped(NamedTuple):
+class PaddedSVD(NamedTuple):
     """Both have the `converged` that the caller sees. Without left vectors, `svd.U` is None."""
 
     svd: SVD
@@ -50,7 +50,7 @@ class Layout(NamedTuple):
 
 def capped_svd(
     key: Array, A: Operator, error: Any, tol: Any, layout: Layout, method: str, max_iters: int
-) -> Capped:
+) -> PaddedSVD:
     """It is not differentiable. An `error` of NaN gives NaN."""
     real = jnp.finfo(A.dtype).dtype
     error, tol = jnp.asarray(error, real), jnp.asarray(tol, real)
@@ -68,8 +68,8 @@ def _capped_svd(
     layout: Layout,
     method: str,
     max_iters: int,
-) -> Capped:
-    def search() -> Capped:
+) -> PaddedSVD:
+    def search() -> PaddedSVD:
         least = inputs.least_error(A.dtype)
         goal = jnp.maximum(error, least)
         B = normalized(key, (A.H if layout.adjoint else A).linearized())
@@ -77,7 +77,7 @@ def _capped_svd(
         task = Task(B, squared_norm(A, B.scale), goal, jnp.minimum(tol, 0.1 * goal))
         svd, stats = _climbed(key, task, layout, method, max_iters)
         met = jnp.asarray(stats.converged) & (error >= least)
-        return Capped(_flagged(svd, met), sized(charged(stats, 1), stats.size, met))
+        return PaddedSVD(_flagged(svd, met), sized(charged(stats, 1), stats.size, met))
 
     return itemwise((key, A, error), search)
 
@@ -91,15 +91,15 @@ def ladder(max_k: int) -> list[int]:
     return [width for width, past in ((32, 48), (160, 400), (800, 2000)) if max_k > past] + [max_k]
 
 
-def _climbed(key: Array, task: Task, layout: Layout, method: str, max_iters: int) -> Capped:
+def _climbed(key: Array, task: Task, layout: Layout, method: str, max_iters: int) -> PaddedSVD:
     """Lanczos at each width in turn. Where the direct method is better, it ends the ladder."""
 
-    def by_lanczos(plan: Any, failed: Capped | None) -> Capped:
+    def by_lanczos(plan: Any, failed: PaddedSVD | None) -> PaddedSVD:
         budget = step_budget(plan, max_iters)
         ranked = ranked_by_lanczos(key, task, plan, budget, gives_up=plan.k < layout.max_k)
         return _after(failed, padded(ranked, task.A.scale, layout))
 
-    def directly(least: int, failed: Capped | None) -> Capped:
+    def directly(least: int, failed: PaddedSVD | None) -> PaddedSVD:
         return _after(failed, _from_all_values(key, task, layout, least))
 
     attempts: list[Any] = []
@@ -114,11 +114,11 @@ def _climbed(key: Array, task: Task, layout: Layout, method: str, max_iters: int
     return first_success(attempts, lambda found: found.svd.converged | jnp.isnan(found.svd.s[0]))
 
 
-def _after(failed: Capped | None, found: Capped) -> Capped:
+def _after(failed: PaddedSVD | None, found: PaddedSVD) -> PaddedSVD:
     return found._replace(stats=charged(found.stats, failed.stats.products)) if failed else found
 
 
-def _from_all_values(key: Array, task: Task, layout: Layout, least: int) -> Capped:
+def _from_all_values(key: Array, task: Task, layout: Layout, least: int) -> PaddedSVD:
     """Left vectors are found only at a width that holds the rank, which is likely above `least`."""
     B = task.A
     A = B.source
@@ -128,7 +128,7 @@ def _from_all_values(key: Array, task: Task, layout: Layout, least: int) -> Capp
     rounding = rule.rounding_of_svd(epsilon(s), task.tol, task.error)
     rank = rule.rank_bounds(rule.RitzValues(s**2), task.error, rounding).upper
 
-    def finished(k: int) -> Capped:
+    def finished(k: int) -> PaddedSVD:
         if not (layout.triplets or layout.adjoint):
             known = Triplets(None, s[:k], V[:, :k], None)
             found = Decomposition(known, jnp.bool(True), tally("direct", m))
@@ -144,7 +144,7 @@ def _from_all_values(key: Array, task: Task, layout: Layout, least: int) -> Capp
     return blocks.leading(finished, rank, [*widths, layout.max_k])
 
 
-def padded(ranked: Ranked, scale: Any, layout: Layout) -> Capped:
+def padded(ranked: Ranked, scale: Any, layout: Layout) -> PaddedSVD:
     """The triplets up to the rank, times `scale` and with fixed signs, and then zeros."""
     (U, s, V, residuals), converged, stats = ranked.found
     U, V = (V, U) if layout.adjoint else (U, V)
@@ -169,4 +169,4 @@ def padded(ranked: Ranked, scale: Any, layout: Layout) -> Capped:
         residuals=widened(residuals * scale) if layout.triplets else None,  # type: ignore[arg-type]
         converged=converged & met,
     )
-    return Capped(svd, sized(stats, jnp.where(met, ranked.rank.clip(1), layout.max_k), met))
+    return PaddedSVD(svd, sized(stats, jnp.where(met, ranked.rank.clip(1), layout.max_k), met))
