@@ -1,15 +1,12 @@
 """Ranks that are chosen from an error inside `jit`, up to a cap."""
 
 import functools
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jsketch as js
-from benchmarks.first_call import CALLS, SCRIPT, against_lobpcg
 from benchmarks.harness import KEY, Case, normal, with_spectrum
 from benchmarks.record import Yardstick
 
@@ -57,19 +54,3 @@ def capped_ranks():
         functools.partial(jax.jit(jax.vmap(one)), A),
         {"`lax.map`": functools.partial(jax.jit(functools.partial(jax.lax.map, one)), A)},
     )
-
-
-def capped_ranks_compiling():
-    """As `first_call`. Even an eager call with a cap is one program, with every rung in it."""
-    calls = dict([next(iter(CALLS.items()))])
-    for cap in (32, 256, 1000):
-        calls[f"`svd(error=, max_k={cap})`, 3000 × 1500"] = (
-            f"js.svd(key, A, error=0.8, max_k={cap})"
-        )
-    calls["`pca(variance=, max_k=256)`, 3000 × 1500"] = "js.pca(key, A, variance=0.3, max_k=256)"
-    samples = {name: [] for name in calls}
-    for _ in range(3):
-        for name, call in calls.items():
-            output = subprocess.check_output([sys.executable, "-c", SCRIPT.format(call)])
-            samples[name].append(float(output))
-    return against_lobpcg(samples)

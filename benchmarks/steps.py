@@ -213,6 +213,27 @@ PROGRAMS = {
         _shaped(20000, 256),
         _shaped(20000),
     ),
+    "`approx_matmul(eps=0.1)`, 1024 × 65536 × 1024": (
+        lambda key, X, Y: js.approx_matmul(key, X, Y, eps=0.1),
+        KEY,
+        _shaped(1024, 65536),
+        _shaped(65536, 1024),
+    ),
+    "the additive `embed(eps=0.1, max_t=4096)`, 1024 × 65536": (
+        lambda key, A: js.embed(key, A, eps=0.1, error="additive", max_t=4096),
+        KEY,
+        _shaped(1024, 65536),
+    ),
+    "`svd(error=0.1, max_k=256)`, 3000 × 1500": (
+        lambda key, A: js.svd(key, A, error=0.1, max_k=256),
+        KEY,
+        _shaped(3000, 1500),
+    ),
+    "`pca(variance=0.9, max_k=64)`, 20000 × 400": (
+        lambda key, A: js.pca(key, A, variance=0.9, max_k=64),
+        KEY,
+        _shaped(20000, 400),
+    ),
 }
 
 

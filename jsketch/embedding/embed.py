@@ -8,7 +8,7 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.display import summarized
-from jsketch.embedding.to_error import Request, map_to_error
+from jsketch.embedding.to_error import Options, map_to_error
 from jsketch.execution import compiled, entry_point, pytree, static
 from jsketch.execution.entry import warn
 from jsketch.linalg import dot
@@ -181,8 +181,8 @@ def embed(
         raise TypeError(f"max_t caps the size that eps chooses, and got t={t}. Leave it out.")
     max_t = None if max_t is None else inputs.integer("max_t", max_t)
     dtype = inputs.result_dtype(dtype)
-    request = Request(delta, error, rule, sketch, precision is not None or dtype is not None, max_t)
-    only_sketched = eps is None or not request.reads_data
+    options = Options(delta, error, rule, sketch, precision is not None or dtype is not None, max_t)
+    only_sketched = eps is None or not options.reads_data
     A = inputs.in_blocks("A", A, (key, eps)) if only_sketched else A
     A = as_operator("A", A, sketched=1 if only_sketched else None, result=dtype)
     d = A.shape[1]
@@ -197,7 +197,7 @@ def embed(
         if sketch is None:
             warn_if_deficient(S)
     else:
-        S, size, passed = map_to_error(key, A, eps, request, project)
+        S, size, passed = map_to_error(key, A, eps, options, project)
     points = project(S, A)
     if eps is not None and inputs.is_concrete(points):
         inputs.require_finite("A", points)

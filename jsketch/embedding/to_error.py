@@ -20,7 +20,7 @@ from jsketch.sketches import Sketch, SketchMaker, build, gaussian
 Project = Callable[[Sketch | None, Operator], Array]
 
 
-class Request(NamedTuple):
+class Options(NamedTuple):
     """The arguments of `embed`. `rounds` says whether it was given a `precision` or a `dtype`."""
 
     delta: float
@@ -41,25 +41,25 @@ class Request(NamedTuple):
 
 
 def map_to_error(
-    key: Array, A: Operator, eps: Any, request: Request, project: Project
+    key: Array, A: Operator, eps: Any, options: Options, project: Project
 ) -> tuple[Sketch | None, Any, Any]:
     """The map, its size, and whether it meets `eps`. None keeps the points as they are."""
     n, d = A.shape
     A = stop_gradient(A)
-    if has_tracer(eps) or request.error == "additive":
-        _require_fixed_shape(request, (key, A, eps))
-    if request.error == "additive":
-        t = size_for(key, {"A": A}, eps, request.delta, request.rule)
+    if has_tracer(eps) or options.error == "additive":
+        _require_fixed_shape(options, (key, A, eps))
+    if options.error == "additive":
+        t = size_for(key, {"A": A}, eps, options.delta, options.rule)
     elif has_tracer(eps):
-        t = traced_jl_size(n, eps, request.delta, min(d, request.max_t or d))
+        t = traced_jl_size(n, eps, options.delta, min(d, options.max_t or d))
     else:
-        t = jl_size(n, eps=eps, delta=request.delta)
-    search = _uncapped if request.max_t is None else _capped
-    return search(key, A, eps, first_size(request.sketch, t), request, project)
+        t = jl_size(n, eps=eps, delta=options.delta)
+    search = _uncapped if options.max_t is None else _capped
+    return search(key, A, eps, first_size(options.sketch, t), options, project)
 
 
-def _require_fixed_shape(request: Request, arguments: Any) -> None:
-    if request.max_t is None and not is_eager(arguments):
+def _require_fixed_shape(options: Options, arguments: Any) -> None:
+    if options.max_t is None and not is_eager(arguments):
         raise TypeError(
             "eps sets the shape of this embedding from values that jit, vmap or grad is tracing. "
             "Give max_t, which fixes the shape, and read the size from return_stats=True."
@@ -71,52 +71,52 @@ def _within(A: Operator, points: Array, error: str, eps: Any) -> Any:
 
 
 def _uncapped(
-    key: Array, A: Operator, eps: float, t: int, request: Request, project: Project
+    key: Array, A: Operator, eps: float, t: int, options: Options, project: Project
 ) -> tuple[Sketch | None, int, bool]:
     d = A.shape[1]
 
     def map_of(key: Array, t: int) -> Sketch | None:
         if t < d:
-            return build(request.sketch or gaussian, key, t, d)
+            return build(options.sketch or gaussian, key, t, d)
         inputs.short_axes("A", A)
         return None
 
     def refused(key: Array, t: int) -> bool:
         S = map_of(key, t)
         inputs.require_finite("A", points := project(S, A))
-        if _within(A, points, request.error, eps):
+        if _within(A, points, options.error, eps):
             return False
-        if request.rounds and (S is None or _within(A, S.apply(A, 1), request.error, eps / 2)):
+        if options.rounds and (S is None or _within(A, S.apply(A, 1), options.error, eps / 2)):
             raise ValueError(
                 f"precision or dtype rounds the points too coarsely for eps={eps}; they are in "
                 f"{points.dtype}. Centre the points, or leave those arguments out."
             )
         return True
 
-    if request.rounds or (request.is_measured and t < d):
-        _require_fixed_shape(request, (key, A))
-        key, t = doubled(key, t, lambda key, t: (t < d or request.rounds) and refused(key, t), 2)
+    if options.rounds or (options.is_measured and t < d):
+        _require_fixed_shape(options, (key, A))
+        key, t = doubled(key, t, lambda key, t: (t < d or options.rounds) and refused(key, t), 2)
     return map_of(key, t), t, True
 
 
 def _capped(
-    key: Array, A: Operator, eps: Any, t: Any, request: Request, project: Project
-) -> tuple[Sketch, Array, Array]:
+    key: Array, A: Operator, eps: Any, t: Any, options: Options, project: Project
+) -> tuple[Sketch, Array, Any]:
     d = A.shape[1]
-    most = min(d, request.max_t or d)
+    most = min(d, options.max_t or d)
 
     def map_of(key: Array, t: Any) -> Capped:
         size = jnp.minimum(t, most).astype(np.int32)
         # A sketch of no rows gives NaN, as an eps that is NaN must.
         size = jnp.where(eps == eps, size, 0)
-        with inputs.padded_to(request.max_t):
-            return Capped(build(request.sketch or gaussian, key, size, d), size)
+        with inputs.padded_to(options.max_t):
+            return Capped(build(options.sketch or gaussian, key, size, d), size)
 
-    def passes(key: Array, t: Any) -> Array:
-        return _within(A, project(map_of(key, t), A), request.error, eps)  # type: ignore[no-any-return]
+    def passes(key: Array, t: Any) -> Any:
+        return _within(A, project(map_of(key, t), A), options.error, eps)
 
     t = t if has_tracer(t) else jnp.int32(min(t, most + 1))
-    if not request.is_measured:
+    if not options.is_measured:
         S = map_of(key, t)
         return S, S.size, (t <= most) | (most == d)
     # The loop ends at the cap whatever the distortion, so the last line measures that again.

@@ -58,7 +58,8 @@ def rank_or_error(key: Any, A: Any, k: Any, max_k: Any, **given: Any) -> tuple[i
     if is_concrete(error) and error < (least := least_error(A.dtype)):
         raise ValueError(
             f"{name}={value} cannot be reached in {A.dtype}, where rounding leaves a relative "
-            f"error of up to {least:.0e}. Ask for less, or use float64 with jax_enable_x64."
+            f"error of up to {least:.0e}, or {least**2:.0e} of the variance. Ask for "
+            f"less accuracy, or use float64 with jax_enable_x64."
         )
     return most, error
 

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jsketch.execution import stop_gradient
+
 T = TypeVar("T")
 MAX_COLUMNS = 2**40
 MAX_ROWS = 2**31 - 1
@@ -152,6 +154,7 @@ def traced_fraction(name: str, value: Any) -> Any:
 
     A traced value outside (0, 1) cannot raise, so it becomes NaN.
     """
+    value = stop_gradient(value)
     if not isinstance(value, jax.core.Tracer):
         return fraction(name, value)
     if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
@@ -159,7 +162,7 @@ def traced_fraction(name: str, value: Any) -> Any:
             f"{name} must be one number between 0 and 1, got a traced {jax.typeof(value)}. "
             f"For several, use jax.vmap."
         )
-    value = jax.lax.stop_gradient(value).astype(np.float64 if value.dtype == np.float64 else "f4")
+    value = value.astype(jnp.promote_types(value.dtype, np.float32))
     return jnp.where((value > 0) & (value < 1), value, np.nan)
 
 

@@ -5,9 +5,12 @@ It can only send a product to the exact method, so a wrong guess costs time and 
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jsketch.execution import is_eager, platform, unless
+from jsketch.execution import blocks, has_tracer, is_eager, platform, unless
+from jsketch.linalg import square
 from jsketch.operators import DenseOperator, Operator
 from jsketch.operators.stored import host_view
 from jsketch.sizes.rules import auto_size
@@ -15,6 +18,7 @@ from jsketch.sizes.spectrum import Spectrum
 from jsketch.sizes.traced import namespace
 
 _SIDE = 384  # of the first sample
+_BAND = 2**19  # entries that stay in cache
 _RUN = 16  # neighbouring terms, which are quick to read together
 
 
@@ -36,47 +40,64 @@ def is_too_flat(
     left, right = factors
     eps = max(eps, 1e-100) if isinstance(eps, float) else eps
 
-    def spectra(count: int, rows: int) -> tuple[Spectrum, Spectrum]:
+    def spectra(count: int, rows: int, *, sharp: bool) -> tuple[Spectrum, Spectrum]:
         """Those of so many terms, in at most so many rows of X and columns of Y."""
         starts = np.linspace(0, d - _RUN, count // _RUN).astype(np.int32)
         terms = (starts[:, None] + np.arange(_RUN)).ravel()
         x, y = left[:, terms][:: -(-n // rows)], right[terms][:, :: -(-m // rows)]
-        return _sampled_spectrum(x), _sampled_spectrum(y.T)
+        return _sampled_spectrum(x, sharp), _sampled_spectrum(y.T, sharp)
 
     def by_many_terms() -> Any:
         def enough() -> Any:
-            x, y = spectra(d // 16, min(n, m))
+            x, y = spectra(d // 16, min(n, m), sharp=True)
             return auto_size(x, y, eps, delta) > most
 
         # A few long terms may hold the top of the spectrum, and escape the sample.
-        x, y = _squared_lengths(left, "j"), _squared_lengths(right, "i")
+        x, y = _squared_lengths(left, 0), _squared_lengths(right, 1)
         return unless((x.max() > 2 * x.mean()) | (y.max() > 2 * y.mean()), False, enough)
 
     with np.errstate(all="ignore"):  # a sample that is zero or not finite gives NaN, and so false
-        x, y = spectra(few, 1024)
+        x, y = spectra(few, 1024, sharp=False)
         too_large = auto_size(x, y, eps, delta) >= worth_sizing
         # A sample of so few terms cannot show a stable rank much above this.
         saturated = x.stable_rank + y.stable_rank >= min(few, n, m) / 2
         return unless(too_large | ~saturated, too_large, by_many_terms)
 
 
-def _squared_lengths(A: Any, kept: str) -> Any:
-    """Those of the rows, "i", or the columns, "j", with no copy of real data."""
-    return namespace(A).einsum(f"ij,ij->{kept}", A.conj() if A.dtype.kind == "c" else A, A).real
+def _squared_lengths(A: Any, axis: int) -> Any:
+    """The sums of squares along an axis, with no copy of real data."""
+    if not has_tracer(A):
+        return np.einsum(A.conj(), [0, 1], A, [0, 1], [1 - axis]).real
+
+    def band(first: Any, count: int) -> Array:  # inside a branch, XLA would store all the squares
+        return square(lax.dynamic_slice_in_dim(A, first, count)).sum(axis)
+
+    zeros = jnp.zeros(A.shape[1 - axis], A.real.dtype)
+    height = 1 + _BAND // A.shape[1]
+    if axis:
+        return blocks.fill(band, zeros, 0, len(A), height)
+    return blocks.fold(lambda total, *at: total + band(*at), zeros, len(A), height)
 
 
-def _sampled_spectrum(sample: Any) -> Spectrum:
-    """Sampling spreads a spectrum out, so this one is less flat than that of the whole matrix."""
+def _sampled_spectrum(sample: Any, sharp: bool) -> Spectrum:
+    """Sampling spreads a spectrum out, so this one is less flat than that of the whole matrix.
+
+    A top eigenvalue x shows in the sample as about x (1 + Σ λ / (x − λ) / count), with the sum over
+    the others. By Jensen's inequality the sum is at least
+    mass / (x − typical), where typical = energy / mass. Unless `sharp`, that is taken as zero.
+    """
     xp = namespace(sample)
     rows, count = sample.shape
     sample = sample / abs(sample).max()
-    lengths = _squared_lengths(sample, "j")
+    lengths = (abs(sample) ** 2).sum(0)
     G = sample.conj().T @ sample if count <= max(rows, _SIDE) else sample @ sample.conj().T
     x = G @ np.cos(np.arange(len(G), dtype=lengths.dtype) ** 2)
     for _ in range(12):
         x = G @ (x / xp.linalg.norm(x))
-    # The columns' own lengths raise every eigenvalue by about their mean.
+    shown = xp.linalg.norm(x)
     mass = lengths.sum()
-    top = xp.maximum(xp.linalg.norm(x) - mass / count, mass / count / 4)
     energy = (abs(G) ** 2).sum() - (lengths**2).sum()
+    typical = sharp * energy / mass
+    half = (shown + typical - mass / count) / 2
+    top = xp.maximum(half + xp.maximum(half**2 - shown * typical, 0) ** 0.5, mass / count / 4)
     return Spectrum(np.ones(1), xp.maximum(0, mass / top - 1), xp.maximum(0, energy / top**2 - 1))

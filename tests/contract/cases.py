@@ -327,6 +327,17 @@ CASES = [
         shapes=BOTH,
         sized=True,
     ),
+    Case(
+        "embed with a cap",
+        lambda k, A: js.embed(k, A, eps=0.9, error="additive", max_t=36).points,
+        shapes=BOTH,
+        sized=True,
+    ),
+    Case(
+        "approx_matmul to an error",
+        lambda k, A: js.approx_matmul(k, A, other(A), eps=0.5),
+        sized=True,
+    ),
     Case("polar", lambda _, A: js.polar(A), degree=0, keyed=False),
     Case("polar by steps", lambda _, A: js.polar(A, iters=3), degree=0, keyed=False),
     Case(

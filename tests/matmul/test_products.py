@@ -134,7 +134,7 @@ def test_matmul_error_is_within_ten_percent(rng):
 def test_flat_data_goes_to_the_exact_product_without_a_pilot(key, rng, monkeypatch):
     monkeypatch.delattr(to_error, "size_for")
     X = random(rng, (1024, 16384))
-    for eps in (0.1, 0.21):  # the second takes the larger sample
+    for eps in (0.1, 0.29):  # the second takes the larger sample
         assert js.approx_matmul(key, X, X.T, eps=eps, return_stats=True)[1].used("direct")
 
 
@@ -142,4 +142,4 @@ def test_flat_data_goes_to_the_exact_product_without_a_pilot(key, rng, monkeypat
 def test_a_long_term_outside_the_samples_keeps_flat_data_from_the_exact_product(key, rng):
     X = random(rng, (1024, 16384))
     X[:, 100] *= 300
-    assert js.approx_matmul(key, X, X.T, eps=0.21, return_stats=True)[1].size < 400
+    assert js.approx_matmul(key, X, X.T, eps=0.29, return_stats=True)[1].size < 400

@@ -54,6 +54,7 @@ def test_a_size_has_no_derivative(key):
     dX, deps = jax.jit(jax.grad(f, (0, 1)))(X, 0.5)
     assert (dX == t / 2).all()
     assert deps == 3 * t
+    assert jax.grad(f, 1)(X, 0.5) == 3 * t
 
 
 @pytest.mark.parametrize("n", [1, 2, 1000])

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 
 import jsketch as js
+from jsketch.sizes import RULES
 from tests.contract.cases import CASES, LARGE, SMALL
 from tools.devices.compilers import array
 
@@ -56,6 +57,15 @@ def _training(key, A):
     return optimizer.update(slope, optimizer.init(slope))[0]
 
 
+def _traced_sizes(key, A):
+    """The product is of factors that are large enough to be worth a sketch."""
+    eps, X = jax.nn.sigmoid(A[0, 0]), jnp.tile(A, (8, 32))
+    sizes = [js.sketch_size(key, A, eps=eps, rule=rule) for rule in RULES]
+    points = js.embed(key, X, eps=eps, error="additive", max_t=256).points
+    products = jax.vmap(lambda X: js.approx_matmul(key, X, X.T, eps=eps))(jnp.stack([X, X**2]))
+    return products.sum(0) @ points / sum(sizes)
+
+
 def _with_gradient(call):
     return jax.value_and_grad(lambda key, A: (call(key, A) ** 2).sum(), 1)
 
@@ -78,6 +88,7 @@ def programs():
             _matern,
             _sparse,
             _training,
+            _traced_sizes,
         )
     ]
     for name, call, shape in calls:

@@ -172,3 +172,18 @@ def solvers():
     yield Job(
         "`polar(iters=5)`, the same", lambda _, G: js.polar(G, iters=5), None, (G,), launches=100
     )
+
+
+def traced_sizes():
+    def job(name, call):
+        return Job(name, call, None, (array(D, 1024),), sample=lambda: (_table(),))
+
+    yield job("`sketch_size` for AᵀA", lambda key, A: js.sketch_size(key, A.T, A, eps=0.1))
+    yield job(
+        "`approx_matmul(eps=0.1)` of AᵀA", lambda key, A: js.approx_matmul(key, A.T, A, eps=0.1)
+    )
+    yield job(
+        "the additive `embed(eps=0.1, max_t=4096)` of Aᵀ",
+        lambda key, A: js.embed(key, A.T, eps=0.1, error="additive", max_t=4096),
+    )
+    yield job("`svd(error=0.8, max_k=256)`", functools.partial(js.svd, error=0.8, max_k=256))
