@@ -26,13 +26,7 @@ from jsketch.inputs.arrays import (
     weights,
 )
 from jsketch.inputs.batches import batched, for_each_fit
-from jsketch.inputs.eager import (
-    is_concrete,
-    least_error,
-    rank_or_error,
-    require_eager,
-    require_finite,
-)
+from jsketch.inputs.eager import is_concrete, least_error, rank_or_error, require_finite
 from jsketch.inputs.keys import is_typed_key, key, key_words, reusable
 from jsketch.inputs.matrix_free import MatrixFree, from_functions, operator
 from jsketch.inputs.point_sets import Split, coordinates, point_set

@@ -14,16 +14,6 @@ def is_concrete(tree: Any) -> bool:
     return not has_tracer(tree)
 
 
-def require_eager(tree: Any) -> None:
-    if not is_eager(tree):
-        raise TypeError(
-            "eps sets a shape from the data, so it cannot be used under jit, vmap or grad. Call "
-            "t = js.sketch_size(key, X, Y, eps=eps) outside the transformation, and pass t=t with "
-            "sketch=js.fast_jl. For an embedding's relative error, take t from js.jl_size and "
-            "pass sketch=js.gaussian."
-        )
-
-
 def least_error(dtype: Any) -> float:
     """The relative error that rounding may leave in a decomposition."""
     return 80 * float(jnp.finfo(dtype).eps)
