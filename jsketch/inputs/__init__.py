@@ -19,6 +19,7 @@ from jsketch.inputs.arrays import (
     positions,
     reader,
     real_dtype,
+    require_real,
     right_side,
     shift,
     start,

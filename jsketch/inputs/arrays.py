@@ -48,6 +48,12 @@ def is_operator(A: Any) -> bool:
     return hasattr(A, "rmatmat") or hasattr(A, "in_structure")
 
 
+def require_real(name: str, A: Any) -> None:
+    """For the entries of a sketch."""
+    if A.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, as every sketch is; got dtype {A.dtype}.")
+
+
 def _from_host(name: str, A: Any) -> Any:
     """Views any other container as a NumPy array, without copying where it can."""
     if isinstance(A, np.ma.MaskedArray):
@@ -58,6 +64,11 @@ def _from_host(name: str, A: Any) -> Any:
         return A
     if is_operator(A):
         raise TypeError(f"{name} must be an array, got an operator. This step needs its entries.")
+    if hasattr(A, "map_sparse"):
+        raise TypeError(
+            f"{name} must be an array, got a Sketch of shape {A.shape}. Its todense() gives the "
+            f"matrix. To sketch data with it, use S @ A."
+        )
     if isinstance(A, dict):
         raise TypeError(
             f"{name} must be an array of numbers, got a dict. For a tree like the parameters of a "

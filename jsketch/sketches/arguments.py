@@ -20,10 +20,27 @@ def build(sketch: SketchMaker, key: Array, t: Any, d: int) -> Sketch:
     shape = inputs.sketch_rows(t)[0], d
     S = sketch(key, t, d)
     if not isinstance(S, Sketch):
-        raise TypeError(f"sketch must return a Sketch, got {type(S).__name__}.")
+        raise TypeError(
+            f"sketch must return a Sketch, got {type(S).__name__}. "
+            f"js.as_sketch makes one of a matrix."
+        )
     if S.shape != shape:
         raise ValueError(f"sketch returned shape {S.shape} when asked for {shape}.")
     return S
+
+
+def given_sketch(sketch: Any, key: Array, t: int | None, d: int, *, default_t: int) -> Sketch:
+    """Checks a `sketch=` argument that may be a family or a `Sketch`, beside any checked `t=`."""
+    if callable(sketch):
+        return build(sketch, key, t or default_t, d)
+    if not isinstance(sketch, Sketch):
+        raise TypeError(
+            f"sketch must be a Sketch or a function (key, t, d) -> Sketch, such as js.srht; got "
+            f"{type(sketch).__name__}. js.as_sketch makes a Sketch of a matrix."
+        )
+    if sketch.shape != (t or sketch.shape[0], d):
+        raise ValueError(f"sketch must have shape ({t or 't'}, {d}) here, got {sketch.shape}.")
+    return sketch
 
 
 def require_sketch(S: Any) -> Sketch:

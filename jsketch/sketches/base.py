@@ -13,23 +13,34 @@ from jsketch.execution import compiled, entry_point, is_eager, pytree, static
 from jsketch.inputs import Data, Sparse
 from jsketch.kernels.products import tall
 from jsketch.kernels.products.coo import coo_product
+from jsketch.kernels.products.sparse_pairs import sparse_product
 from jsketch.kernels.runtime.zero_copy import can_zero_copy, zero_copy
 from jsketch.kernels.sketching.threefry import to_words
 from jsketch.sketches import host
 from jsketch.sketches.application import apply
-from jsketch.types import DTypeLike, Index, MatrixLike, PrecisionLike
+from jsketch.types import ArrayLike, DTypeLike, Index, MatrixLike, PrecisionLike
+
+_LAZY = "this sketch is lazy, and stores no values. S.explicit() is the same matrix, stored."
+
+
+class _NoValues:
+    """Unlike a property, it leaves a subclass free to have a field of the same name."""
+
+    def __get__(self, S: object, owner: type | None = None) -> Array:
+        raise AttributeError(_LAZY)
 
 
 class Sketch:
-    """A lazy real matrix of shape `(t, d)`, with E[SᵀS] = I.
+    """A real matrix of shape `(t, d)`. Those of our families are lazy, and have E[SᵀS] = I.
 
-    It is an immutable pytree, and it pickles.
+    It is an immutable pytree, and it pickles. `as_sketch` and `explicit` give stored ones.
 
     | Expression | Meaning |
     |---|---|
     | `S @ A`, `A @ S.T` | reduce the rows or the columns of `A`, as `matmul` would |
     | `S.T @ Y`, `Y @ S` | the adjoint |
     | `S2 @ S1` | a lazy composition |
+    | `S.values` | the stored entries: a (t, d) array, or a vector if the sketch is sparse |
 
     Example:
         >>> S = js.sparse_sign(key, 64, 1000)
@@ -41,6 +52,7 @@ class Sketch:
     ndim = 2
     borrows = False  # whether `map` passes its array straight to a kernel, and so needs no copy
     widens = False  # whether `map` takes half precision, and returns float32
+    values: Any = _NoValues()
 
     # A family gives `shape` and `map`. It overrides the other hooks where it can do better.
 
@@ -77,6 +89,10 @@ class Sketch:
         """Hook: the matrix."""
         t, d = self.shape
         return self.map(jnp.eye(min(t, d), dtype=dtype), int(t < d), t < d)
+
+    def sparse_entries(self, dtype: DTypeLike) -> Sparse | None:
+        """Hook: the matrix if it is sparse, and otherwise None."""
+        return None
 
     def cache(self, dtype: DTypeLike) -> "Sketch":
         """Hook: a sketch that stores whatever makes it faster to apply."""
@@ -210,6 +226,43 @@ class Sketch:
         inputs.dense_size("the dense sketch", self.shape, "Apply it with @, or take .columns().")
         return _entries(self, dtype=inputs.real_dtype(dtype))
 
+    @entry_point
+    def explicit(self, dtype: DTypeLike | None = None) -> "Sketch":
+        """The same matrix with its entries stored, so that `values` can be read and trained.
+
+        It is sparse for `sparse_sign`, `countsketch`, `sampling` and a sparse `as_sketch`, and for
+        their transposes and blocks of columns. Any other sketch, a composition too, becomes dense.
+
+        Args:
+            dtype: that of the values. The default is the one they have, or for a lazy sketch JAX's
+                default float.
+
+        Returns:
+            A sketch of shape (t, d), like one from `as_sketch`.
+
+        Example:
+            >>> js.countsketch(key, 8, 100).explicit().values.shape
+            (100,)
+        """
+        dtype = natural_dtype(self) if dtype is None else inputs.real_dtype(dtype)
+        return _explicit(self, dtype=dtype)
+
+    def with_values(self, values: ArrayLike) -> "Sketch":
+        """A sketch with other `values` in the same places. Results are differentiable in them.
+
+        Args:
+            values: real numbers, of the shape of `S.values`.
+
+        Returns:
+            A sketch of shape (t, d). A sparse one stays sparse, in derivatives too.
+
+        Example:
+            >>> S = js.countsketch(key, 8, 100).explicit()
+            >>> jax.grad(lambda v: (S.with_values(v) @ jnp.ones(100)).sum())(S.values).shape
+            (100,)
+        """
+        raise TypeError(_LAZY)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape})"
 
@@ -227,6 +280,121 @@ def _entries(S: Sketch, *, dtype: Any) -> Array:
     return S.entries(dtype)
 
 
+@compiled
+def _explicit(S: Sketch, *, dtype: Any) -> Sketch:
+    return stored(S.sparse_entries(dtype) or S.todense(dtype))
+
+
+def natural_dtype(S: Sketch) -> np.dtype:
+    """That of a stored sketch's values, and JAX's default float for a lazy one."""
+    S = S.source if isinstance(S, Transpose) else S
+    return inputs.real_dtype(S.values.dtype if isinstance(S, _Stored) else None)
+
+
+def stored(M: Data) -> Sketch:
+    """The sketch that is this checked, real matrix."""
+    if isinstance(M, Sparse):
+        return SparseSketch(M.values, M.rows, M.cols, *M.shape)
+    return DenseSketch(M)
+
+
+@pytree
+class _Stored(Sketch):
+    values: Array
+
+    @entry_point
+    def with_values(self, values: ArrayLike) -> Sketch:
+        return dataclasses.replace(self, values=_checked_values(values, self.values.shape))
+
+    def _one(self, axes: int, dtype: DTypeLike) -> Array:
+        """The values in `dtype`. They have so many axes, unless `vmap` has stacked sketches."""
+        if self.values.ndim > axes:
+            raise ValueError("S is a batch of sketches. Map over it with jax.vmap.")
+        return self.values.astype(dtype)
+
+
+def _checked_values(values: Any, shape: tuple[int, ...]) -> Array:
+    values = inputs.array("values", values)
+    inputs.require_real("values", values)
+    if values.shape != shape:
+        raise ValueError(f"values must have the shape {shape} of S.values, got {values.shape}.")
+    return jnp.asarray(values)
+
+
+@pytree
+class DenseSketch(_Stored):
+    """A sketch whose `values` are its matrix."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[-2], self.values.shape[-1]
+
+    def map(self, x: Array, axis: int, adjoint: bool) -> Array:
+        precision = inputs.product_precision.value
+        return tall.along(self.entries(x.dtype), x, axis, transposed=adjoint, precision=precision)
+
+    def map_sparse(self, A: Sparse, axis: int) -> Array:
+        A = A.T if axis else A
+        out = coo_product(A.values, self.entries(A.dtype).T, A.cols, A.rows, size=A.shape[1])
+        return out if axis else out.T
+
+    def window(self, offset: Array, size: int) -> Sketch:
+        return DenseSketch(_columns(self.values, offset, size=size))
+
+    def entries(self, dtype: DTypeLike) -> Array:
+        return self._one(2, dtype)
+
+
+@compiled
+def _columns(M: Array, offset: Array, *, size: int) -> Array:
+    """Those past the end of M are zero."""
+    return jnp.take(M, offset[0] + jnp.arange(size, dtype=np.uint32), -1, fill_value=0)
+
+
+@pytree
+class SparseSketch(_Stored):
+    """A sketch with `values` at `rows` and `cols`, which are as in `Sparse`."""
+
+    rows: Array
+    cols: Array
+    t: int = static()
+    d: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.t, self.d
+
+    @property
+    def T(self) -> Sketch:
+        return SparseSketch(self.values, self.cols, self.rows, self.d, self.t)
+
+    def map(self, x: Array, axis: int, adjoint: bool) -> Array:
+        M = self.sparse_entries(x.dtype)
+        M = M.T if adjoint else M
+        x = jnp.moveaxis(x, axis, 0)
+        y = coo_product(M.values, x.reshape(len(x), -1), M.rows, M.cols, size=M.shape[0])
+        return jnp.moveaxis(y.reshape(-1, *x.shape[1:]), 0, axis)
+
+    def map_sparse(self, A: Sparse, axis: int) -> Array:
+        if self.t >= self.d:  # the result is no smaller than the data made dense
+            return super().map_sparse(A, axis)
+        out = sparse_product(self.sparse_entries(A.dtype), A.T if axis else A)
+        return out.T if axis else out
+
+    def window(self, offset: Array, size: int) -> Sketch:
+        """It keeps all the values, and marks those of other columns as padding."""
+        local = self.cols.astype(np.uint32) - offset[0]
+        inside = (local < size) & (self.cols < self.d)
+        cols = jnp.where(inside, local, size).astype(np.int32)
+        return dataclasses.replace(self, cols=cols, d=size)
+
+    def entries(self, dtype: DTypeLike) -> Array:
+        return self.sparse_entries(dtype).todense()
+
+    def sparse_entries(self, dtype: DTypeLike) -> Sparse:
+        return Sparse(self._one(1, dtype), self.rows, self.cols, self.shape)
+
+
 @pytree
 class Transpose(Sketch):
     source: Sketch
@@ -241,6 +409,25 @@ class Transpose(Sketch):
 
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
         return self.source.map(x, axis, not adjoint)
+
+    def map_sparse(self, A: Sparse, axis: int) -> Array:
+        if isinstance(self.source, DenseSketch):
+            return DenseSketch(self.entries(A.dtype)).map_sparse(A, axis)
+        return super().map_sparse(A, axis)
+
+    @property
+    def values(self) -> Array:
+        return self.source.values.T
+
+    @entry_point
+    def with_values(self, values: ArrayLike) -> Sketch:
+        if not isinstance(self.source, _Stored):
+            return super().with_values(values)
+        return self.source.with_values(_checked_values(values, self.shape).T).T
+
+    def sparse_entries(self, dtype: DTypeLike) -> Sparse | None:
+        M = self.source.sparse_entries(dtype)
+        return M and M.T
 
     def entries(self, dtype: DTypeLike) -> Array:
         return self.source.entries(dtype).T
@@ -298,6 +485,10 @@ class Window(Sketch):
         )
         return self.source.map(jnp.moveaxis(padded, 0, axis), axis, False)
 
+    def sparse_entries(self, dtype: DTypeLike) -> Sparse | None:
+        M = self.source.sparse_entries(dtype)
+        return M and stored(M).window(self.offset, self.size).sparse_entries(dtype)
+
 
 @pytree
 class Cached(Sketch):
@@ -313,14 +504,7 @@ class Cached(Sketch):
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
         if x.dtype.itemsize > self.matrix.dtype.itemsize:
             return self.source.map(x, axis, adjoint)
-        M = self.matrix.astype(x.dtype)
-        if not isinstance(M, Sparse):
-            precision = inputs.product_precision.value
-            return tall.along(M, x, axis, transposed=adjoint, precision=precision)
-        M = M.T if adjoint else M
-        x = jnp.moveaxis(x, axis, 0)
-        y = coo_product(M.values, x.reshape(len(x), -1), M.rows, M.cols, size=M.shape[0])
-        return jnp.moveaxis(y.reshape(-1, *x.shape[1:]), 0, axis)
+        return stored(self.matrix).map(x, axis, adjoint)
 
     def map_sparse(self, A: Sparse, axis: int) -> Array:
         return self.source.map_sparse(A, axis)
@@ -330,3 +514,6 @@ class Cached(Sketch):
 
     def entries(self, dtype: DTypeLike) -> Array:
         return self.source.entries(dtype)
+
+    def sparse_entries(self, dtype: DTypeLike) -> Sparse | None:
+        return self.source.sparse_entries(dtype)

@@ -11,7 +11,7 @@ from jsketch.inputs import Sparse
 from jsketch.kernels.sketching.threefry import Stream, threefry
 from jsketch.sketches.base import Sketch
 from jsketch.sketches.stream import poisoned
-from jsketch.types import ArrayLike
+from jsketch.types import ArrayLike, DTypeLike
 
 
 @pytree
@@ -44,6 +44,10 @@ class Sampling(Sketch):
     def map_sparse(self, A: Sparse, axis: int) -> Array:
         rows = (A.T if axis else A).take(self.indices)
         return self._scaled(rows.T if axis else rows, axis)
+
+    def sparse_entries(self, dtype: DTypeLike) -> Sparse:
+        rows = jnp.arange(self.shape[0], dtype=np.int32)
+        return Sparse(self.scales.astype(dtype), rows, self.indices, self.shape)
 
     def window(self, offset: Array, size: int) -> Sketch:
         local = self.indices.astype(np.uint32) - offset[0]

@@ -36,6 +36,10 @@ class SparseSign(Keyed):
     def entries(self, dtype: Any) -> Array:
         return _as_sparse(self, dtype=dtype).todense()
 
+    def sparse_entries(self, dtype: Any) -> Sparse:
+        inputs.dense_size("the stored entries", (self.nnz, self.d), "Take .columns() first.")
+        return _as_sparse(self, dtype=dtype)
+
     def cache(self, dtype: Any) -> Sketch:
         inputs.dense_size("the cache", (self.nnz, self.d), "Use the sketch as it is.")
         return Cached(self, _as_sparse(self, dtype=dtype))
