@@ -9,6 +9,7 @@ from jsketch import inputs
 from jsketch.execution import blocks, compiled
 from jsketch.kernels.products import tall
 from jsketch.operators import DenseOperator, Operator, as_operator
+from jsketch.sketches import Sketch
 
 
 def operands(
@@ -33,7 +34,7 @@ def _operand(
     name: str, A: Any, inner: int, sketched: bool, **options: Any
 ) -> tuple[Operator, tuple[int, ...]]:
     """The factor as a matrix, and its own shape. A vector lies along the `inner` axis."""
-    if not isinstance(A, Array) and not inputs.is_operator(A) and not callable(A):
+    if not isinstance(A, Array | Sketch) and not inputs.is_operator(A) and not callable(A):
         A = inputs.data(name, A, convert=False)
     vector = getattr(A, "ndim", 2) == 1
     if vector:

@@ -51,7 +51,8 @@ def stored_operands(X: Any, Y: Any) -> tuple[Operator, Operator, tuple[int, ...]
     for name, A in (("X", X), ("Y", Y)):
         if not isinstance(A, DenseOperator | SparseOperator):
             raise TypeError(
-                f"{name} is an operator, but sampling needs entries. Use approx_matmul."
+                f"{name} is an operator or a lazy Sketch, but sampling needs entries. "
+                f"Use approx_matmul."
             )
     return X, Y, shape
 

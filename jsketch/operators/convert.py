@@ -14,8 +14,9 @@ from jsketch.operators.out_of_core import OutOfCore
 from jsketch.operators.stored import (
     HermitianOperator,
     MatrixFreeOperator,
+    of_sketch,
 )
-from jsketch.sketches import host
+from jsketch.sketches import Sketch, host
 from jsketch.types import DTypeLike
 
 Matvec = Callable[[Array], Array]
@@ -37,6 +38,8 @@ def as_operator(
         result: a checked `dtype=` argument.
         transient: False if the operator will outlive the call, or be mapped with `vmap`.
     """
+    if isinstance(A, Sketch):
+        A = of_sketch(inputs.short_axes(name, A))
     if inputs.is_operator(A):
         A = inputs.operator(name, A, transient=transient)
         return from_data(inputs.for_result(name, A, result))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.execution import entry_point, platform, pytree
+from jsketch.execution import entry_point, platform, pytree, static
 from jsketch.floats import by_parts
 from jsketch.inputs import MatrixFree, Sparse
 from jsketch.inputs.sparse import rough_count
@@ -17,6 +17,7 @@ from jsketch.kernels.runtime.zero_copy import ZeroCopy, loaded, on_kernels
 from jsketch.operators.base import Operator, Stored, from_data
 from jsketch.sketches import Sketch
 from jsketch.sketches.application import apply
+from jsketch.sketches.base import DenseSketch, SparseSketch, natural_dtype
 
 
 class _OfData(Operator):
@@ -196,6 +197,35 @@ class HermitianOperator(MatrixFreeOperator):
 
     def rmatmat(self, Y: Array) -> Array:
         return self.data.matmat(Y)
+
+
+@pytree
+class SketchOperator(Operator):
+    """A lazy sketch that was passed as the matrix."""
+
+    sketch: Sketch
+    real: np.dtype = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sketch.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.real
+
+    def matmat(self, X: Array) -> Array:
+        return apply(self.sketch, X.astype(jnp.result_type(X, self.real)), axis=0)
+
+    def rmatmat(self, Y: Array) -> Array:
+        return SketchOperator(self.sketch.T, self.real).matmat(Y)
+
+
+def of_sketch(S: Sketch) -> Operator:
+    dtype = natural_dtype(S)
+    if isinstance(S, DenseSketch | SparseSketch):
+        return from_data(S.sparse_entries(dtype) or S.entries(dtype))
+    return SketchOperator(S, dtype)
 
 
 from_data.register(object, DenseOperator)
