@@ -22,6 +22,7 @@ from jsketch.execution import (
 )
 from jsketch.least_squares.derivative import differentiable
 from jsketch.least_squares.direct import refined_directly
+from jsketch.least_squares.given_sketch import checked_sketch, from_sketch
 from jsketch.least_squares.heavy_rows import RowWeights, holds_for_columns, holds_for_rows
 from jsketch.least_squares.normal_equations import is_wide
 from jsketch.least_squares.plain_cg import affordable_steps, plain_cg
@@ -37,6 +38,7 @@ from jsketch.least_squares.sketching import (
 from jsketch.linalg import divided, epsilon, magnitude, norm, with_derivative_of
 from jsketch.operators import DenseOperator, Operator, as_operator, needs_optimiser
 from jsketch.operators.derived import Scaled, Weighted, probed_size
+from jsketch.sketches import Sketch, SketchMaker
 from jsketch.stats import Stats, charged, tally
 from jsketch.types import ArrayLike, MatrixLike, Scalar
 
@@ -64,9 +66,11 @@ class Solution(NamedTuple):
 # fmt: off
 @overload
 def lstsq(key: Array, A: MatrixLike, b: ArrayLike, *, ridge: Scalar = ..., eps: float | None = ...,
+    sketch: SketchMaker | Sketch | None = ..., t: int | None = ...,
     progress: bool | None = ..., return_stats: Literal[False] = ...) -> Solution: ...
 @overload
 def lstsq(key: Array, A: MatrixLike, b: ArrayLike, *, ridge: Scalar = ..., eps: float | None = ...,
+    sketch: SketchMaker | Sketch | None = ..., t: int | None = ...,
     progress: bool | None = ..., return_stats: Literal[True]) -> tuple[Solution, Stats]: ...
 # fmt: on
 @entry_point
@@ -78,6 +82,8 @@ def lstsq(
     *,
     ridge: Scalar = 0.0,
     eps: float | None = None,
+    sketch: SketchMaker | Sketch | None = None,
+    t: int | None = None,
     progress: bool | None = None,
     return_stats: bool = False,
 ) -> Solution | tuple[Solution, Stats]:
@@ -109,6 +115,14 @@ def lstsq(
         eps: solve only the sketched problem, from one sketch. The residual is then within
             1 + eps of the least, about 999 times in 1000. If that sketch would keep half of the
             rows or more, it solves the whole problem instead.
+        sketch: a function `(key, t, d) -> Sketch`, or a `Sketch` of shape (t, max(n, d)), to
+            precondition with. The method is then always `"sketch_and_precondition"`, and
+            `Stats.products` shows how good the sketch is. The sketch is measured against a
+            factorisation of our own, so the call is no faster than the default. If it stretches
+            some vectors in the range of `A` about 100 times as much as others, `converged` is
+            false. It cannot go with `eps`: to sketch and solve, use `lstsq(key, S @ A, S @ b)`.
+        t: the rows of that sketch, which is a `sparse_sign` if only `t` is given. The default is
+            6 m, and 64 at least.
         progress: as in `svd`.
         return_stats: whether to return the `Stats` too.
 
@@ -128,13 +142,14 @@ def lstsq(
     key = inputs.key(key)
     A = as_operator("A", inputs.in_blocks("A", A, (key, b, ridge), progress))
     b = inputs.right_side(b, A.shape)
+    S = checked_sketch(sketch, key, t, eps, _tall(A))
     t = None if eps is None else _one_pass_rows(A.shape[1], inputs.fraction("eps", eps))
     if t is None or 2 * t >= A.shape[0]:
         t = None
         require_room(_tall(A))
     ridge = inputs.penalty("ridge", ridge)
     with optimisation(needs_optimiser(A, b.size + min(A.shape), b)):
-        solution, stats = _lstsq(key, A, b, ridge, t=t)
+        solution, stats = _lstsq(key, A, b, ridge, S, t=t)
     return (solution, stats) if return_stats else solution
 
 
@@ -173,23 +188,23 @@ def _tall(A: Operator) -> Operator:
 
 @compiled(in_stages=True)
 def _lstsq(
-    key: Array, A: Operator, b: Array, ridge: Any, *, t: int | None
+    key: Array, A: Operator, b: Array, ridge: Any, S: Sketch | None, *, t: int | None
 ) -> tuple[Solution, Stats]:
-    """With `t`, it solves only the problem sketched to so many rows."""
+    """With `t`, it solves only the problem sketched to so many rows. `S` is a user's sketch."""
     problem = _Problem(A, *_normalized(key, A, b, ridge))
-    found = _search(key, stop_gradient(problem), t=t)
+    found = _search(key, *stop_gradient((problem, S)), t=t)
     return _finished(key, problem, found, b, t=t)
 
 
 @per_platform
-def _search(key: Array, problem: _Problem, *, t: int | None) -> _Found:
+def _search(key: Array, problem: _Problem, S: Sketch | None, *, t: int | None) -> _Found:
     tall = _tall(problem.A)
     exact = not t and is_exact(tall, problem.b)
-    steps = 0 if t or exact else affordable_steps(tall)
+    steps = 0 if t or exact or S is not None else affordable_steps(tall)
     attempts = [
         lambda _: _by_plain_cg(key, problem, steps=steps),
         lambda failed: _by_factor(
-            key, problem, t, exact, failed.stats.products if failed else np.int32(0)
+            key, problem, S, t, exact, failed.stats.products if failed else np.int32(0)
         ),
     ]
 
@@ -222,7 +237,12 @@ def _by_plain_cg(key: Array, problem: _Problem, *, steps: int) -> _Found:
 
 @optimisation(True)
 def _by_factor(
-    key: Array, problem: _Problem, one_pass_rows: int | None, exact: bool, spent: Any
+    key: Array,
+    problem: _Problem,
+    S: Sketch | None,
+    one_pass_rows: int | None,
+    exact: bool,
+    spent: Any,
 ) -> _Found:
     t = max(problem.A.shape) if exact else one_pass_rows or sketch_rows(_tall(problem.A))
     if one_pass_rows:
@@ -238,7 +258,12 @@ def _by_factor(
     factor = factorize(
         key, tall, b, problem.ridge, t, by_cholesky=by_cholesky, one_pass=bool(one_pass_rows)
     )
-    return _solved(problem, factor, spent, method=method, exact=exact)._replace(factor=factor)
+    if S is None:
+        found = _solved(problem, factor, spent, method=method, exact=exact)
+    else:  # the check and the derivative keep our own factor
+        theirs = _from_sketch(S, problem, factor)
+        found = _solved(problem, theirs, spent, method="sketch_and_precondition", exact=False)
+    return found._replace(factor=factor)
 
 
 @compiled
@@ -254,6 +279,11 @@ def _weighted(problem: _Problem, cap: RowWeights | None) -> tuple[Operator, Arra
     if is_wide(A):
         return Weighted(A.H, cap.weights).H, problem.b
     return Weighted(A, cap.weights), problem.b * cap.weights[:, None]
+
+
+@compiled
+def _from_sketch(S: Sketch, problem: _Problem, factor: Factor) -> Factor:
+    return from_sketch(S, *_weighted(problem, factor.cap), problem.ridge, factor)
 
 
 @compiled
