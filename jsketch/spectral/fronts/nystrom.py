@@ -9,9 +9,21 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.execution import compiled, entry_point
-from jsketch.linalg import cholesky, descending_eigh, dot, epsilon, inner, magnitude, norm, qr
+from jsketch.linalg import (
+    cholesky,
+    descending_eigh,
+    dot,
+    epsilon,
+    inner,
+    magnitude,
+    norm,
+    qr,
+    range_basis,
+    unit_columns,
+)
 from jsketch.operators import Operator, as_operator
-from jsketch.sketches import normal
+from jsketch.sketches import Sketch, SketchMaker, normal
+from jsketch.sketches.arguments import given_sketch
 from jsketch.spectral.fronts.svd import exact_svd
 from jsketch.spectral.results import Eigenpairs
 from jsketch.types import MatrixLike
@@ -20,7 +32,14 @@ _NEGLIGIBLE = 3e-4  # of the largest eigenvalue: half the digits of float32
 
 
 @entry_point
-def nystrom(key: Array, A: MatrixLike, k: int, *, t: int | None = None) -> Eigenpairs:
+def nystrom(
+    key: Array,
+    A: MatrixLike,
+    k: int,
+    *,
+    t: int | None = None,
+    sketch: SketchMaker | Sketch | None = None,
+) -> Eigenpairs:
     """Approximate leading eigenpairs of a positive semidefinite matrix (Tropp et al., 2017).
 
     The values never exceed the true ones, and are exact when the rank is below `t`.
@@ -35,6 +54,9 @@ def nystrom(key: Array, A: MatrixLike, k: int, *, t: int | None = None) -> Eigen
         A: an (n, n) dense or sparse matrix, or an operator.
         k: how many pairs.
         t: the number of products in the first pass, at least `k`. The default is 2k + 10.
+        sketch: a function `(key, t, d) -> Sketch`, or a `Sketch` of shape (t, n), whose rows take
+            the place of Gaussian probes if t < n. Derivatives reach its values. With a poor sketch
+            the values still never exceed the true ones, but may be too low at any rank.
 
     Returns:
         `Eigenpairs`, which unpack as `w` of shape (k,) and `V` of shape (n, k).
@@ -52,8 +74,12 @@ def nystrom(key: Array, A: MatrixLike, k: int, *, t: int | None = None) -> Eigen
     A = as_operator("A", A)
     n = inputs.square("A", A.shape)
     k = inputs.rank(k, A.shape)
-    t = 2 * k + 10 if t is None else inputs.integer("t", t, least=k)
-    pairs, indefinite = _nystrom(key, A, k=k, t=min(t, n))
+    t = None if t is None else inputs.integer("t", t, least=k)
+    S = None if sketch is None else given_sketch(sketch, key, t, n, default_t=2 * k + 10)
+    if S is not None:
+        t = inputs.integer("the number of the sketch's rows", S.shape[0], least=k)
+    t = min(t or 2 * k + 10, n)
+    pairs, indefinite = _nystrom(key, A, S if t < n else None, k=k, t=t)
     if inputs.is_concrete(indefinite) and indefinite:
         warnings.warn(
             "A is not positive semidefinite, so nystrom gives NaN. Use js.eigh.", RuntimeWarning, 3
@@ -62,9 +88,14 @@ def nystrom(key: Array, A: MatrixLike, k: int, *, t: int | None = None) -> Eigen
 
 
 @compiled
-def _nystrom(key: Array, A: Operator, *, k: int, t: int) -> tuple[Eigenpairs, Array]:
+def _nystrom(
+    key: Array, A: Operator, S: Sketch | None, *, k: int, t: int
+) -> tuple[Eigenpairs, Array]:
     n = A.shape[0]
-    probes, _ = qr(normal(key, (n, t), A.dtype))
+    if S is None:
+        probes, _ = qr(normal(key, (n, t), A.dtype))
+    else:  # a row that adds nothing to the others gives way to a random one
+        probes = range_basis(unit_columns(S.entries(jnp.finfo(A.dtype).dtype).T)).astype(A.dtype)
     Y = A.matmat(probes)
     scale = magnitude(Y)
     Y = Y / scale
