@@ -1,6 +1,7 @@
 """The error of the approximate product against the sketch size."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -20,6 +21,7 @@ from jsketch.matmul.sampled import importance, stored_operands
 from jsketch.norms import frobenius_norm
 from jsketch.operators import DenseOperator, Operator
 from jsketch.sketches import (
+    Sketch,
     SketchMaker,
     build,
     fast_jl,
@@ -59,14 +61,15 @@ def error_vs_t(
     sketch: SketchMaker | Literal["importance"] | None = None,
     norm: Norm = "spectral",
     deflate: int = 0,
+    static: bool = False,
     memory: int = MEMORY,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Results:
     """The relative error of `approx_matmul` at each size, over independent trials.
 
-    All sizes and trials run under `vmap` in one compiled program. The sizes of one trial
-    share its key.
+    All sizes and trials run under `vmap` in one compiled program, unless `static` is set. The
+    sizes of one trial share its key.
 
     Args:
         key: a PRNG key.
@@ -75,9 +78,11 @@ def error_vs_t(
         ts: the sizes.
         trials: the number of runs at each size.
         sketch: as in `approx_matmul`, or `"importance"` for `sampled_matmul`. A function of
-            your own gets a traced `t`, as in `sweep`.
+            your own gets a traced `t`, as in `sweep`, unless `static` is set.
         norm: `"spectral"` or `"frobenius"`. The error is ‖C − XY‖ / (‖X‖ ‖Y‖) in that norm.
         deflate: as in `approx_matmul`.
+        static: whether `sketch` gets `t` as a Python int, with one program for each size. A family
+            that makes an array of t rows needs that. The trials have the same keys either way.
         memory: as in `sweep`.
         devices: as in `sweep`.
         progress: as in `sweep`.
@@ -103,8 +108,15 @@ def error_vs_t(
         raise ValueError(f"deflate must be 0 with importance sampling, got {deflate}.")
     maker: Any = None if sampled else sparse_sign if sketch is None else sketch
     problem, theory = _prepare(key, X, Y, ts, norm=norm, sampled=sampled)
-    trial = padded_trial(_Trial(maker, norm, deflate), key, int(ts.max()), problem)
-    errors = run(key, trial, ts, trials, memory, devices, progress)
+    trial = _Trial(maker, norm, deflate)
+
+    def errors_at(sizes: np.ndarray) -> Array:
+        rows = int(sizes.max())
+        fn = (lambda problem, key, _: trial(problem, key, rows)) if static else trial
+        traced = padded_trial(fn, key, rows, problem)
+        return run(key, traced, sizes, trials, memory, devices, progress)  # type: ignore[no-any-return]
+
+    errors = jnp.vstack([errors_at(t) for t in ts[:, None]]) if static else errors_at(ts)
     label = (
         "importance sampling"
         if sampled
@@ -144,13 +156,27 @@ def _prepare(
     return _Problem(X, Y, exact, jnp.stack(norms), weights), theory
 
 
+def _built(family: SketchMaker, key: Array, t: Array | int, rows: int, d: int) -> Sketch:
+    """A traced t makes a family fail in many ways, so a second call tells if that was the cause."""
+    try:
+        return build(family, key, t, d)
+    except Exception as cause:
+        if isinstance(t, int):
+            raise
+        jax.eval_shape(functools.partial(build, family, t=rows, d=d), key)
+        raise TypeError(
+            "this sketch needs t as a Python int, but error_vs_t traces t so as to compile once. "
+            "Pass static=True."
+        ) from cause
+
+
 @dataclasses.dataclass(frozen=True)
 class _Trial:
     sketch: SketchMaker | None
     norm: str
     deflate: int
 
-    def __call__(self, problem: _Problem, key: Array, t: Array) -> Array:
+    def __call__(self, problem: _Problem, key: Array, t: Array | int) -> Array:
         X, Y, exact, norms, weights = problem
         rows = inputs.padded_to.value - self.deflate
         d = X.shape[1]
@@ -165,7 +191,7 @@ class _Trial:
             )
         else:
             with inputs.padded_to(rows):
-                S = build(self.sketch, key, t - k, d)
+                S = _built(self.sketch, key, t - k, rows, d)
                 left, right = factors(S, X, Y, dominant_subspace(key, X, Y, k=k))
         E = linalg.dot(left, right) - exact
         error = (
