@@ -113,14 +113,14 @@ def logdet(
         lambda: choose_stages(A, probes, method, max_iters, with_trial=False),
         lambda stages: _logdet(key, A, shift, shared, probes=probes, stages=stages),
     )
-    if inputs.is_concrete(result.value) and np.isnan(result.value):
+    if inputs.is_concrete(result.value) and math.isnan(result.value):
         warnings.warn(
             "A + shift · I is not finite, Hermitian and positive definite to working precision, so "
             "logdet gives NaN. Raise shift, or use float64.",
             RuntimeWarning,
             4,
         )
-    elif inputs.is_concrete(result.stderr) and probes > 1 and np.isinf(result.stderr):
+    elif inputs.is_concrete(result.stderr) and probes > 1 and math.isinf(result.stderr):
         warnings.warn(
             f"logdet did not converge in {max_iters} steps, so its stderr is infinite. Raise "
             f"max_iters or shift, or use method='direct'.",

@@ -1,6 +1,7 @@
 """The trace of a function of a Hermitian matrix, by stochastic Lanczos quadrature."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -72,7 +73,7 @@ def trace_function(
     if takes_direct(A, method, "lanczos", 16 * probes, 384):
         return _directly(key, f, A)
     result = _by_lanczos(key, f, A, probes=probes, max_iters=max_iters)
-    if inputs.is_concrete(result.stderr) and probes > 1 and np.isinf(result.stderr):
+    if inputs.is_concrete(result.stderr) and probes > 1 and math.isinf(result.stderr):
         warnings.warn(
             f"trace_function did not converge in {max_iters} steps, so its stderr is infinite. "
             f"Raise max_iters, or use method='direct'.",

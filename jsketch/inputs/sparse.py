@@ -81,7 +81,7 @@ def index_words(index: Any, length: int) -> Any:
         return index if index.dtype == np.int32 else index.astype(np.int32)
     if index.dtype.itemsize < 8:
         return jnp.stack([index, jnp.zeros_like(index)]).astype(np.uint32)
-    stack = np.stack if isinstance(index, np.ndarray) else jnp.stack
+    stack: Any = np.stack if isinstance(index, np.ndarray) else jnp.stack
     return stack([index & 0xFFFFFFFF, index >> 32]).astype(np.uint32)
 
 

@@ -48,7 +48,7 @@ def product_to_error(
     C, size = run(key, X, Y, eps, delta=delta, sketch=sketch, nnz=nnz, deflate=deflate)
     if has_tracer(eps):
         return C * jnp.where(jnp.isnan(eps), np.nan, 1).astype(C.dtype), size
-    if not has_tracer(C) and size == X.shape[1] and not np.isfinite(C).all():
+    if not has_tracer(C) and size == X.shape[1] and not np.isfinite(np.asarray(C)).all():
         for name, A in (("X", X), ("Y", Y)):
             inputs.require_finite(name, A @ jnp.zeros(A.shape[1], A.dtype))
     return C, size

@@ -253,7 +253,7 @@ def _from_eigenpairs(
     # Those checks also bound the error in the sum of the other values.
     left = total - s @ s
     doubt = min(bias * raw.trace(), (m - k) ** 0.5 * room[-1] + k * floor)
-    sums = None if mean is None or sparse else total, left if left > _DIGITS * doubt else None
+    sums: Any = None if mean is None or sparse else total, left if left > _DIGITS * doubt else None
     if not wide:
         return Components(s, V.T, *sums)
     V = V if mean is None else V - V.mean(0)  # which centres the data
