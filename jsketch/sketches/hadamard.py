@@ -12,7 +12,7 @@ from jsketch.kernels.sketching import hadamard as kernel
 from jsketch.kernels.sketching.hadamard_sketch import coo_hadamard, hadamard_block, hadamard_sketch
 from jsketch.sketches.base import Sketch
 from jsketch.sketches.stream import Full, Keyed
-from jsketch.types import ArrayLike
+from jsketch.types import ArrayLike, DTypeLike
 
 
 @pytree
@@ -49,8 +49,10 @@ def srht(key: Array, t: int, d: int) -> Sketch:
 
     It flips signs, transforms, and keeps `t` coordinates without replacement, at a
     cost of about log t for each entry of dense data. `d` is padded to a power of two, D,
-    implicitly. When `t` is a multiple of D the sketch keeps lengths exactly. The
-    arguments are those of `gaussian`.
+    implicitly. The arguments are those of `gaussian`.
+
+    `srht(key, d, d)` is orthogonal only if d is a power of two: use `rotation` for that. The
+    sketch keeps lengths exactly when `t` is a multiple of D, and its rows repeat past row D.
 
     Returns:
         A lazy `Sketch` of shape (t, d).
@@ -92,15 +94,17 @@ def fast_jl(key: Array, t: int, d: int) -> Sketch:
 
 
 @entry_point
-def hadamard(x: ArrayLike, axis: int = -1) -> Array:
+def hadamard(x: ArrayLike, axis: int = -1, *, dtype: DTypeLike | None = None) -> Array:
     """The orthonormal Walsh-Hadamard transform, in Sylvester order. It is its own inverse.
 
     Args:
         x: an array whose length along `axis` is a power of two.
-        axis: the axis to transform.
+        axis: the axis to transform. For other lengths, see `rotation`.
+        dtype: the result's. None keeps that of `x`, but float32 at least. Sums are in float32 at
+            least, whatever it is.
 
     Returns:
-        An array of the shape of `x`. It is float32 if `x` is in half precision.
+        An array of the shape of `x`.
 
     Example:
         >>> js.hadamard(jnp.array([1.0, 1.0, 1.0, 1.0])).tolist()
@@ -109,6 +113,8 @@ def hadamard(x: ArrayLike, axis: int = -1) -> Array:
     # The kernel widens half precision as it reads. Anything else is checked and converted here.
     if not (isinstance(x, Array) and x.dtype in (jnp.bfloat16, jnp.float16) and x.ndim and x.size):
         x = inputs.array("x", x, item=2)
+    dtype = inputs.result_dtype(dtype)
+    x = inputs.for_result("x", x, dtype)
     axis = inputs.axis(axis, x.shape)
     n = x.shape[axis]
     if n & (n - 1):
@@ -116,9 +122,10 @@ def hadamard(x: ArrayLike, axis: int = -1) -> Array:
             f"x must have a power-of-two length along axis {axis}, got shape {x.shape}. "
             f"Pad it with zeros to {1 << n.bit_length()}."
         )
-    return _hadamard(x, axis=axis) if x.size else jnp.asarray(x)
+    return _hadamard(x, axis=axis, dtype=dtype)
 
 
 @compiled
-def _hadamard(x: Array, *, axis: int) -> Array:
-    return by_parts(lambda part: kernel.hadamard(part, axis=axis), x)
+def _hadamard(x: Array, *, axis: int, dtype: Any) -> Array:
+    out = by_parts(lambda part: kernel.hadamard(part, axis=axis), x) if x.size else x
+    return inputs.as_result(out, dtype)

@@ -5,6 +5,7 @@ import itertools
 import math
 
 import numpy as np
+import scipy.linalg
 
 MASK = 2**32 - 1
 ROTATIONS = [(10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20)]
@@ -87,6 +88,45 @@ def tiled(key, t, d, i, j):
         if (place + turn(tuple(key), 128 * (tile // length) + place // t)) % t == i:
             total += sign(after[m // 32] >> m % 32) * sign((m & j).bit_count())
     return total * sign(before[j // 32 % 4] >> j % 32) / math.sqrt(128)
+
+
+def rotation(key, d):
+    """The whole matrix, as a product of dense ones."""
+
+    def flips(group, count):
+        return np.diag(
+            [sign(words(key, j // 128, group, 10)[j // 32 % 4] >> j % 32) for j in range(count)]
+        )
+
+    size, half = 2 ** int(math.log2(d)), d // 2
+    H = scipy.linalg.hadamard(size) / math.sqrt(size)
+    tail = scipy.linalg.block_diag(np.eye(d - size), H @ flips(0, size))
+    if size == d:
+        return tail
+    head = scipy.linalg.block_diag(H @ flips(1, size), np.eye(d - size))
+    pairs = np.eye(d)
+    for j, flip in enumerate(np.diagonal(flips(2, half))):
+        both = [j, j + d - half]
+        pairs[np.ix_(both, both)] = np.array([[1, flip], [1, -flip]]) / math.sqrt(2)
+    return tail @ head @ pairs
+
+
+def layerwise(subkeys, t, sides):
+    """The whole matrix, for leaves whose sides have these lengths. Subkeys come as their words."""
+
+    def factor(number, length):
+        key = [*subkeys[number], 0, 0]
+        return np.array(
+            [[srht(key, t, 2**32, i, 2**31 + j) for j in range(length)] for i in range(t)]
+        )
+
+    blocks = []
+    for leaf, lengths in enumerate(sides):
+        block, *right = (factor(2 * leaf + side, n) for side, n in enumerate(lengths))
+        for B in right:
+            block = math.sqrt(t) * scipy.linalg.khatri_rao(block.T, B.T).T
+        blocks.append(block)
+    return np.hstack(blocks)
 
 
 @functools.cache

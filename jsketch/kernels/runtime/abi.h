@@ -132,6 +132,7 @@ struct Kernels {
   void (*sparse_sign)(const AxisMap&, Pool&);
   void (*hadamard)(const AxisMap&, Pool&);
   void (*hadamard_sketch)(const AxisMap&, Pool&);
+  void (*rotation)(const AxisMap&, Pool&);
   void (*tiled)(const AxisMap&, Pool&);
   void (*dense_block)(const Block&, Pool&);
   void (*coo_product)(const Coo&, Pool&);

@@ -39,6 +39,7 @@ ffi::Error sketch(const Call& call) {
   TRY(read_seed(call.in[1], p.t, p.seed));
   p.terms = call.attributes.terms, p.bits = call.attributes.bits;
   REQUIRE(p.terms >= 1 && p.bits >= 0 && p.bits <= 40);
+  REQUIRE(Kernel != &Kernels::rotation || p.d == p.t);
   return call.launch(Kernel, p, data.count);
 }
 
@@ -292,6 +293,7 @@ using namespace jsketch;
 
 EXPORT(sparse_sign, sketch<&Kernels::sparse_sign>);
 EXPORT(hadamard_sketch, sketch<&Kernels::hadamard_sketch>);
+EXPORT(rotation, sketch<&Kernels::rotation>);
 EXPORT(tiled, sketch<&Kernels::tiled>);
 EXPORT(hadamard, along_axis<&Kernels::hadamard>);
 EXPORT(dense_block, dense_block);

@@ -11,6 +11,7 @@
 #include "sketching/dense.h"
 #include "sketching/hadamard_coo.h"
 #include "sketching/hadamard_sketch.h"
+#include "sketching/rotation.h"
 #include "sketching/sparse_sign.h"
 #include "sketching/sparse_sign_coo.h"
 #include "sketching/tiled/coo.h"
@@ -24,11 +25,12 @@ namespace {
 
 template <typename T>
 constexpr Kernels kernels() {
-  return {sparse_sign<T>,  hadamard<T>,        hadamard_sketch<T>, tiled<T>,        dense_block<T>,
-          coo_product<T>,  coo_gram<T>,        coo_sparse_sign<T>, coo_hadamard<T>, coo_tiled<T>,
-          tall_product<T>, gram_matrix<T>,     take_rows<T>,       orthonormal<T>,  norms<T>,
-          cholesky<T>,     cholesky_factor<T>, asymmetry<T>,       substitute<T>,   qr<T>,
-          eigh<T>,         gram_pairs<T>,      singular_pairs,     least_squares,   distances<T>};
+  return {sparse_sign<T>, hadamard<T>,     hadamard_sketch<T>, rotation<T>,        tiled<T>,
+          dense_block<T>, coo_product<T>,  coo_gram<T>,        coo_sparse_sign<T>, coo_hadamard<T>,
+          coo_tiled<T>,   tall_product<T>, gram_matrix<T>,     take_rows<T>,       orthonormal<T>,
+          norms<T>,       cholesky<T>,     cholesky_factor<T>, asymmetry<T>,       substitute<T>,
+          qr<T>,          eigh<T>,         gram_pairs<T>,      singular_pairs,     least_squares,
+          distances<T>};
 }
 
 }  // namespace

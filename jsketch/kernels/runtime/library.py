@@ -16,6 +16,7 @@ TARGETS = (
     "sparse_sign",
     "hadamard",
     "hadamard_sketch",
+    "rotation",
     "tiled",
     "dense_block",
     "coo_product",

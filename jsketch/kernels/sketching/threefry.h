@@ -13,7 +13,8 @@ enum Stream : uint32_t {
   kSigns,
   kPermutation,
   kCoordinates,
-  kTiles = 9
+  kTiles = 9,
+  kRotation
 };
 
 struct Random {

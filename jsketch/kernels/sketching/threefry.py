@@ -36,6 +36,7 @@ class Stream(enum.IntEnum):
     SAMPLING = 7
     SUBKEYS = 8
     TILES = 9
+    ROTATION = 10
 
 
 def threefry(key: Array, *counter: Any) -> list[Array]:
