@@ -59,7 +59,7 @@ class Keyed(Sketch):
         return self.t, self.d
 
     def seed(self, first_row: Any = 0) -> Array:
-        start = np.zeros(2, np.uint32) if self.start is None else self.start
+        start = jnp.zeros(2, np.uint32) if self.start is None else self.start
         rows = self.t if self.active is None else jnp.clip(self.active, 1, self.t)
         sizes = jnp.stack([jnp.asarray(n, np.uint32) for n in (rows, first_row)])
         return jnp.concatenate([inputs.key_words(self.key), start, sizes])
