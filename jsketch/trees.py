@@ -16,6 +16,7 @@ from jsketch.kernels.sketching.threefry import to_words
 from jsketch.sketches import Sketch, host
 from jsketch.sketches.application import apply
 from jsketch.sketches.arguments import require_sketch
+from jsketch.sketches.layerwise import Layerwise
 from jsketch.types import ArrayLike, PyTree
 
 
@@ -38,14 +39,14 @@ def sketch_tree(S: Sketch, tree: PyTree) -> Array:
     leaves = [inputs.leaf("tree", leaf) for leaf in jax.tree.leaves(tree)]
     starts = _starts(S, "tree", leaves)
     dtype = np.result_type(*(inputs.float_dtype("tree", leaf.dtype) for leaf in leaves))
-    pieces, rest = [], []
-    for leaf, start in zip(leaves, starts, strict=True):
+    pieces, rest = [], {}
+    for i, (leaf, start) in enumerate(zip(leaves, starts, strict=True)):
         if host.is_large(leaf):
-            pieces.append(S.columns(start, leaf.size).apply(leaf.reshape(-1)))
+            pieces.append(_of_leaf(S, i, start, leaf.size).apply(leaf.reshape(-1)))
         elif leaf.size:
             # JAX would wrap a wide host integer on its way in.
             on_host = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu"
-            rest.append((leaf.astype(dtype) if on_host else leaf, to_words(start)))
+            rest[i, start] = leaf.astype(dtype) if on_host else leaf
     return functools.reduce(jnp.add, pieces + ([_sketch(S, rest, dtype=dtype)] if rest else []))
 
 
@@ -97,14 +98,23 @@ def _starts(S: Any, name: str, leaves: list[Any]) -> list[int]:
     return starts
 
 
+def _of_leaf(S: Sketch, i: int, start: int, size: int) -> Sketch:
+    """The columns for leaf i. A layerwise sketch has them at hand, if it was built for it."""
+    if isinstance(S, Layerwise) and S.sizes[i : i + 1] == [size] and sum(S.sizes[:i]) == start:
+        return S.of_leaf(i)
+    return S.window(to_words(start), size)  # type: ignore[arg-type]
+
+
 def _block(S: Sketch, first: Any, count: int) -> Sketch:
     return S.window(inputs.position("start", jnp.asarray(first)), count)
 
 
 @compiled
-def _sketch(S: Sketch, leaves: list[tuple[Array, Any]], *, dtype: np.dtype) -> Array:
-    def one(leaf: Array, start: Array) -> Array:
-        part = S.window(start, leaf.size)
+def _sketch(S: Sketch, leaves: dict[tuple[int, int], Array], *, dtype: np.dtype) -> Array:
+    """`leaves` are listed by their number and their first column."""
+
+    def one(place: tuple[int, int], leaf: Array) -> Array:
+        part = _of_leaf(S, *place, leaf.size)
         flat = leaf.reshape(-1)
         if leaf.dtype == dtype:
             return apply(part, flat, axis=0)
@@ -115,21 +125,23 @@ def _sketch(S: Sketch, leaves: list[tuple[Array, Any]], *, dtype: np.dtype) -> A
 
         return blocks.fold(add, jnp.zeros(S.shape[0], dtype), leaf.size, platform.work() // 4)
 
-    return functools.reduce(jnp.add, itertools.starmap(one, leaves))
+    return functools.reduce(jnp.add, itertools.starmap(one, leaves.items()))
 
 
 @compiled
 def _unsketch(S: Sketch, y: Array, *, layout: tuple[Any, ...]) -> list[Array]:
-    def one(start: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    def one(i: int, start: int, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         size = math.prod(shape)
         if not size:
             return jnp.zeros(shape, dtype)
-        part = S.window(to_words(start), size)  # type: ignore[arg-type]
+        part = _of_leaf(S, i, start, size)
 
         def piece(first: Any, count: int) -> Array:
-            return apply(_block(part, first, count).T, y, axis=0).astype(dtype)
+            return apply(
+                (part if count == size else _block(part, first, count)).T, y, axis=0
+            ).astype(dtype)
 
         width = size if dtype == y.dtype else platform.work() // 4
         return blocks.fill(piece, jnp.empty(0, dtype), 0, size, width).reshape(shape)
 
-    return list(itertools.starmap(one, layout))
+    return [one(i, *leaf) for i, leaf in enumerate(layout)]

@@ -16,6 +16,8 @@ from jsketch.execution import compiled, placed_like, pytree, snapshot, static
 from jsketch.inputs import arrays
 from jsketch.inputs.keys import is_typed_key
 
+_Typed = Array | jax.ShapeDtypeStruct
+
 
 @dataclasses.dataclass(frozen=True)
 class _Plain:
@@ -49,13 +51,13 @@ class Mixed:
 
 def on_device(name: str, x: Any) -> Any:
     """Any container of numbers as a JAX array. Everything else stays as it is."""
-    if isinstance(x, Array) or not hasattr(x, "shape") or hasattr(x, "nnz") or callable(x):
+    if isinstance(x, _Typed) or not hasattr(x, "shape") or hasattr(x, "nnz") or callable(x):
         return x
     return jnp.asarray(snapshot(arrays.leaf(name, x)))
 
 
 def _is_float(x: Any) -> bool:
-    if isinstance(x, Array):
+    if isinstance(x, _Typed):
         return not is_typed_key(x) and jnp.issubdtype(x.dtype, jnp.inexact)
     return isinstance(x, float | complex)
 
@@ -149,7 +151,7 @@ class Parameters:
             attribute = bool(path) and isinstance(path[-1], GetAttrKey)
             if not chosen[place]:
                 continue
-            if _is_float(x) and (isinstance(x, Array) or not (has_settings and attribute)):
+            if _is_float(x) and (isinstance(x, _Typed) or not (has_settings and attribute)):
                 slots.append(_Slot(place, path, jax.typeof(x).update(weak_type=False)))
         if not slots and wrt is not None:
             raise ValueError(f"wrt={wrt!r} picks no floating-point leaf of params.")
@@ -163,7 +165,8 @@ class Parameters:
             leaves[slot.place] = None
         return Parameters(Mixed.of(leaves, structure), tuple(slots), graph)
 
-    def ravel(self, tree: Any, name: str = "tree") -> Array:
+    def variables(self, tree: Any, name: str = "params") -> list[Any]:
+        """The leaves of a tree like the parameters that vary."""
         nnx = self.graph is not None and _nnx_for(tree)
         found = dict(jax.tree.leaves_with_path(nnx.state(tree) if nnx else tree))
         if nnx:
@@ -179,8 +182,11 @@ class Parameters:
                 raise ValueError(
                     f"{name}{keystr(slot.path)} must have params' shape {slot.shape}, got {came}."
                 )
+        return [arrays.leaf(name, found[slot.path]) for slot in self.slots]
+
+    def ravel(self, tree: Any, name: str = "tree") -> Array:
+        parts = self.variables(tree, name)
         dtype = arrays.float_dtype("params", jnp.result_type(*(s.dtype for s in self.slots)))
-        parts = [arrays.leaf(name, found[slot.path]) for slot in self.slots]
         return _joined(parts, dtype=_holding(dtype, *parts))
 
     def strangers(self, tree: Any) -> list[str]:
@@ -191,8 +197,12 @@ class Parameters:
         return sorted(map(keystr, found.keys() - dict(jax.tree.leaves_with_path(own)).keys()))
 
     def unravel(self, vector: Array) -> Any:
+        return self.tree(_parts(vector, slots=self.slots))
+
+    def tree(self, variables: list[Array]) -> Any:
+        """The parameters, with these arrays as their variables."""
         leaves = self.fixed.leaves()
-        for slot, part in zip(self.slots, _parts(vector, slots=self.slots), strict=True):
+        for slot, part in zip(self.slots, variables, strict=True):
             leaves[slot.place] = placed_like(part, slot.type)
         tree = self.fixed.structure.unflatten(leaves)
         return tree if self.graph is None else sys.modules["flax.nnx"].merge(self.graph, tree)

@@ -4,8 +4,12 @@ from jsketch.sketches.arguments import SketchMaker, build
 from jsketch.sketches.base import Sketch
 from jsketch.sketches.dense import gaussian, normal, rademacher
 from jsketch.sketches.hadamard import fast_jl, hadamard, srht
+from jsketch.sketches.layerwise import layerwise
+from jsketch.sketches.outer import TensorSketch, khatri_rao, kron
+from jsketch.sketches.rotation import rotation
 from jsketch.sketches.sampling import sampling
 from jsketch.sketches.sparse_sign import countsketch, sparse_sign
+from jsketch.sketches.stored import as_sketch
 from jsketch.sketches.stream import subkey
 from jsketch.sketches.tiles import tiled
 

@@ -53,6 +53,30 @@ def test_golden_values(family, wide):
         assert_close(sketched, np.array(GOLDEN[family.__name__]), 2e-5)
 
 
+TREE = [np.zeros(shape) for shape in ((40,), (6, 4, 30), (12, 20))]
+STRUCTURED = {
+    "rotation": lambda x: (js.rotation(KEY, 1000) @ x)[::199],
+    "rotation of 512": lambda x: (js.rotation(KEY, 512) @ x[:512])[::101],
+    "kron": lambda x: js.kron(js.gaussian(KEY, 2, 25), js.rademacher(KEY, 3, 40)) @ x,
+    "khatri_rao": lambda x: js.khatri_rao(js.gaussian(KEY, 6, 25), js.rademacher(KEY, 6, 40)) @ x,
+    "layerwise": lambda x: js.layerwise(KEY, 6, TREE) @ x,
+}
+
+
+@pytest.mark.parametrize("name", STRUCTURED)
+def test_golden_values_of_the_structured_sketches(name):
+    golden = json.loads((ROOT / "tests/fixtures/golden_structured.json").read_text())
+    assert_close(STRUCTURED[name](np.cos(np.arange(1000.0))), np.array(golden[name]), 2e-5)
+
+
+@pytest.mark.slow
+def test_layerwise_follows_its_definition(x64):
+    """The first leaf can be cut in two equally good places, and the last has a side of 1."""
+    S = js.layerwise(KEY, 5, [np.zeros(shape) for shape in ((2, 3, 2), (0, 2), (), (1, 3))])
+    subkeys = [jax.random.key_data(subkey(KEY, i)).tolist() for i in range(8)]
+    assert_close(S.todense(), reference.layerwise(subkeys, 5, [(2, 6), (0,), (1,), (3,)]), 1e-13)
+
+
 def test_golden_defaults_and_subkeys():
     x = np.cos(np.arange(1000.0))[None]
     assert_close(js.matmul_factors(KEY, x, x.T, t=6)[0][0], np.array(GOLDEN["sparse_sign"]))
