@@ -65,14 +65,16 @@ def while_loop(
     return lax.while_loop(keep_going, lambda s: _vary_like(step(s), s), state)
 
 
-def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any) -> tuple[T, Any]:
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], state: T, xs: Any, **options: Any
+) -> tuple[T, Any]:
     state = _settled(lambda s: step(s, jax.tree.map(lambda x: x[0], xs))[0], state)
 
     def typed(s: T, x: Any) -> tuple[T, Any]:
         new, out = step(s, x)
         return _vary_like(new, s), out
 
-    return lax.scan(typed, state, xs)
+    return lax.scan(typed, state, xs, **options)
 
 
 def repeat(count: int, step: Callable[[Array, T], T], state: T) -> T:

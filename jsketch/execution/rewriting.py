@@ -207,22 +207,29 @@ def _run(equation: Any, inner: list[tuple[Jaxpr, list[Any]]], *args: Any) -> lis
     return _scan(equation, bodies[0], args) if name == "scan" else bodies[0](*args)
 
 
-def _scan(equation: Any, body: Callable[..., list[Array]], args: tuple[Any, ...]) -> list[Array]:
-    """What is scanned over has one more axis outside than inside, in any version of JAX."""
-    params = equation.params
+def scan_layout(equation: Any) -> tuple[slice, slice, slice]:
+    """Where a scan's constants, its state and its stacked inputs lie among its operands.
+
+    What is scanned over has one more axis outside than inside, in any version of JAX.
+    """
+    body = equation.params["jaxpr"]
     unscanned, carried = (
         sum(x.aval.shape == aval.shape for x, aval in zip(outside, inside, strict=True))
         for outside, inside in (
-            (equation.invars, params["jaxpr"].in_avals),
-            (equation.outvars, params["jaxpr"].out_avals),
+            (equation.invars, body.in_avals),
+            (equation.outvars, body.out_avals),
         )
     )
-    first = unscanned - carried
+    return slice(unscanned - carried), slice(unscanned - carried, unscanned), slice(unscanned, None)
+
+
+def _scan(equation: Any, body: Callable[..., list[Array]], args: tuple[Any, ...]) -> list[Array]:
+    fixed, first, stacked = (list(args[part]) for part in scan_layout(equation))
 
     def step(state: list[Array], xs: list[Array]) -> tuple[list[Array], list[Array]]:
-        out = body(*args[:first], *state, *xs)
-        return out[:carried], out[carried:]
+        out = body(*fixed, *state, *xs)
+        return out[: len(state)], out[len(state) :]
 
-    options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    state, ys = lax.scan(step, list(args[first:unscanned]), list(args[unscanned:]), **options)
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    state, ys = lax.scan(step, first, stacked, **options)
     return state + ys
