@@ -21,6 +21,7 @@ from jsketch.functions import (
     spectral_density,
     trace_function,
 )
+from jsketch.gradients import sketch_gradients
 from jsketch.kernels.runtime.library import KernelStatus, kernel_status
 from jsketch.least_squares import Solution, lstsq
 from jsketch.matmul import approx_matmul, matmul_error, matmul_factors, sampled_matmul, sketched_dot
@@ -46,11 +47,17 @@ from jsketch.skeletons import (
 )
 from jsketch.sketches import (
     Sketch,
+    TensorSketch,
+    as_sketch,
     countsketch,
     fast_jl,
     gaussian,
     hadamard,
+    khatri_rao,
+    kron,
+    layerwise,
     rademacher,
+    rotation,
     sampling,
     sparse_sign,
     srht,
@@ -100,8 +107,10 @@ __all__ = [
     "Stats",
     "StreamingResult",
     "StreamingSVD",
+    "TensorSketch",
     "apply_function",
     "approx_matmul",
+    "as_sketch",
     "block_krylov",
     "countsketch",
     "cur",
@@ -120,6 +129,9 @@ __all__ = [
     "jl_size",
     "kernel_operator",
     "kernel_status",
+    "khatri_rao",
+    "kron",
+    "layerwise",
     "learn_embedding",
     "leverage_scores",
     "logdet",
@@ -138,9 +150,11 @@ __all__ = [
     "power_iteration",
     "preconditioner",
     "rademacher",
+    "rotation",
     "row_norms",
     "sampled_matmul",
     "sampling",
+    "sketch_gradients",
     "sketch_size",
     "sketch_stream",
     "sketch_tree",

@@ -21,7 +21,7 @@ LAYERS = [
     "spectral",
     "norms sizes",
     "matmul embedding estimators least_squares functions skeletons",
-    "streaming trees",
+    "streaming trees gradients",
     "experiments optim sklearn",
     "__init__",
     "selftest __main__",

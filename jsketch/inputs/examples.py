@@ -41,6 +41,35 @@ class Examples:
             )
         return Examples(Mixed.of(leaves, structure), counts.pop(), batch_size)
 
+    @staticmethod
+    def each(args: tuple[Any, ...]) -> "Examples":
+        """For a loss that takes one example at a time."""
+        leaves, structure = jax.tree.flatten(args, lambda x: hasattr(x, "nse"))
+        leaves = [jnp.asarray(x) if type(x) is float else on_device("the data", x) for x in leaves]
+        batched = [x for x in leaves if getattr(x, "shape", ()) and not callable(x)]
+        if not all(isinstance(x, Array) for x in batched):
+            raise TypeError(
+                "the examples must be dense arrays, got sparse data. Give each example's indices "
+                "and values as arrays, or make a batch of examples dense at a time."
+            )
+        counts = {len(x) for x in batched}
+        if len(counts) != 1:
+            raise ValueError(
+                f"the data must be arrays with the examples along their first axis, got shapes "
+                f"{[x.shape for x in batched]}. Let loss close over any array that all share."
+            )
+        return Examples(Mixed.of(leaves, structure), counts.pop(), 1)
+
+    def one(self) -> "Examples":
+        """The types of one example, which has no axis for the examples."""
+
+        def of_example(x: Array) -> Any:
+            whole = jax.typeof(x)
+            spec = PartitionSpec(*whole.sharding.spec[1:])
+            return whole.update(shape=x.shape[1:], sharding=whole.sharding.update(spec=spec))
+
+        return jax.tree.map(of_example, self)
+
     def like(self, count: int) -> "Examples":
         """The types of a batch. It is sharded as the data is, if it can be cut evenly."""
 
