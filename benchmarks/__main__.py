@@ -26,6 +26,7 @@ from benchmarks import (
     sketches,
     solvers,
     steps,
+    structured,
     sweep,
     tables,
     training,
@@ -50,6 +51,7 @@ GROUPS = {
         estimators,
         scale,
         training,
+        structured,
     )
     for g in m.GROUPS
 }

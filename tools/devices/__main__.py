@@ -25,7 +25,7 @@ PAGE = pathlib.Path(__file__).parents[2] / "docs" / "accelerators.md"
 DEVICES = {"gpu": ("an H100", "jax-cuda13-plugin"), "tpu": ("a TPU v5e", "libtpu")}
 GROUPS = {
     group.__name__: functools.partial(tables.job_table, group)
-    for group in (jobs.products, jobs.sketches, jobs.solvers, jobs.traced_sizes)
+    for group in (jobs.products, jobs.sketches, jobs.solvers, jobs.traced_sizes, jobs.structured)
 } | {"functions": tables.function_table}
 GPU_GROUPS = {"hazards": hazards.table, "resources": resources.table, "cuda": cuda_calls.table}
 

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+from jsketch.execution import platform
+
 KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 _H100 = """
 gpu_device_info {
@@ -59,7 +61,8 @@ def compile_for(device, function, *arguments, **options):
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_sharding(device)), arguments
     )
     start = time.perf_counter()
-    lowered = jax.jit(function).lower(*placed)
+    with platform.changed(name=platform.settings.value.name or device):  # as on that device's host
+        lowered = jax.jit(function).lower(*placed)
     compiled = lowered.compile(_GPU_OPTIONS | options if device == "gpu" else None)
     seconds = time.perf_counter() - start
     return Program(compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes, seconds)

@@ -57,6 +57,17 @@ def _training(key, A):
     return optimizer.update(slope, optimizer.init(slope))[0]
 
 
+def _example_gradients(key, A):
+    def loss(params, x, token):
+        h = x @ params["dense"] + params["table"][token[None]]
+        layer = jax.checkpoint(lambda h, w: (jnp.tanh(h @ w), None))
+        return jax.lax.scan(layer, h, params["stack"])[0].sum()
+
+    params = {"dense": A[:40], "table": A, "stack": jnp.stack([A[:40], A[-40:]])}
+    S = js.layerwise(key, 32, params)
+    return js.sketch_gradients(S, loss, params, A, jnp.arange(len(A)), batch_size=24)
+
+
 def _traced_sizes(key, A):
     """The product is of factors that are large enough to be worth a sketch."""
     eps, X = jax.nn.sigmoid(A[0, 0]), jnp.tile(A, (8, 32))
@@ -89,6 +100,7 @@ def programs():
             _sparse,
             _training,
             _traced_sizes,
+            _example_gradients,
         )
     ]
     for name, call, shape in calls:

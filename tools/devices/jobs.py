@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jsketch as js
+from benchmarks.structured import MODELS, by_factors, by_forming, problem
 from tools.devices.compilers import array
 
 N, D, T = 8192, 65536, 2048
@@ -172,6 +173,21 @@ def solvers():
     yield Job(
         "`polar(iters=5)`, the same", lambda _, G: js.polar(G, iters=5), None, (G,), launches=100
     )
+
+
+def structured():
+    for name, spec in MODELS.items():
+        loss, *data = problem(*spec)
+        data = jax.tree.map(lambda x: array(*x.shape, dtype=x.dtype), tuple(data))
+        formed = functools.partial(by_forming, loss, jax.random.key(0))
+        yield Job(f"`sketch_gradients`, {name}", functools.partial(by_factors, loss), formed, data)
+    for d in (4096, 11008):
+        yield Job(
+            f"`rotation`, 4096 vectors of length {d}",
+            lambda key, X: X @ js.rotation(key, X.shape[1]).T,
+            _by_hand(d, "highest", right=True),
+            (array(4096, d),),
+        )
 
 
 def traced_sizes():

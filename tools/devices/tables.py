@@ -8,7 +8,15 @@ import jax
 from tools.devices import cycles, functions, launches, waits
 from tools.devices.compilers import KEY, compile_for
 
-_exact_program = functools.cache(compile_for)
+
+def _exact_program(device, function, *data):
+    leaves, structure = jax.tree.flatten(data)
+    return _compiled_once(device, function, structure, *leaves)
+
+
+@functools.cache
+def _compiled_once(device, function, structure, *leaves):
+    return compile_for(device, function, *structure.unflatten(leaves))
 
 
 def _resources(program):
