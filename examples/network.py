@@ -1,4 +1,4 @@
-"""A small classifier of digits, which two examples study."""
+"""A small classifier of digits, which several examples study."""
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,12 @@ def loss(params, images, labels):
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
 
-def trained(key, images, labels, steps):
+def trained(key, images, labels, steps, width=64):
     optimizer = optax.adam(1e-2)
     params = {
-        "hidden": jax.random.normal(key, (64, 64)) / 8,
-        "bias": jnp.zeros(64),
-        "out": jnp.zeros((64, 10)),
+        "hidden": jax.random.normal(key, (64, width)) / 8,
+        "bias": jnp.zeros(width),
+        "out": jnp.zeros((width, 10)),
     }
 
     def step(_, state):
