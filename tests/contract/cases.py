@@ -1,6 +1,7 @@
 """One line for each public function. The tests beside this walk them all through the contract."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
@@ -86,6 +87,20 @@ def left(family):
         return family(key, 5, rows(A)) @ A
 
     return Case(family.__name__, call)
+
+
+def structured(kind, key, A):
+    inner = math.gcd(rows(A), 2)
+    return kind(js.rademacher(key, 3, rows(A) // inner), js.fast_jl(key, 3, inner))
+
+
+def outer_products(key, A):
+    S = js.khatri_rao(js.gaussian(key, 5, np.shape(A)[1]), js.rademacher(key, 5, 1))
+    return S.apply_outer(A, target(A)[:, None])
+
+
+def leaves(A):
+    return [(rows(A) // 3, 3), (rows(A) % 3,)]
 
 
 def product(left, right):
@@ -175,6 +190,21 @@ def least_squares(key, A):
     return js.lstsq(key, A, target(A)).x
 
 
+def own(key, t, d):
+    return js.sparse_sign(key, t, d).explicit()
+
+
+def own_dense(key, t, d):
+    return js.gaussian(key, t, d).explicit()
+
+
+def as_sketch(_, A):
+    """A result has the dtype of the data, so the data is given that of the values."""
+    S = js.as_sketch(A)
+    S = S.with_values(S.values)
+    return S @ other(A).astype(S.values.dtype)
+
+
 def capped_svd(key, A):
     """On the decaying spectrum the rank is 2, and on the flat one the cap stops it at 3."""
     return js.svd(key, A, error=0.6, max_k=min(3, *np.shape(A)), tol=1e-9, method="lanczos")
@@ -187,6 +217,14 @@ def capped_pca(key, A):
 BOTH = SMALL, LARGE
 CASES = [
     *map(left, FAMILIES),
+    *map(left, (own, own_dense)),
+    Case("as_sketch", as_sketch, operators=False, keyed=False),
+    # A rotation's own `apply` would keep half precision.
+    Case("rotation", lambda k, A: js.Sketch.apply(js.rotation(k, rows(A)), A)),
+    Case("kron", lambda k, A: structured(js.kron, k, A) @ A),
+    Case("khatri_rao", lambda k, A: structured(js.khatri_rao, k, A) @ A),
+    Case("apply_outer", outer_products, operators=False),
+    Case("layerwise", lambda k, A: js.layerwise(k, 5, [np.zeros(s) for s in leaves(A)]) @ A),
     Case("hadamard", lambda _, A: js.hadamard(A, 0), operators=False, keyed=False),
     Case("approx_matmul", lambda k, A: js.approx_matmul(k, A, other(A), t=4)),
     Case(
@@ -276,6 +314,24 @@ CASES = [
         "subspace step from a start",
         lambda k, A: projector(js.subspace_iteration(k, A, 1, iters=1, start=target(A))),
         degree=0,
+        shapes=(LARGE,),
+    ),
+    Case(
+        "subspace_iteration from a sketch",
+        lambda k, A: projector(js.subspace_iteration(k, A, 1, iters=2, sketch=own)),
+        degree=0,
+        shapes=(LARGE,),
+    ),
+    Case(
+        "block_krylov from a sketch",
+        lambda k, A: projector(js.block_krylov(k, A, 1, iters=2, sketch=own)),
+        degree=0,
+        shapes=(LARGE,),
+    ),
+    Case(
+        "nystrom from a sketch",
+        lambda k, A: js.nystrom(k, A, 1, sketch=own).w,
+        psd=True,
         shapes=(LARGE,),
     ),
     Case(
@@ -383,6 +439,13 @@ CASES = [
         decay=0.94,
     ),
     Case(
+        "lstsq with a sketch",
+        lambda k, A: js.lstsq(k, A, target(A), sketch=own).x,
+        lambda A: np.linalg.pinv(A, 1e-5) @ target(A),
+        degree=-1,
+        reaches="preconditioned_cg",
+    ),
+    Case(
         "lstsq in one pass",
         lambda k, A: js.lstsq(k, A, target(A), eps=0.5).x,
         degree=-1,
@@ -475,6 +538,7 @@ ELSEWHERE = {
     "sketch_size",
     "sketch_stream",
     "sketch_tree",
+    "sketch_gradients",
     "unsketch_tree",
     "operator",
     "hessian",

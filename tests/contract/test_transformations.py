@@ -70,7 +70,7 @@ def test_derivatives_to_second_order_match_finite_differences(case, shape, key, 
             jax.eval_shape(jax.hessian(scalar(case, key)), direction)
         return
     loss, step = scalar(case, key), 1e-5
-    in_a_scan = case.name in ("subspace_iteration", "block_krylov") and shape != SMALL
+    in_a_scan = case.name.startswith(("subspace_iteration", "block_krylov")) and shape != SMALL
     if (in_a_scan or case.name == "power steps from a start") and not SCAN_KEEPS_RULES:
         with pytest.raises(NotImplementedError, match="Differentiation rule"):
             jax.eval_shape(jax.grad(lambda A: jax.grad(loss)(A).sum()), direction)
@@ -109,7 +109,7 @@ def test_gradients_are_finite_on_degenerate_data_and_at_extreme_scales(case, sha
         assert_close(rescaled, gradient(A), 1e-2)
 
 
-@each(lambda case: case.smooth)
+@each(lambda case: case.smooth and case.name != "as_sketch")  # a sketch is real
 def test_complex_gradients_match_finite_differences(case, shape, key, x64):
     A, direction = (case.matrix(shape, np.complex128, seed) for seed in range(2))
     both = jax.jit(jax.value_and_grad(scalar(case, key)))
@@ -125,13 +125,15 @@ def test_lowers_for_accelerators_at_full_precision(case, shape, target, key):
     text = exported.mlir_module()
     targets = set(re.findall(r"custom_call @([\w.]+)", text))
     assert not [name for name in targets if re.search("jsketch|callback|lapack", name)]
-    # Five cases multiply the results once themselves. Every other product must ask for precision.
+    # These cases multiply the results once themselves. Every other product must ask for precision.
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     ours = case.name not in (
         "matmul_factors",
         "subspace_iteration",
         "subspace step from a start",
+        "subspace_iteration from a sketch",
         "block_krylov",
+        "block_krylov from a sketch",
         "pivoted_cholesky",
     )
     assert sum("HIGHEST" not in line for line in products) <= (not ours)

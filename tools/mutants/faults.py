@@ -529,6 +529,27 @@ FAULTS = [
         "least_squares/test_check.py::test_a_solution_that_underflows_does_not_converge",
     ),
     Fault(
+        "lstsq trusts any sketch",
+        "least_squares/given_sketch.py",
+        "ours.resolved & embeds",
+        "ours.resolved",
+        "least_squares/test_given_sketch.py::test_a_sketch_of_too_low_a_rank_is_reported_and_does_no_harm",
+    ),
+    Fault(
+        "lstsq inverts what a sketch misses",
+        "least_squares/given_sketch.py",
+        "jnp.maximum(s, s[0] / _MOST_DISTORTION)",
+        "s",
+        "least_squares/test_given_sketch.py::test_a_sketch_of_too_low_a_rank_is_reported_and_does_no_harm",
+    ),
+    Fault(
+        "eps rests on a user's sketch",
+        "spectral/fronts/krylov.py",
+        "k + _SPARE if promised else 0",
+        "0",
+        "spectral/test_given_sketch.py::test_eps_holds_with_a_sketch_that_misses_the_leading_vector[block_krylov]",
+    ),
+    Fault(
         "lstsq projects with no elimination",
         "least_squares/null_space.py",
         "_ALIKE = 8 ",
