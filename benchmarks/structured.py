@@ -46,7 +46,7 @@ def transformer(dense, x, y):
     weights = jax.nn.softmax(jnp.einsum("thw,shw->hts", q, k) / 8)
     x += dense("out", jnp.einsum("hts,shw->thw", weights, v).reshape(x.shape))
     x += dense("down", jax.nn.gelu(dense("up", jax.nn.standardize(x))))
-    return -(jax.nn.log_softmax(x) * jax.nn.one_hot(y, x.shape[1])).sum(1).mean()
+    return ((x - jax.nn.one_hot(y, x.shape[1])) ** 2).mean()
 
 
 MODELS = {
