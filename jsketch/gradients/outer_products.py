@@ -12,7 +12,7 @@ from jsketch.execution import pytree, static
 
 
 @pytree
-class Factor:
+class Vectors:
     """One side of the outer products: `stack` × `terms` vectors of this `length`.
 
     Attributes:
@@ -27,11 +27,11 @@ class Factor:
     def is_index(self) -> bool:
         return self.data.ndim == 2
 
-    def holding(self, data: Array) -> "Factor":
+    def holding(self, data: Array) -> "Vectors":
         return dataclasses.replace(self, data=data)
 
 
-Pair = tuple[Factor, Factor]
+Pair = tuple[Vectors, Vectors]
 
 
 class Outer(NamedTuple):
@@ -53,10 +53,10 @@ def of_product(A: Array, B: Array, dimensions: tuple[tuple[tuple[int, ...], ...]
     summed, stacked = dimensions
     stack, terms = (math.prod(A.shape[i] for i in axes[0]) for axes in (stacked, summed))
 
-    def factor(x: Array, side: int) -> Factor:
+    def factor(x: Array, side: int) -> Vectors:
         front = [*stacked[side], *summed[side]]
         x = jnp.moveaxis(x, front, range(len(front))).reshape(stack, terms, -1)
-        return Factor(x, x.shape[2])
+        return Vectors(x, x.shape[2])
 
     sizes = stack, A.size // (stack * terms), B.size // (stack * terms)
     return Outer(sizes, terms, lambda: (factor(A, 0), factor(B, 1)))
@@ -89,7 +89,7 @@ def transposed(outer: Outer, shape: tuple[int, ...], order: tuple[int, ...]) -> 
     if layers != sorted(layers) or (swapped and list(order) != layers + right + left):
         return None
 
-    def permuted(side: Factor, axes: list[int]) -> Factor:
+    def permuted(side: Vectors, axes: list[int]) -> Vectors:
         held = sorted(axes)
         if axes == held:
             return side
@@ -119,7 +119,7 @@ def over_steps(outer: Outer, found: Pair, *, summed: bool) -> Outer:
     stack, p, q = outer.sizes
     stack, terms = (stack, steps * outer.terms) if summed else (steps * stack, outer.terms)
 
-    def joined(side: Factor) -> Factor:
+    def joined(side: Vectors) -> Vectors:
         data = jnp.swapaxes(side.data, 0, 1) if summed else side.data
         return side.holding(data.reshape(stack, terms, *data.shape[3:]))
 

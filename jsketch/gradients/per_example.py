@@ -20,7 +20,7 @@ from jsketch.execution import (
     vary,
     varying_axes,
 )
-from jsketch.gradients.outer_products import Factor, Pair
+from jsketch.gradients.outer_products import Pair, Vectors
 from jsketch.gradients.tracking import Decomposed, decomposed
 from jsketch.inputs.examples import Examples
 from jsketch.inputs.parameters import Parameters
@@ -178,18 +178,18 @@ def _merged(pairs: list[Pair]) -> list[Pair]:
     return [jax.tree.map(lambda *xs: jnp.concatenate(xs, 1), *group) for group in groups.values()]
 
 
-def _sketch_pair(S: KhatriRao, left: Factor, right: Factor, dtype: Any) -> Array:
+def _sketch_pair(S: KhatriRao, left: Vectors, right: Vectors, dtype: Any) -> Array:
     """Each layer of a stack meets its own columns of the left factor of S."""
     stack, terms = left.data.shape[:2]
     t = S.shape[0]
 
-    def sketched(F: Sketch, side: Factor, layer: Array, first: Any, count: int) -> Array:
+    def sketched(F: Sketch, side: Vectors, layer: Array, first: Any, count: int) -> Array:
         data = lax.dynamic_slice_in_dim(side.data[layer], first, count)
         if side.is_index:
             return columns_at(F, data, dtype=dtype)
         return apply(F, data.astype(dtype), axis=1)
 
-    def for_device(F: Sketch, side: Factor) -> Sketch:
+    def for_device(F: Sketch, side: Vectors) -> Sketch:
         """On an accelerator, one product with a stored factor beats the transform's many steps."""
         stores = not (platform.is_cpu() or side.is_index) and t * side.length <= platform.WORK
         return Cached(F, F.entries(dtype)) if stores else F

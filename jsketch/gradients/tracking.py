@@ -21,7 +21,7 @@ from jsketch.execution import scan
 from jsketch.execution.interpreting import interpret, interpreted
 from jsketch.execution.rewriting import parameters, scan_layout
 from jsketch.gradients import outer_products
-from jsketch.gradients.outer_products import Factor, Outer
+from jsketch.gradients.outer_products import Outer, Vectors
 
 _MOST_SUMMANDS = 1024  # x = x + x, repeated, would double them without end
 
@@ -159,7 +159,7 @@ def _rows_added(equation: Any, _: Any, table: Any, index: Any, updates: Any) -> 
         last = range(updates.ndim - len(numbers.update_window_dims), updates.ndim)
         rows = jnp.moveaxis(updates, numbers.update_window_dims, last).reshape(1, terms, width)
         rows = jnp.where((row < shape[0])[:, None], rows, 0)
-        return Factor(row.astype(np.int32)[None], shape[0]), Factor(rows, width)
+        return Vectors(row.astype(np.int32)[None], shape[0]), Vectors(rows, width)
 
     return (*table.outers, Outer((1, shape[0], width), terms, factors)), table.rest
 

@@ -76,7 +76,7 @@ class TensorSketch(Sketch):
         return out if axis else out.T
 
     def window(self, offset: Array, size: int) -> Sketch:
-        """Keeps just the first factor's columns that the window meets."""
+        """Hook: keeps just the first factor's columns that the window meets."""
         first, *others = self.factors
         stride = math.prod(self.lengths[1:])
         count = min(first.shape[1], (size - 1) // stride + 2)

@@ -44,7 +44,11 @@ class Rotation(Sketch):
         precision: PrecisionLike = None,
         dtype: DTypeLike | None = None,
     ) -> Array:
-        """As `Sketch.apply`, except that half-precision data keeps its dtype by default."""
+        """As `Sketch.apply`, except that half-precision data keeps its dtype by default.
+
+        Returns:
+            An array of the shape of `A`.
+        """
         dtype = _if_half(A) if dtype is None else dtype
         return super().apply(A, axis, precision=precision, dtype=dtype)
 
