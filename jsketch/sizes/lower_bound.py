@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch.execution import blocks, has_tracer, is_eager, platform, unless
+from jsketch.kernels.products import tall
 from jsketch.linalg import square
 from jsketch.operators import DenseOperator, Operator
 from jsketch.operators.stored import host_view
@@ -28,8 +29,8 @@ def is_too_flat(
     """Whether a sample shows that no sketch will pay. It is taken only of dense data on one CPU.
 
     A small sample, which takes a few milliseconds, is compared with the size that is `worth_sizing`
-    by a pilot. If it is too small to tell, a sixteenth of the terms are compared with the `most`
-    rows that a sketch may have. That takes about a tenth of the exact product's time.
+    by a pilot. If it is too small to tell, up to a sixteenth of the terms are compared with the
+    `most` rows that a sketch may have. That takes about a sixth of the exact product's time.
     """
     (n, d), m = X.shape, Y.shape[1]
     few = min(_SIDE, d // 32)
@@ -49,7 +50,7 @@ def is_too_flat(
 
     def by_many_terms() -> Any:
         def enough() -> Any:
-            x, y = spectra(d // 16, min(n, m), sharp=True)
+            x, y = spectra(min(d // 16, max(_SIDE, 2 * min(n, m))), min(n, m), sharp=True)
             return auto_size(x, y, eps, delta) > most
 
         # A few long terms may hold the top of the spectrum, and escape the sample.
@@ -90,7 +91,11 @@ def _sampled_spectrum(sample: Any, sharp: bool) -> Spectrum:
     rows, count = sample.shape
     sample = sample / abs(sample).max()
     lengths = (abs(sample) ** 2).sum(0)
-    G = sample.conj().T @ sample if count <= max(rows, _SIDE) else sample @ sample.conj().T
+    of_columns = count <= max(rows, _SIDE)
+    if xp is np:
+        G = sample.conj().T @ sample if of_columns else sample @ sample.conj().T
+    else:  # XLA would not use the symmetry, as NumPy does
+        G = tall.gram_matrix(sample, of_columns=of_columns)
     x = G @ np.cos(np.arange(len(G), dtype=lengths.dtype) ** 2)
     for _ in range(12):
         x = G @ (x / xp.linalg.norm(x))
