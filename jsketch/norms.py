@@ -35,9 +35,9 @@ from jsketch.operators import DenseOperator, Operator, as_operator, needs_optimi
 from jsketch.operators.bands import by_rows, condensed, takes_bands
 from jsketch.operators.derived import Deflated, Scaled
 from jsketch.sketches import normal, subkey
-from jsketch.spectral.fronts.polar import polar
-from jsketch.spectral.fronts.svd import DEFAULT_TOL, tolerance, truncated_svd
+from jsketch.spectral.polar import polar
 from jsketch.spectral.results import SVD
+from jsketch.spectral.svd import DEFAULT_TOL, tolerance, truncated_svd
 from jsketch.types import LanczosMethod, MatrixLike
 
 _HEAD = 32  # singular values that are found one by one; the rest are summed by probing

@@ -22,7 +22,7 @@ from jsketch.execution import (
 from jsketch.linalg import dot, epsilon, reciprocal, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.derived import normalized
-from jsketch.spectral.fronts.svd import truncated_svd
+from jsketch.spectral.svd import truncated_svd
 from jsketch.types import ArrayLike, MatrixLike
 
 

@@ -15,7 +15,7 @@ from jsketch.execution import compiled, entry_point, scan, stop_gradient
 from jsketch.linalg import dot, epsilon, magnitude, reciprocal
 from jsketch.operators import Operator, as_operator
 from jsketch.sketches import subkey
-from jsketch.spectral.fronts.pca import fit_pca
+from jsketch.spectral.pca import fit_pca
 from jsketch.types import MatrixLike, Optimizer
 
 _BATCH = 768  # points whose pairs are all looked at in one step

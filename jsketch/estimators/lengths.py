@@ -15,7 +15,7 @@ from jsketch.operators import Operator, as_operator
 from jsketch.operators.bands import by_rows, room, takes_bands
 from jsketch.operators.centered import shifted
 from jsketch.sketches import gaussian, normal, subkey
-from jsketch.spectral.fronts.svd import exact_svd
+from jsketch.spectral.svd import exact_svd
 from jsketch.types import ArrayLike, LengthMethod, MatrixLike
 
 

@@ -32,7 +32,7 @@ from jsketch.sketches import (
     srht,
     subkey,
 )
-from jsketch.spectral.fronts.svd import truncated_svd
+from jsketch.spectral.svd import truncated_svd
 from jsketch.types import ArrayLike, MatrixLike, Norm
 
 _NESTED = (gaussian, rademacher, srht, fast_jl)  # a smaller one is the first rows of a larger

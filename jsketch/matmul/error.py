@@ -11,7 +11,7 @@ from jsketch.matmul.operands import operands
 from jsketch.operators import Operator
 from jsketch.operators.derived import normalized
 from jsketch.sketches import subkey
-from jsketch.spectral.fronts.svd import truncated_svd
+from jsketch.spectral.svd import truncated_svd
 from jsketch.types import ArrayLike, MatrixLike
 
 

@@ -9,7 +9,7 @@ from jsketch.operators import Operator
 from jsketch.sketches import Sketch, sparse_sign, subkey
 from jsketch.sketches.application import apply
 from jsketch.sketches.dense import Independent
-from jsketch.spectral.fronts.svd import exact_svd
+from jsketch.spectral.svd import exact_svd
 
 
 def dominant_subspace(key: Array, X: Operator, Y: Operator, *, k: int) -> Array | None:

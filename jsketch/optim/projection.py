@@ -14,7 +14,7 @@ from jsketch.execution import compiled, entry_point, placed_like, scan, unless
 from jsketch.linalg import dot, inner, thin_svd
 from jsketch.operators import DenseOperator
 from jsketch.optim import boxes, leaves
-from jsketch.spectral.fronts.svd import truncated_svd
+from jsketch.spectral.svd import truncated_svd
 from jsketch.types import PyTree
 
 if TYPE_CHECKING:

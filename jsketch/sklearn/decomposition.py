@@ -22,7 +22,7 @@ from jsketch.sklearn.conventions import (
     opened,
     validated,
 )
-from jsketch.spectral.fronts.svd import DEFAULT_TOL
+from jsketch.spectral.svd import DEFAULT_TOL
 from jsketch.types import ArrayLike
 
 _EXACT = 1e-12  # a tolerance that leaves only rounding

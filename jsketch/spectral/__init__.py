@@ -2,16 +2,16 @@
 
 import sys
 
+from jsketch.spectral.eigh import eigh
 from jsketch.spectral.fitted import PCA
-from jsketch.spectral.fronts.eigh import eigh
-from jsketch.spectral.fronts.krylov import block_krylov, subspace_iteration
-from jsketch.spectral.fronts.nystrom import nystrom
-from jsketch.spectral.fronts.pca import pca
-from jsketch.spectral.fronts.polar import polar
-from jsketch.spectral.fronts.power import power_iteration
-from jsketch.spectral.fronts.svd import svd
+from jsketch.spectral.krylov import block_krylov, subspace_iteration
+from jsketch.spectral.nystrom import nystrom
+from jsketch.spectral.pca import pca
+from jsketch.spectral.polar import polar
+from jsketch.spectral.power import power_iteration
 from jsketch.spectral.results import SVD, Eigenpairs, Eigh, LowRank
+from jsketch.spectral.svd import svd
 
-# Stored pickles of these functions, and of `PCA`, name the modules without their folder.
+# Stored pickles of these functions name a folder that the modules have since left.
 for _name in ("eigh", "krylov", "nystrom", "pca", "polar", "power", "svd"):
-    sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.fronts.{_name}"]
+    sys.modules[f"{__name__}.fronts.{_name}"] = sys.modules[f"{__name__}.{_name}"]

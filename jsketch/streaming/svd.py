@@ -16,8 +16,8 @@ from jsketch.operators import Operator, as_operator
 from jsketch.operators.out_of_core import OutOfCore
 from jsketch.sketches import Sketch, gaussian, subkey
 from jsketch.sketches.application import apply
-from jsketch.spectral.fronts.svd import exact_svd
 from jsketch.spectral.results import LowRank
+from jsketch.spectral.svd import exact_svd
 from jsketch.streaming import storage
 from jsketch.types import Index, MatrixLike
 

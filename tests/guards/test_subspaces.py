@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse.linalg
 
 import jsketch as js
-from jsketch.spectral.fronts import krylov
+from jsketch.spectral import krylov
 
 N, K = 2**15, 32
 # The eps, and the least value of the tail. A flat tail is easy only for block Krylov.

@@ -107,9 +107,7 @@ def test_a_traced_size_scales_by_the_rows_in_use(key, rng):
 
     X = random(rng, (3, 20))
     traced, static = (
-        js.experiments.error_vs_t(
-            key, X, X.T, [3, 16], sketch=family, trials=2, static=s
-        ).errors
+        js.experiments.error_vs_t(key, X, X.T, [3, 16], sketch=family, trials=2, static=s).errors
         for s in (False, True)
     )
     assert_close(traced, static, 1e-4)

@@ -33,10 +33,10 @@ from jsketch.operators.derived import Deflated, Scaled
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.derivatives.singular import low_rank
 from jsketch.spectral.derivatives.vectors import phases
-from jsketch.spectral.fronts.svd import tolerance
 from jsketch.spectral.methods.check import Triplets, accurate, rayleigh_ritz
 from jsketch.spectral.methods.direct import leading_triplets
 from jsketch.spectral.results import SVD, LowRank
+from jsketch.spectral.svd import tolerance
 from jsketch.types import ArrayLike, MatrixLike
 
 _MAX_STEPS = 10_000

@@ -17,10 +17,10 @@ from jsketch.spectral.derivatives.padded import padded_right_vectors
 from jsketch.spectral.derivatives.singular import right_vectors
 from jsketch.spectral.derivatives.vectors import phases
 from jsketch.spectral.fitted import PCA
-from jsketch.spectral.fronts.svd import leading, leading_capped, require_finite_if_eager, tolerance
 from jsketch.spectral.methods.check import Request
 from jsketch.spectral.methods.choice import MAX_ITERS
 from jsketch.spectral.rank.capped import ladder
+from jsketch.spectral.svd import leading, leading_capped, require_finite_if_eager, tolerance
 from jsketch.stats import Stats, charged
 from jsketch.types import MatrixLike, Scalar, SvdMethod
 

@@ -12,9 +12,9 @@ from jsketch.linalg import descending_eigh, dot, epsilon, inner, norm, qr
 from jsketch.linalg.lanczos import Known, Plan, lanczos
 from jsketch.operators import Operator, apart, as_operator, needs_optimiser
 from jsketch.spectral.derivatives.hermitian import eigenpairs
-from jsketch.spectral.fronts.svd import tolerance
 from jsketch.spectral.methods.choice import MAX_ITERS, eigh_plan, step_budget
 from jsketch.spectral.results import ROUNDING, Eigenpairs, Eigh
+from jsketch.spectral.svd import tolerance
 from jsketch.stats import Stats, tally
 from jsketch.types import ArrayLike, LanczosMethod, MatrixLike, Which
 

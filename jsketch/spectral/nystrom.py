@@ -24,8 +24,8 @@ from jsketch.linalg import (
 from jsketch.operators import Operator, as_operator
 from jsketch.sketches import Sketch, SketchMaker, normal
 from jsketch.sketches.arguments import given_sketch
-from jsketch.spectral.fronts.svd import exact_svd
 from jsketch.spectral.results import Eigenpairs
+from jsketch.spectral.svd import exact_svd
 from jsketch.types import MatrixLike
 
 _NEGLIGIBLE = 3e-4  # of the largest eigenvalue: half the digits of float32

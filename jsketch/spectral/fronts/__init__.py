@@ -1,1 +1,0 @@
-"""The public functions. Each checks its arguments, runs a method and attaches a derivative."""
