@@ -1,7 +1,6 @@
 """Norms and effective ranks, from products with vectors."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from jsketch.execution import (
     optimisation,
     platform,
     stop_gradient,
+    warn,
     while_loop,
 )
 from jsketch.linalg import (
@@ -76,12 +76,11 @@ def spectral_norm(key: Array, A: MatrixLike, *, tol: float | None = None) -> Arr
         found = truncated_svd(key, A, tol, k=1)
     value, stopped_short = _if_converged(found, 0.0)
     if inputs.is_concrete(stopped_short) and stopped_short:
-        warnings.warn(
+        warn(
             f"spectral_norm gives NaN: it reached {found.s[0]:.6g} with a relative residual of "
             f"{found.residual:.1e}, and not tol={tol}. Raise tol, or check that A is linear and "
             f"that its rmatvec is its adjoint.",
             RuntimeWarning,
-            4,
         )
     return value
 

@@ -9,8 +9,7 @@ from jax import Array
 from jsketch import inputs
 from jsketch.display import summarized
 from jsketch.embedding.to_error import Options, map_to_error
-from jsketch.execution import compiled, entry_point, pytree, static
-from jsketch.execution.entry import warn
+from jsketch.execution import compiled, entry_point, pytree, static, warn
 from jsketch.linalg import dot
 from jsketch.operators import Operator, SparseOperator, as_operator
 from jsketch.sketches import Sketch, SketchMaker, build, srht

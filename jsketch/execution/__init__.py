@@ -8,7 +8,7 @@ from jsketch.execution.branching import switch
 from jsketch.execution.compiling import Untraceable, compiled, optimisation
 from jsketch.execution.control import SCAN_KEEPS_RULES, cond, repeat, scan, while_loop
 from jsketch.execution.deferring import per_platform, shares_buffer
-from jsketch.execution.entry import at_top_level, derivative_rule, entry_point
+from jsketch.execution.entry import at_top_level, derivative_rule, entry_point, warn
 from jsketch.execution.host import has_tracer, is_eager, snapshot
 from jsketch.execution.meshes import placed_like, vary, varying_axes
 from jsketch.execution.pytrees import pytree, static, stop_gradient

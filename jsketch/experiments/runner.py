@@ -3,7 +3,6 @@
 import functools
 import math
 import re
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Number
@@ -17,7 +16,7 @@ from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, PartitionSpec
 
 from jsketch import inputs
-from jsketch.execution import Traced, compiled, entry_point, is_eager, platform
+from jsketch.execution import Traced, compiled, entry_point, is_eager, platform, warn
 from jsketch.experiments.results import Results
 from jsketch.progress import progress_bar
 from jsketch.sketches import subkey
@@ -156,12 +155,11 @@ def _warn_if_padding_matters(
     moved = np.isfinite(allowed) & ~(abs(found - expected) <= allowed)
     if moved.any():
         worst = np.unravel_index(moved.argmax(), moved.shape)
-        warnings.warn(
+        warn(
             f"the result of fn depends on the zero rows that pad its sketches: at t={t} a trial "
             f"gives {expected[worst]:.3g} with them and {found[worst]:.3g} without. Pass "
             f"static=True.",
             RuntimeWarning,
-            4,
         )
 
 

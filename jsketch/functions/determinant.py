@@ -8,7 +8,6 @@ stopping goal and the terms of the standard error.
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,6 +29,7 @@ from jsketch.execution import (
     platform,
     stop_gradient,
     unless,
+    warn,
 )
 from jsketch.functions.preconditioners import (
     Cholesky,
@@ -114,18 +114,16 @@ def logdet(
         lambda stages: _logdet(key, A, shift, shared, probes=probes, stages=stages),
     )
     if inputs.is_concrete(result.value) and math.isnan(result.value):
-        warnings.warn(
+        warn(
             "A + shift · I is not finite, Hermitian and positive definite to working precision, so "
             "logdet gives NaN. Raise shift, or use float64.",
             RuntimeWarning,
-            4,
         )
     elif inputs.is_concrete(result.stderr) and probes > 1 and math.isinf(result.stderr):
-        warnings.warn(
+        warn(
             f"logdet did not converge in {max_iters} steps, so its stderr is infinite. Raise "
             f"max_iters or shift, or use method='direct'.",
             RuntimeWarning,
-            4,
         )
     return result
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,14 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.estimators import Estimate
-from jsketch.execution import compiled, derivative_rule, entry_point, stop_gradient, while_loop
+from jsketch.execution import (
+    compiled,
+    derivative_rule,
+    entry_point,
+    stop_gradient,
+    warn,
+    while_loop,
+)
 from jsketch.functions.apply import applied
 from jsketch.functions.elementwise import Elementwise, cleaned, dense_function, rounding, spectrum
 from jsketch.functions.frechet import Problem, derivative
@@ -74,11 +80,10 @@ def trace_function(
         return _directly(key, f, A)
     result = _by_lanczos(key, f, A, probes=probes, max_iters=max_iters)
     if inputs.is_concrete(result.stderr) and probes > 1 and math.isinf(result.stderr):
-        warnings.warn(
+        warn(
             f"trace_function did not converge in {max_iters} steps, so its stderr is infinite. "
             f"Raise max_iters, or use method='direct'.",
             RuntimeWarning,
-            3,
         )
     return result
 

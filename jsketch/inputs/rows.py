@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jsketch.execution import Untraceable
-from jsketch.execution.entry import warn
+from jsketch.execution import Untraceable, warn
 from jsketch.execution.host import aligned_empty
 from jsketch.inputs.padding import padded
 from jsketch.inputs.sources import Source, Spooled, Transposed, is_sparse, joined

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +21,7 @@ from jsketch.execution import (
     is_eager,
     pytree,
     static,
+    warn,
 )
 from jsketch.execution.traced import full_precision_by_default
 from jsketch.inputs.examples import Examples, batch_of
@@ -259,12 +259,11 @@ def _warn_unless_mean(
     except Exception:  # a loss may take batches of one size only, and then cannot be checked
         return
     if _differs_from_halves(of_half, of_all, point, jax.tree.leaves(examples), half=half):
-        warnings.warn(
+        warn(
             "the loss is not a mean over the examples, so with batch_size this is not the matrix "
             "of the loss on all of them. Take the mean in place of a sum, divide by no sum of a "
             "mask, and let no example depend on the others in its batch; or leave batch_size out.",
             RuntimeWarning,
-            5,
         )
 
 

@@ -1,7 +1,6 @@
 """Gradients sent as low-rank factors."""
 
 import functools
-import warnings
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.execution import compiled, entry_point, placed_like, vary, varying_axes
+from jsketch.execution import compiled, entry_point, placed_like, vary, varying_axes, warn
 from jsketch.linalg import extend_basis, unit_columns
 from jsketch.optim import leaves
 from jsketch.sketches import normal, subkey
@@ -131,11 +130,11 @@ def _warn_if_summed(updates: Any, axis_name: Any) -> None:
     axes = _tracked(axis_name)
     found = jax.tree.leaves(updates)
     if axes and found and not any(axes & varying_axes(leaf) for leaf in found):
-        warnings.warn(
+        warn(
             f"updates are already the same on every device of {axis_name!r}, so compress saves no "
             f"traffic. jax.grad sums over devices unless it is given "
             f"jax.lax.pcast(params, {axis_name!r}, to='varying').",
-            stacklevel=4,
+            UserWarning,
         )
 
 

@@ -1,6 +1,5 @@
 """A partial Cholesky factor of a positive semidefinite matrix."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.display import summarized
-from jsketch.execution import compiled, derivative_rule, entry_point, stop_gradient
+from jsketch.execution import compiled, derivative_rule, entry_point, stop_gradient, warn
 from jsketch.linalg import cholesky, dot, inner, magnitude, tangent_of, triangular_inverse
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.derived import Scaled
@@ -75,9 +74,7 @@ def pivoted_cholesky(key: Array, A: MatrixLike, k: int) -> PivotedCholesky:
         )
     result, indefinite = _pivoted_cholesky(key, A, k=k)
     if inputs.is_concrete(indefinite) and indefinite:
-        warnings.warn(
-            "A is not positive semidefinite, so pivoted_cholesky gives NaN.", RuntimeWarning, 3
-        )
+        warn("A is not positive semidefinite, so pivoted_cholesky gives NaN.", RuntimeWarning)
     return result
 
 

@@ -9,8 +9,7 @@ the question returns for D/2.
 import numpy as np
 from jax import Array
 
-from jsketch.execution import compiled, is_eager
-from jsketch.execution.entry import warn
+from jsketch.execution import compiled, is_eager, warn
 from jsketch.kernels.sketching.hadamard_sketch import sampled_rows
 from jsketch.sketches.base import Sketch
 from jsketch.sketches.hadamard import HadamardSketch

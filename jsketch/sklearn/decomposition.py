@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from sklearn.utils.extmath import svd_flip
 from sklearn.utils.validation import check_is_fitted
 
 from jsketch import spectral
+from jsketch.execution import warn
 from jsketch.sklearn import host
 from jsketch.sklearn.conventions import (
     by_blocks,
@@ -80,10 +80,9 @@ def _by_jax(
             Vh = found.Vh
             converged = found.converged
     if not converged:
-        warnings.warn(
+        warn(
             f"the components did not reach tol={tol}. Allow a larger tol, or ask for fewer.",
             ConvergenceWarning,
-            stacklevel=4,
         )
     return host.Components(s, np.asarray(Vh))
 

@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-import warnings
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from jsketch import inputs
+from jsketch.execution import warn
 from jsketch.sizes import jl_size
 from jsketch.sketches import SketchMaker, build, gaussian, sparse_sign, srht
 from jsketch.sketches.hadamard_rank import warn_if_deficient
@@ -112,10 +112,9 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         if self.n_components != "auto":
             t = inputs.integer("n_components", self.n_components)
             if t > d:
-                warnings.warn(
+                warn(
                     f"n_components={t} is above n_features={d}, so no dimension is saved.",
                     DataDimensionalityWarning,
-                    stacklevel=3,
                 )
             return t
         eps = inputs.fraction("eps", self.eps)

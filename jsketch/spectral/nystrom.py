@@ -1,14 +1,12 @@
 """The Nyström approximation of a positive semidefinite matrix."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jsketch import inputs
-from jsketch.execution import compiled, entry_point
+from jsketch.execution import compiled, entry_point, warn
 from jsketch.linalg import (
     cholesky,
     descending_eigh,
@@ -81,9 +79,7 @@ def nystrom(
     t = min(t or 2 * k + 10, n)
     pairs, indefinite = _nystrom(key, A, S if t < n else None, k=k, t=t)
     if inputs.is_concrete(indefinite) and indefinite:
-        warnings.warn(
-            "A is not positive semidefinite, so nystrom gives NaN. Use js.eigh.", RuntimeWarning, 3
-        )
+        warn("A is not positive semidefinite, so nystrom gives NaN. Use js.eigh.", RuntimeWarning)
     return pairs
 
 

@@ -3,12 +3,12 @@
 import ctypes
 import functools
 import os
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 
+from jsketch.execution import warn
 from jsketch.kernels.runtime import loading
 
 TARGETS = ("cuda_tiled", "cuda_sparse_sign", "cuda_hadamard_sketch", "cuda_hadamard")
@@ -79,7 +79,7 @@ def _by_default() -> Tuning | None:
         return None
     if reason := _why_unavailable():
         message = f"JSKETCH_CUDA=1, but jsketch is using plain JAX; the CUDA kernels are {reason}."
-        warnings.warn(message, RuntimeWarning, 2)
+        warn(message, RuntimeWarning)
         return None
     return Tuning()
 

@@ -4,12 +4,12 @@ import contextlib
 import ctypes
 import functools
 import os
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 
+from jsketch.execution import warn
 from jsketch.kernels.runtime import cuda, loading
 
 TARGETS = (
@@ -137,7 +137,7 @@ def kernel_status() -> KernelStatus:
         return KernelStatus(True, _choose_isa(setting), None)
     except loading.FAILURES as error:
         reason = f"the CPU kernels are unavailable: {error}"
-        warnings.warn(f"jsketch is using its slower plain-JAX path; {reason}.", RuntimeWarning, 2)
+        warn(f"jsketch is using its slower plain-JAX path; {reason}.", RuntimeWarning)
         return KernelStatus(False, None, reason)
 
 
