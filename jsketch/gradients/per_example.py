@@ -60,7 +60,10 @@ def sketch_gradients(
         loss: a function `(params, *example)` of one example, which returns a real scalar. It is
             traced at each call, so put `jax.jit` around a call that is repeated.
         params: a pytree, such as a Flax or Equinox model, whose variables are as for `hessian`.
-        args: the data. The first axis of each array holds the examples. Scalars are shared.
+        args: the data. The first axis of each array holds the examples, and a list of numbers
+            counts as an array. Scalars are shared, and so is one key from `jax.random.key`. No
+            state in the model is updated, so all examples would get one mask from its dropout:
+            give each a key here, or turn dropout off.
         wrt: which leaves are the variables, as for `hessian`.
         batch_size: the most examples to take at once, which bounds the memory. None takes all.
 

@@ -45,6 +45,7 @@ from jsketch.inputs.scalars import (
     MAX_COLUMNS,
     MAX_ROWS,
     axis,
+    can_take,
     choice,
     dense_size,
     fraction,

@@ -1,6 +1,7 @@
 """The data that a loss is given, and its batches."""
 
 import math
+from numbers import Number
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jsketch.execution import pytree, static
-from jsketch.inputs import scalars
+from jsketch.inputs import arrays, scalars
 from jsketch.inputs.parameters import Mixed, on_device
 
 
@@ -44,7 +45,8 @@ class Examples:
     @staticmethod
     def each(args: tuple[Any, ...]) -> "Examples":
         """For a loss that takes one example at a time."""
-        leaves, structure = jax.tree.flatten(args, lambda x: hasattr(x, "nse"))
+        leaves, structure = jax.tree.flatten(args, lambda x: hasattr(x, "nse") or _is_numbers(x))
+        leaves = [arrays.leaf("the data", x) if _is_numbers(x) else x for x in leaves]
         leaves = [jnp.asarray(x) if type(x) is float else on_device("the data", x) for x in leaves]
         batched = [x for x in leaves if getattr(x, "shape", ()) and not callable(x)]
         if not all(isinstance(x, Array) for x in batched):
@@ -87,6 +89,12 @@ class Examples:
 
     def whole(self) -> tuple[Any, ...]:
         return self.args.structure.unflatten(self.args.leaves())
+
+
+def _is_numbers(x: Any) -> bool:
+    """Whether it is a list of plain numbers, or of such lists, which stands for an array."""
+    leaves = jax.tree.leaves(x, lambda y: type(y) is not list) if type(x) is list else []
+    return bool(leaves) and all(isinstance(y, Number) for y in leaves)
 
 
 def batch_of(examples: Any, first: Any, count: int) -> Any:

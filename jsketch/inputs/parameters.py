@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.tree_util import GetAttrKey, keystr
 
 from jsketch.execution import compiled, placed_like, pytree, snapshot, static
-from jsketch.inputs import arrays
+from jsketch.inputs import arrays, scalars
 from jsketch.inputs.keys import is_typed_key
 
 _Typed = Array | jax.ShapeDtypeStruct
@@ -93,7 +93,7 @@ def _chosen(params: Any, wrt: Any) -> list[bool]:
         return [True] * len(found)
     flags = jax.tree.leaves(wrt)
     if not flags or not all(isinstance(flag, bool | np.bool_) for flag in flags):
-        if not callable(wrt) or isinstance(wrt, type):
+        if not scalars.can_take(wrt, 2) or isinstance(wrt, type):
             raise TypeError(
                 f"wrt must be a tree of booleans like params, or a function (path, leaf) -> bool; "
                 f"got {wrt!r}."

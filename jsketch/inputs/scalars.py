@@ -1,5 +1,6 @@
 """Sizes, tolerances and options."""
 
+import inspect
 import math
 import operator
 from collections.abc import Sequence
@@ -169,6 +170,19 @@ def traced_fraction(name: str, value: Any) -> Any:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a function, got {type(value).__name__}.")
+
+
+def can_take(fn: Any, count: int) -> bool:
+    """Whether `fn` can be called with so many arguments, as far as its signature shows."""
+    try:
+        signature = inspect.signature(fn)
+    except (TypeError, ValueError):
+        return callable(fn)
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
 
 
 def optimizer(name: str, value: Any) -> Any:

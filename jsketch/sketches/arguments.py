@@ -18,7 +18,12 @@ def build(sketch: SketchMaker, key: Array, t: Any, d: int) -> Sketch:
             f"sketch must be a function (key, t, d) -> Sketch, such as js.srht; got {sketch!r}."
         )
     shape = inputs.sketch_rows(t)[0], d
-    S = sketch(key, t, d)
+    try:
+        S = sketch(key, t, d)
+    except TypeError as cause:
+        if inputs.can_take(sketch, 3):
+            raise
+        raise TypeError(f"sketch must take the arguments (key, t, d), but {cause}.") from None
     if not isinstance(S, Sketch):
         raise TypeError(
             f"sketch must return a Sketch, got {type(S).__name__}. "

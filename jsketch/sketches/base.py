@@ -20,7 +20,10 @@ from jsketch.sketches import host
 from jsketch.sketches.application import apply
 from jsketch.types import ArrayLike, DTypeLike, Index, MatrixLike, PrecisionLike
 
-_LAZY = "this sketch is lazy, and stores no values. S.explicit() is the same matrix, stored."
+_LAZY = (
+    "this sketch is lazy, and stores no values. S.explicit() is the same matrix, stored. If S is "
+    "made of other sketches, train their values instead, and build S from them in the loss."
+)
 
 
 class _NoValues:

@@ -73,7 +73,8 @@ def rotation(key: Array, d: int) -> Sketch:
     uniform on the orthogonal group, and its determinant may be −1.
 
     A vector costs O(d log d), as in `hadamard`. Unlike other sketches, a rotation returns bfloat16
-    and float16 data in its own dtype. The arithmetic is in float32.
+    and float16 data in its own dtype. The arithmetic is in float32. A composition or a `kron` of
+    rotations returns float32, unless its `apply` is given a `dtype`.
 
     Args:
         key: a PRNG key.

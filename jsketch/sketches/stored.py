@@ -16,8 +16,8 @@ def as_sketch(M: ArrayLike) -> Sketch:
 
     The sketch holds a copy of the matrix, and a sparse matrix stays sparse. Nothing is rescaled:
     an estimate is unbiased only if E[MᵀM] = I. `S.values` gives the stored entries and
-    `S.with_values` replaces them, so that they can be trained. As with every sketch, a result has
-    the dtype of the data.
+    `S.with_values` replaces them, so that they can be trained. The dtype of a result follows
+    the data's, and not that of `M`.
 
     Args:
         M: a real (t, d) matrix, dense or sparse, which may be traced. A `Sketch` is returned as it

@@ -1,5 +1,6 @@
 """Each model's sketches are compared with the dense matrix times JAX's own gradients."""
 
+import functools
 import pickle
 
 import equinox as eqx
@@ -297,6 +298,22 @@ def test_layerwise_is_unbiased_with_the_variance_of_khatri_rao():
     a, b = np.full(2, 0.5**0.5), np.full(3, 3**-0.5)
     errors = ((M[..., :6] @ np.kron(a, b)) ** 2).sum(1) - 1
     assert (errors**2).mean() <= 8 / 64
+
+
+def test_a_list_of_labels_is_an_array(key):
+    def loss(p, label):
+        assert jnp.shape(label) == ()
+        return p["e"][label].sum()
+
+    call = functools.partial(js.sketch_gradients, js.layerwise(key, T, TABLE), loss, TABLE)
+    assert jax.eval_shape(lambda: call([1, 2, 3])).shape == (3, T)
+
+
+def test_a_function_with_the_wrong_parameters_is_named(key):
+    with pytest.raises(TypeError, match=r"wrt must be.*\(path, leaf\)"):
+        js.layerwise(key, T, W, wrt=eqx.is_array)
+    with pytest.raises(TypeError, match=r"sketch must take the arguments \(key, t, d\)"):
+        js.embed(key, X[0], t=2, sketch=js.rotation)
 
 
 def test_wrong_arguments_are_named(key):
