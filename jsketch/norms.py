@@ -13,7 +13,6 @@ from jsketch.execution import (
     compiled,
     derivative_rule,
     entry_point,
-    optimisation,
     platform,
     stop_gradient,
     warn,
@@ -31,7 +30,7 @@ from jsketch.linalg import (
     tangent_of,
 )
 from jsketch.linalg.quadrature import EARLY
-from jsketch.operators import DenseOperator, Operator, as_operator, needs_optimiser
+from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.bands import by_rows, condensed, takes_bands
 from jsketch.operators.derived import Deflated, Scaled
 from jsketch.sketches import normal, subkey
@@ -72,8 +71,7 @@ def spectral_norm(key: Array, A: MatrixLike, *, tol: float | None = None) -> Arr
     key = inputs.key(key)
     A = as_operator("A", A)
     tol = tolerance(tol)
-    with optimisation(needs_optimiser(A, sum(A.shape))):
-        found = truncated_svd(key, A, tol, k=1)
+    found = truncated_svd(key, A, tol, k=1)
     value, stopped_short = _if_converged(found, 0.0)
     if inputs.is_concrete(stopped_short) and stopped_short:
         warn(

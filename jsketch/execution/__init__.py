@@ -5,7 +5,7 @@ docs/architecture.md explains the four. The other modules here serve them.
 
 from jsketch.execution.batching import first_success, itemwise, unless
 from jsketch.execution.branching import switch
-from jsketch.execution.compiling import Untraceable, compiled, optimisation
+from jsketch.execution.compiling import Untraceable, compiled
 from jsketch.execution.control import SCAN_KEEPS_RULES, cond, repeat, scan, while_loop
 from jsketch.execution.deferring import per_platform, shares_buffer
 from jsketch.execution.entry import at_top_level, derivative_rule, entry_point, warn

@@ -1,10 +1,8 @@
 """Compiled functions."""
 
-import contextlib
-import contextvars
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, overload
 
 import jax
@@ -20,17 +18,6 @@ from jsketch.execution.rewriting import has_checks
 Args = ParamSpec("Args")
 T = TypeVar("T")
 MOST_PROGRAMS = 256
-_optimise = contextvars.ContextVar("optimise", default=True)
-
-
-@contextlib.contextmanager
-def optimisation(on: bool) -> Iterator[None]:
-    """With it off, eager calls compile a third sooner, to code whose own loops are slower."""
-    outer = _optimise.set(on)
-    try:
-        yield
-    finally:
-        _optimise.reset(outer)
 
 
 class Untraceable:
@@ -53,7 +40,6 @@ def compiled(fn: Any = None, *, in_stages: bool = False) -> Any:
     if fn is None:
         return functools.partial(compiled, in_stages=in_stages)
     jitted = _jit(fn)
-    unoptimised = _jit(fn, compiler_options={"xla_backend_optimization_level": 0})
 
     @functools.wraps(fn)
     def call(*args: Any, **static: Any) -> Any:
@@ -79,7 +65,7 @@ def compiled(fn: Any = None, *, in_stages: bool = False) -> Any:
             own = functools.partial(_jit_for(fn, programs, tuple(static.items())), **static)
             checked = at_top_level() and any(has_checks(x.jaxpr) for x in programs)
             return _raising(own, args) if checked else own(*args)
-        return (jitted if _optimise.get() or not at_top_level() else unoptimised)(*args, **static)
+        return jitted(*args, **static)
 
     return call
 
@@ -108,7 +94,7 @@ def _jit_for(fn: Callable[..., Any], *_: Any) -> Callable[..., Any]:
     return _jit(fn)
 
 
-def _jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def _jit(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Explicit mesh axes become automatic inside, so no algorithm has to name its shardings."""
     parameters = inspect.signature(fn).parameters.values()
 
@@ -116,8 +102,5 @@ def _jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     def automatic(*args: Any, **static: Any) -> Any:
         return with_automatic_axes(functools.partial(fn, **static), *args)
 
-    return jax.jit(
-        automatic,
-        static_argnames=[p.name for p in parameters if p.kind is p.KEYWORD_ONLY],
-        **options,
-    )
+    names = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    return jax.jit(automatic, static_argnames=names)

@@ -15,7 +15,6 @@ from jsketch.execution import (
     entry_point,
     first_success,
     itemwise,
-    optimisation,
     per_platform,
     stop_gradient,
     unless,
@@ -36,7 +35,7 @@ from jsketch.least_squares.sketching import (
     suits_extended,
 )
 from jsketch.linalg import divided, epsilon, magnitude, norm, with_derivative_of
-from jsketch.operators import DenseOperator, Operator, as_operator, needs_optimiser
+from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.derived import Scaled, Weighted, probed_size
 from jsketch.sketches import Sketch, SketchMaker
 from jsketch.stats import Stats, charged, tally
@@ -148,8 +147,7 @@ def lstsq(
         t = None
         require_room(_tall(A))
     ridge = inputs.penalty("ridge", ridge)
-    with optimisation(needs_optimiser(A, b.size + min(A.shape), b)):
-        solution, stats = _lstsq(key, A, b, ridge, S, t=t)
+    solution, stats = _lstsq(key, A, b, ridge, S, t=t)
     return (solution, stats) if return_stats else solution
 
 
@@ -235,7 +233,6 @@ def _by_plain_cg(key: Array, problem: _Problem, *, steps: int) -> _Found:
     return _Found(x, converged, None, tally("cg", products))
 
 
-@optimisation(True)
 def _by_factor(
     key: Array,
     problem: _Problem,

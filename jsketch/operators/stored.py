@@ -91,16 +91,6 @@ class DenseOperator(_OfData):
         return DenseOperator(self.todense() * jnp.expand_dims(weights, 1 - axis))
 
 
-def needs_optimiser(A: Operator, own_work: int, *others: Array) -> bool:
-    """False if the kernels' passes over A dwarf the `own_work` entries that XLA's loops visit.
-
-    The kernels take real data, in the dtype of the `others`.
-    """
-    if not isinstance(A, DenseOperator) or A.entries <= max(2**21, 32 * own_work):
-        return True
-    return not (A.dtype.kind == "f" and all(x.dtype == A.dtype for x in others) and on_kernels())
-
-
 def apart(A: Operator, *others: Any) -> Any:
     """What `itemwise` should watch. Items that share a large A are best kept together."""
     return (A, *others) if A.entries is not None and A.entries <= 2**20 else A

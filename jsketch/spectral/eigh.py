@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs
-from jsketch.execution import compiled, entry_point, itemwise, optimisation, stop_gradient, unless
+from jsketch.execution import compiled, entry_point, itemwise, stop_gradient, unless
 from jsketch.linalg import descending_eigh, dot, epsilon, inner, norm, qr
 from jsketch.linalg.lanczos import Known, Plan, lanczos
-from jsketch.operators import Operator, apart, as_operator, needs_optimiser
+from jsketch.operators import Operator, apart, as_operator
 from jsketch.spectral.derivatives.hermitian import eigenpairs
 from jsketch.spectral.methods.choice import MAX_ITERS, eigh_plan, step_budget
 from jsketch.spectral.results import ROUNDING, Eigenpairs, Eigh
@@ -86,10 +86,9 @@ def eigh(
     plan = eigh_plan(A, method, k, max_iters, start is not None)
     if not (plan or A.is_dense):
         inputs.square_size(A.shape[0])
-    with optimisation(needs_optimiser(A, 2 * A.shape[0] * (k if plan else A.shape[0]))):
-        result, stats = _eigh(
-            key, A, tolerance(tol), start, k=k, which=which, plan=plan, max_iters=max_iters
-        )
+    result, stats = _eigh(
+        key, A, tolerance(tol), start, k=k, which=which, plan=plan, max_iters=max_iters
+    )
     return (result, stats) if return_stats else result
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch import inputs
-from jsketch.execution import blocks, compiled, entry_point, optimisation, stop_gradient
+from jsketch.execution import blocks, compiled, entry_point, stop_gradient
 from jsketch.linalg import magnitude, project_out, reciprocal, square
-from jsketch.operators import Operator, as_operator, needs_optimiser
+from jsketch.operators import Operator, as_operator
 from jsketch.operators.frobenius import squared_norm
 from jsketch.operators.survey import Survey
 from jsketch.sketches import normal, subkey
@@ -93,19 +93,16 @@ def pca(
         fit, stats = _fit_capped(key, A, error, tol, max_k=k, **how)  # type: ignore[arg-type]
         require_finite_if_eager(fit.spread)
         return (fit, stats) if return_stats else fit
-    n, d = A.shape
-    own_work = (n + d) * k if method == "lanczos" else min((n + d) * k, n + d * d)
-    with optimisation(needs_optimiser(A, own_work) or error is not None or return_stats):
-        fit, stats = fit_pca(
-            key,
-            A,
-            tol,
-            k=k,
-            error=error,
-            whiten=whiten,
-            method=method,
-            with_ratios=bool(return_stats),
-        )
+    fit, stats = fit_pca(
+        key,
+        A,
+        tol,
+        k=k,
+        error=error,
+        whiten=whiten,
+        method=method,
+        with_ratios=bool(return_stats),
+    )
     return (fit, stats) if return_stats else fit
 
 

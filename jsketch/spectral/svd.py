@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch import inputs
-from jsketch.execution import compiled, entry_point, optimisation, stop_gradient
+from jsketch.execution import compiled, entry_point, stop_gradient
 from jsketch.linalg import thin_svd
-from jsketch.operators import DenseOperator, Operator, as_operator, needs_optimiser
+from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.survey import Survey, survey
 from jsketch.spectral.derivatives.padded import padded_low_rank
 from jsketch.spectral.derivatives.singular import low_rank
@@ -124,10 +124,9 @@ def svd(
         result, stats = _capped(key, A, error, tol, max_k=k, method=method, max_iters=max_iters)
         require_finite_if_eager(result.s)
         return (result, stats) if return_stats else result
-    with optimisation(needs_optimiser(A, sum(A.shape) * k)):
-        result, stats = _svd(
-            key, A, Request(tol, start), k=k, error=error, method=method, max_iters=max_iters
-        )
+    result, stats = _svd(
+        key, A, Request(tol, start), k=k, error=error, method=method, max_iters=max_iters
+    )
     return (result, stats) if return_stats else result
 
 

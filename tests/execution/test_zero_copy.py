@@ -8,8 +8,8 @@ import pytest
 import jsketch as js
 from jsketch.execution import entry_point
 from jsketch.execution.host import aligned_empty
-from jsketch.operators import as_operator, needs_optimiser
-from tests.helpers import assert_close, on_cpu, random, run_python
+from jsketch.operators import as_operator
+from tests.helpers import assert_close, on_cpu, run_python
 
 pytestmark = pytest.mark.sampled
 
@@ -115,16 +115,3 @@ def test_a_program_that_outlives_its_loan_stops_with_an_error(key):
     A = np.ones((N, D), np.float32)
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="the call has ended"):
         (entry_point(as_operator)("A", A) @ A[0]).block_until_ready()
-
-
-@pytest.mark.skipif(not js.kernel_status().native, reason="only the kernels spare the optimiser")
-@on_cpu
-def test_a_call_that_skips_the_optimiser_agrees_with_a_traced_one(key, rng):
-    A = random(rng, (70000, 40)) / np.arange(1, 41, dtype="f")
-    assert not needs_optimiser(as_operator("A", A), len(A))
-    assert needs_optimiser(as_operator("A", np.complex64(A)), len(A))
-
-    def spread(A):
-        return js.pca(key, A, 2).spread
-
-    assert_close(spread(A), jax.jit(spread)(A))
