@@ -2,8 +2,8 @@
 
 Under `vmap`, JAX runs both sides of a branch for every item, and each step of a loop for all items
 until the slowest is done. The primitive here instead runs a computation for just the items that
-need it, one after another. Where several devices or an accelerator can work on items at once, the
-batch is dealt into contiguous lanes, and a step takes the next item of each.
+need it: one after another, or a group at a time if they are tiny or the device is an accelerator.
+With several devices, each goes through its own shard of the batch.
 """
 
 import functools
@@ -30,6 +30,7 @@ T = TypeVar("T")
 # One entry for each enclosing vmap, outermost first: which operands have its leading axis.
 Levels = tuple[tuple[bool, ...], ...]
 _MOST_STEPS = 8  # on an accelerator, should every item need the fallback
+_GROUP_ENTRIES = 2**13  # on a CPU, a step on fewer than these costs little but its dispatch
 
 
 def over_levels(fn: Callable[..., T], levels: Levels, mapper: Any = jax.vmap) -> Callable[..., T]:
@@ -179,13 +180,13 @@ def _all_items(
     return over_levels(one, tuple((True, *m) for m in levels))(jnp.empty(batch), *arguments)
 
 
-def _lanes(batch: tuple[int, ...], on_cpu: bool) -> int:
-    """A batch may be sharded along its first axis. With a lane for each device, it stays so."""
-    devices = 1 if platform.on_one_device() else math.gcd(batch[0], platform.device_count())
-    if on_cpu:
-        return devices
-    steps = range(1, _MOST_STEPS + 1)
-    return batch[0] // max(step for step in steps if batch[0] // devices % step == 0)
+def _group_size(jaxpr: ClosedJaxpr, count: int) -> int:
+    """How many of a device's `count` items a fallback takes in one step."""
+    if not platform.is_cpu():
+        return -(-count // _MOST_STEPS)
+    entries = sum(x.size for x in (*jaxpr.in_avals, *jaxpr.out_avals) if hasattr(x, "size"))
+    size = min(count // _MOST_STEPS, _GROUP_ENTRIES // max(1, entries))
+    return size if size >= 16 else 1
 
 
 @entry_point
@@ -197,8 +198,7 @@ def _run(*operands: Array, jaxpr: ClosedJaxpr, levels: Levels, **_: Any) -> Any:
     axes = varying_axes(given[0]) if given else frozenset()
     typed = all(axes <= varying_axes(x) for x, *m in zip(arguments, *levels, strict=True) if any(m))
     if levels and typed and 0 not in batch and (on_cpu or (given and len(levels) == 1)):
-        lanes = _lanes(batch, on_cpu)
-        run = functools.partial(_in_lanes, jaxpr, levels, batch, lanes, given, arguments)
+        run = functools.partial(_in_groups, jaxpr, levels, batch, given, arguments)
     else:
         run = functools.partial(_at_once, jaxpr, levels, batch, given, arguments)
     # Even the loop needs this branch: XLA moves the work that all items share out of it.
@@ -223,16 +223,18 @@ def _spread(flags: Array, like: Array) -> Array:
     return lax.broadcast_in_dim(flags, like.shape, range(flags.ndim))
 
 
-def _in_lanes(
+def _in_groups(
     jaxpr: ClosedJaxpr,
     levels: Levels,
     batch: tuple[int, ...],
-    lanes: int,
     given: list[Array],
     arguments: list[Array],
 ) -> list[Array]:
-    shape = batch[0] // lanes, *batch[1:]  # of one lane
+    """Loops over the pending items. A batch that is sharded along its first axis stays so."""
+    shards = 1 if platform.on_one_device() else math.gcd(batch[0], platform.device_count())
+    shape = batch[0] // shards, *batch[1:]  # of one shard
     count = math.prod(shape)
+    size = _group_size(jaxpr, count) if given else 1
 
     def item(at: Array, *arguments: Array) -> list[Array]:
         index = jnp.unravel_index(at, shape) if len(shape) > 1 else (at,)
@@ -241,39 +243,37 @@ def _in_lanes(
             parts = [_take(x, i) if m else x for x, m in zip(parts, mapped, strict=True)]
         return jax.core.eval_jaxpr(jaxpr.jaxpr, (), *parts)
 
-    def following(pending: Array, at: Array) -> Array:
-        positions = lax.iota(np.int32, count)
-        return jnp.where(pending & (positions > at), positions, count).min()
+    def advance(done: Array, results: list[Array], queue: Any, *arguments: Array) -> list[Array]:
+        """`queue` lists the places of the pending items, and then has `count` for each other."""
+        if size == 1:
+            at = done if queue is None else _take(queue, done)
+            new = item(at, *arguments)
+            if shards == 1:  # otherwise some shards may have finished
+                return [_put(y, x, at) for x, y in zip(new, results, strict=True)]
+        else:
+            at = lax.dynamic_slice_in_dim(queue, done, size)
+            new = jax.vmap(lambda at: item(at, *arguments))(at)
+        return [y.at[at].set(x, mode="drop") for x, y in zip(new, results, strict=True)]
 
-    def advance(at: Array, results: list[Array], pending: Array, *arguments: Array) -> Any:
-        place = jnp.minimum(at, count - 1)
-        new = item(place, *arguments)
-        if lanes > 1:  # some lanes may have finished
-            new = [
-                jnp.where(at < count, x, _take(y, place)) for x, y in zip(new, results, strict=True)
-            ]
-        results = [_put(y, x, place) for x, y in zip(new, results, strict=True)]
-        return following(pending, at) if given else at + 1, results
-
-    def each_lane(fn: Callable[..., Any], *axes: int | None) -> Callable[..., Any]:
-        return jax.vmap(fn, axes) if lanes > 1 else fn
-
-    lead = (lanes,) * (lanes > 1)
-    empty = [
-        jnp.ones(batch, bool),
-        *(jnp.zeros((*batch, *t.shape), t.dtype) for t in jaxpr.out_avals),
-    ]
-    pending, *results = (x.reshape(*lead, count, *x.shape[len(batch) :]) for x in given or empty)
+    lead = (shards,) * (shards > 1)
+    empty = [jnp.zeros((*batch, *t.shape), t.dtype) for t in jaxpr.out_avals]
+    results = [x.reshape(*lead, count, *x.shape[len(batch) :]) for x in given[1:] or empty]
     arguments = [
         x.reshape(*lead, shape[0], *x.shape[1:]) if m else x
         for x, m in zip(arguments, levels[0], strict=True)
     ]
-    step = each_lane(advance, 0, 0, 0, *(0 if m else None for m in levels[0]))
-    first = each_lane(following, 0, None)(pending, np.int32(-1))
+    queue = None
+    longest: Any = count
+    if given:
+        pending = given[0].reshape(*lead, count)
+        queue = lax.sort(jnp.where(pending, lax.iota(np.int32, count), count), is_stable=False)
+        longest = pending.sum(-1).max()
+    axes = None, 0, 0, *(0 if m else None for m in levels[0])
+    step = jax.vmap(advance, axes) if shards > 1 else advance
     _, results = while_loop(
-        lambda state: (state[0] < count).any(),
-        lambda state: step(*state, pending, *arguments),
-        (first, results),
+        lambda state: state[0] < longest,
+        lambda state: (state[0] + size, step(*state, queue, *arguments)),
+        (jnp.int32(0), results),
     )
     return [x.reshape((*batch, *x.shape[len(lead) + 1 :])) for x in results]
 

@@ -4,6 +4,7 @@ import hypothesis.strategies as st
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 
 from jsketch.execution import itemwise, unless, while_loop
@@ -31,6 +32,7 @@ def mended(x, scale):
 
 
 nested = jax.jit(jax.vmap(jax.vmap(mended, (0, None))))
+flat = jax.jit(jax.vmap(mended, (0, None)))
 
 
 @given(st.lists(st.booleans(), min_size=6, max_size=6))
@@ -40,6 +42,16 @@ def test_only_pending_items_take_the_fallback(hard):
     found = run(nested, x, scale[:, 0])
     np.testing.assert_array_equal(found, np.where(x < 0, -scale * x, x))
     assert sorted(seen) == sorted(x[x < 0])
+
+
+@pytest.mark.parametrize("hard", [[], [0], [299], range(0, 300, 3), range(300)], ids=len)
+def test_tiny_items_take_the_fallback_in_groups(hard):
+    """A group of 37 is filled up with items that need nothing, and whose results must stay."""
+    x = np.arange(1, 301, dtype=np.float32)
+    x[list(hard)] *= -1
+    found = run(flat, x, 10.0)
+    np.testing.assert_array_equal(found, np.where(x < 0, -10 * x, x))
+    assert len(seen) == 37 * -(-len(hard) // 37)
 
 
 def test_a_shared_flag_sends_all_or_none():

@@ -83,7 +83,7 @@ def test_an_accelerator_takes_the_pivots_and_steps_of_a_cpu(key, rng):
     np.testing.assert_array_equal(pivots, js.pivoted_cholesky(key, K, 12).pivots)
 
 
-def test_an_accelerator_mends_the_hard_items_of_a_batch_in_lanes(key, rng):
+def test_an_accelerator_mends_the_hard_items_of_a_batch_in_groups(key, rng):
     A = rng.standard_normal((24, 30, 6), np.float32)
     A[[1, 2, 17], :, 0] /= 1000
     with platform.changed(name="gpu"):
