@@ -12,6 +12,11 @@ from jsketch.execution.rewriting import alone
 Step = Callable[[Any, list[Any], Callable[..., list[Any]]], list[Any]]
 
 
+def evaluated(jaxpr: Jaxpr, *args: Any) -> list[Any]:
+    """The results of a jaxpr that has no constants."""
+    return jax.core.eval_jaxpr(jaxpr, (), *args)
+
+
 def interpret(jaxpr: Jaxpr, args: list[Any], step: Step) -> list[Any]:
     """`step` gives the results of each equation, those inside jitted functions included."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], args, strict=True))

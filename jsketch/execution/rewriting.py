@@ -1,7 +1,6 @@
 """Changes to the traced programs of users' functions."""
 
 import copy
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.extend.core import Jaxpr, Literal, Var
 
 _PRODUCTS = "dot_general", "conv_general_dilated"
@@ -105,22 +104,20 @@ def calling(fn: Callable[..., Any], operands: list[Any], results: list[Any]) -> 
 def opened(closed: Any) -> tuple[Jaxpr, list[Any]]:
     """A jaxpr that takes the constant arrays and floats as its first arguments, and their values.
 
-    Those inside a loop, a branch or a jitted function are brought out too.
+    A float inside a loop, a branch or a jitted function stays there, as part of the program.
     """
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
 
-    def argument(aval: Any, value: Any) -> Var:
-        constants[variable := Var(aval)] = value
-        return variable
-
     def lifted(atom: Any) -> Any:
-        if not hasattr(atom, "val"):
+        if not isinstance(atom, Literal):
             return atom
-        if atom.aval.shape:
-            return argument(atom.aval, atom.val)
-        is_number = jnp.issubdtype(atom.aval.dtype, jnp.inexact)
-        return argument(atom.aval, np.asarray(atom.val, atom.aval.dtype)[()]) if is_number else atom
+        aval = atom.aval
+        if not aval.shape and not jnp.issubdtype(aval.dtype, jnp.inexact):
+            return atom
+        variable = Var(aval)
+        constants[variable] = atom.val if aval.shape else np.asarray(atom.val, aval.dtype)[()]
+        return variable
 
     def rebuilt(equation: Any) -> Any:
         name = equation.primitive.name
@@ -130,18 +127,7 @@ def opened(closed: Any) -> tuple[Jaxpr, list[Any]]:
         )
         if is_quick or name in ("reduce", "reduce_window"):  # whose first values must be constants
             return equation
-        operands = list(map(lifted, operands))
-        inner = [opened(x) for x in _bodies(equation)]
-        extra = [
-            argument(x.aval, value)
-            for body, values in inner
-            for x, value in zip(body.invars, values, strict=False)
-        ]
-        if not extra:
-            return equation.replace(invars=operands)
-        return calling(
-            jax.jit(functools.partial(_run, equation, inner)), extra + operands, equation.outvars
-        )
+        return equation.replace(invars=list(map(lifted, operands)))
 
     equations = list(map(rebuilt, jaxpr.eqns))
     results = list(map(lifted, jaxpr.outvars))
@@ -154,82 +140,3 @@ def opened(closed: Any) -> tuple[Jaxpr, list[Any]]:
         debug_info=names,
     )
     return whole, list(constants.values())
-
-
-def _bodies(equation: Any) -> list[Any]:
-    """The jaxprs that `_run` can call again. The floats of a jitted function are its own affair."""
-    name = equation.primitive.name
-    params = parameters(equation)
-    if name == "while":
-        return [params["cond_jaxpr"], params["body_jaxpr"]]
-    if name == "cond" and not params.get("branches_platforms"):
-        return list(params["branches"])
-    if name == "scan" or _is_remat(params) or (name == "jit" and _holds_arrays(params["jaxpr"])):
-        return [params["jaxpr"]]
-    return []
-
-
-def _is_remat(params: dict[str, Any]) -> bool:
-    return params.keys() >= {"jaxpr", "policy", "prevent_cse"}
-
-
-def _holds_arrays(jaxpr: Any) -> bool:
-    return bool(getattr(jaxpr, "consts", ())) or any(
-        _holds_arrays(x)
-        for e in jaxpr.eqns
-        for x in jax.tree.leaves(parameters(e))
-        if hasattr(x, "eqns")
-    )
-
-
-def _run(equation: Any, inner: list[tuple[Jaxpr, list[Any]]], *args: Any) -> list[Array]:
-    """Does what the equation does, with its bodies' constants as the first of the arguments."""
-    name = equation.primitive.name
-    params = parameters(equation)
-    bodies = []
-    for body, values in inner:
-        bodies.append(functools.partial(jax.core.eval_jaxpr, body, (), *args[: len(values)]))
-        args = args[len(values) :]
-    if name == "cond":
-        return lax.switch(args[0], bodies, *args[1:])
-    if name == "while":
-        first = params["cond_nconsts"]
-        second = params["cond_nconsts"] + params["body_nconsts"]
-        return lax.while_loop(
-            lambda state: bodies[0](*args[:first], *state)[0],
-            lambda state: bodies[1](*args[first:second], *state),
-            list(args[second:]),
-        )
-    if _is_remat(params):
-        return jax.checkpoint(
-            bodies[0], prevent_cse=params["prevent_cse"] is not False, policy=params["policy"]
-        )(*args)
-    return _scan(equation, bodies[0], args) if name == "scan" else bodies[0](*args)
-
-
-def scan_layout(equation: Any) -> tuple[slice, slice, slice]:
-    """Where a scan's constants, its state and its stacked inputs lie among its operands.
-
-    What is scanned over has one more axis outside than inside, in any version of JAX.
-    """
-    body = equation.params["jaxpr"]
-    unscanned, carried = (
-        sum(x.aval.shape == aval.shape for x, aval in zip(outside, inside, strict=True))
-        for outside, inside in (
-            (equation.invars, body.in_avals),
-            (equation.outvars, body.out_avals),
-        )
-    )
-    return slice(unscanned - carried), slice(unscanned - carried, unscanned), slice(unscanned, None)
-
-
-def _scan(equation: Any, body: Callable[..., list[Array]], args: tuple[Any, ...]) -> list[Array]:
-    fixed, first, stacked = (list(args[part]) for part in scan_layout(equation))
-
-    def step(state: list[Array], xs: list[Array]) -> tuple[list[Array], list[Array]]:
-        out = body(*fixed, *state, *xs)
-        return out[: len(state)], out[len(state) :]
-
-    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-    state, ys = lax.scan(step, first, stacked, **options)
-    return state + ys

@@ -5,14 +5,13 @@ JAX would run a rule only when it needs a derivative, and by then the rule may r
 
 import functools
 import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
 
 from jsketch.execution import rewriting
+from jsketch.execution.interpreting import evaluated
 
 _LIBRARIES = tuple(
     os.path.join(folder, "")
@@ -93,7 +92,7 @@ class Rule:
         count = len(outputs)
         moving = self._moving
         floats = [at for at, x in enumerate(outputs) if _is_float(x.aval)]
-        run = [_as_function(x.jaxpr) for x in traced]
+        run = [functools.partial(evaluated, x.jaxpr) for x in traced]
 
         def call(*args: Any) -> list[Any]:
             return jax.core.eval_jaxpr(function.jaxpr, function.consts, *args)
@@ -123,7 +122,3 @@ class Rule:
 
 def _is_float(x: Any) -> bool:
     return bool(jnp.issubdtype(getattr(x, "dtype", bool), jnp.inexact))
-
-
-def _as_function(jaxpr: Jaxpr) -> Callable[..., list[Any]]:
-    return functools.partial(jax.core.eval_jaxpr, jaxpr, ())

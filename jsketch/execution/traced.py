@@ -16,9 +16,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jsketch.execution import rewriting, termwise
+from jsketch.execution import rewriting
 from jsketch.execution.entry import entry_point
 from jsketch.execution.host import snapshot
+from jsketch.execution.interpreting import evaluated, interpret
 from jsketch.execution.meshes import as_traced
 from jsketch.execution.programs import Program
 from jsketch.execution.pytrees import pytree, static
@@ -27,6 +28,19 @@ from jsketch.execution.pytrees import pytree, static
 def full_precision_by_default() -> Any:
     """The context for tracing a user's products, which a solver needs unrounded."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
+def _with_arrays_outside(closed: Any) -> Any:
+    """Inlines the jitted functions if one holds an array, which compiled code would keep alive."""
+
+    def holds_arrays(jaxpr: Any) -> bool:
+        inner = [e.params["jaxpr"] for e in jaxpr.eqns if e.primitive.name == "jit"]
+        return any(x.consts or holds_arrays(x) for x in inner)
+
+    def inlined(*args: Any) -> list[Any]:
+        return interpret(closed.jaxpr, [*closed.consts, *args], lambda _, x, run: run(*x))
+
+    return jax.make_jaxpr(inlined)(*closed.in_avals) if holds_arrays(closed) else closed
 
 
 def _type(x: Any) -> Any:
@@ -67,7 +81,7 @@ class Traced:
         with full_precision_by_default() if full_precision else contextlib.nullcontext():
             # JAX remembers the trace of a function that it has seen, so it is shown a new one.
             closed, out = jax.make_jaxpr(functools.partial(fn), return_shape=True)(*first, *like)
-            jaxpr, constants = rewriting.opened(closed)
+            jaxpr, constants = rewriting.opened(_with_arrays_outside(closed))
             if full_precision:
                 jaxpr = rewriting.rewritten(jaxpr, rewriting.with_precision)
             if rewriting.has_checks(jaxpr):
@@ -112,14 +126,11 @@ class Traced:
         vars(self).update(vars(again) | vars(self))
         return vars(self)[name]
 
-    def __call__(self, *args: Any, by_terms: bool = False) -> Any:
-        """`by_terms` is for a function of short vectors that is mapped over many of them."""
+    def __call__(self, *args: Any, evaluate: Callable[..., Any] = evaluated) -> Any:
+        """`evaluate(jaxpr, *leaves)` runs the function's program."""
         jaxpr = self.program.jaxpr
         leaves = jax.tree.leaves((self.captured, args))
-        if by_terms:
-            run = functools.partial(termwise.evaluate, jaxpr)
-        else:
-            run = functools.partial(jax.core.eval_jaxpr, jaxpr, ())
+        run = functools.partial(evaluate, jaxpr)
         return self.result.unflatten(
             as_traced(self.mesh, [x.aval for x in jaxpr.invars], run, *leaves)
         )

@@ -19,7 +19,7 @@ from jax.extend.core import Literal
 
 from jsketch.execution import scan
 from jsketch.execution.interpreting import interpret, interpreted
-from jsketch.execution.rewriting import parameters, scan_layout
+from jsketch.execution.rewriting import parameters
 from jsketch.gradients import outer_products
 from jsketch.gradients.outer_products import Outer, Vectors
 
@@ -188,6 +188,22 @@ def _recomputed(params: dict[str, Any], operands: list[Array]) -> list[Any]:
     return interpret(getattr(body, "jaxpr", body), [*getattr(body, "consts", ()), *operands], _step)
 
 
+def _scan_layout(equation: Any) -> tuple[slice, slice, slice]:
+    """Where a scan's constants, its state and its stacked inputs lie among its operands.
+
+    What is scanned over has one more axis outside than inside, in any version of JAX.
+    """
+    body = equation.params["jaxpr"]
+    unscanned, carried = (
+        sum(x.aval.shape == aval.shape for x, aval in zip(outside, inside, strict=True))
+        for outside, inside in (
+            (equation.invars, body.in_avals),
+            (equation.outvars, body.out_avals),
+        )
+    )
+    return slice(unscanned - carried), slice(unscanned - carried, unscanned), slice(unscanned, None)
+
+
 def _scan(equation: Any, operands: list[Any]) -> list[Any]:
     """Each step also outputs its factors.
 
@@ -195,7 +211,7 @@ def _scan(equation: Any, operands: list[Any]) -> list[Any]:
     state to which each step adds.
     """
     body = equation.params["jaxpr"]
-    fixed, first, stacked = (operands[part] for part in scan_layout(equation))
+    fixed, first, stacked = (operands[part] for part in _scan_layout(equation))
     outers: list[tuple[Outer, ...]] = []
 
     def step(state: list[Array], xs: list[Array]) -> tuple[list[Array], Any]:

@@ -14,6 +14,7 @@ from jsketch import inputs
 from jsketch.execution import Traced, entry_point, pytree
 from jsketch.kernels.products.distances import points_last, split_distances, squared_distances
 from jsketch.linalg import square
+from jsketch.operators import termwise
 from jsketch.operators.base import Operator
 from jsketch.operators.overflow import without_overflow
 from jsketch.operators.pairwise import Pairwise, Points
@@ -110,7 +111,7 @@ class KernelMatrix(Pairwise):
 
     def tile(self, P: Points, Q: Points, axis: int) -> Array:
         def kernel(p: Points, q: Points) -> Array:
-            by_terms = functools.partial(self.function, by_terms=True)
+            by_terms = functools.partial(self.function, evaluate=termwise.evaluate)
             return with_finite_slopes(by_terms, *((q, p) if axis else (p, q)))
 
         pairs = jax.vmap(jax.vmap(kernel, (None, -1)), (-1, None))

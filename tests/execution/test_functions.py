@@ -1,5 +1,6 @@
 """Users' functions are used as they are now, are compiled once, and are not kept."""
 
+import functools
 import gc
 import weakref
 
@@ -79,10 +80,25 @@ NESTED = {
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("fn", NESTED.values(), ids=NESTED)
-def test_values_are_brought_out_of_loops_branches_and_jitted_functions(fn):
-    assert_close(js.operator(lambda x: fn(5.0, x), (2, 2)) @ ONES, 5 * ONES)
+def test_a_new_float_inside_a_loop_a_branch_or_a_jitted_function_is_used(fn):
+    for s in (5.0, 7.0):
+        assert_close(js.operator(functools.partial(fn, s), (2, 2)) @ ONES, s * ONES)
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("name", ["scan", "while", "cond", "checkpoint"])
+def test_a_new_array_inside_a_loop_or_a_branch_compiles_nothing(name):
+    first, second = (functools.partial(NESTED[name], jnp.float32(s)) for s in (5, 7))
+    assert_close(js.operator(first, (2, 2)) @ ONES, 5 * ONES)
     with nothing_compiled():
-        assert_close(js.operator(lambda x: fn(7.0, x), (2, 2)) @ ONES, 7 * ONES)
+        assert_close(js.operator(second, (2, 2)) @ ONES, 7 * ONES)
+
+
+@pytest.mark.parametrize("name", ["jit", "power"])
+def test_a_jitted_function_s_new_array_or_a_new_exponent_compiles_nothing(name):
+    js.operator(functools.partial(NESTED[name], 5.0), (2, 2)) @ ONES
+    with nothing_compiled():
+        assert_close(js.operator(functools.partial(NESTED[name], 7.0), (2, 2)) @ ONES, 7 * ONES)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64])

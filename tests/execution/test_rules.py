@@ -190,6 +190,7 @@ def test_jaxs_new_implementations_compile_once(kind):
         return js.operator(jax.checkpoint(lambda x: f(scale * x)), (3, 3)).H @ ONES
 
     with newest():
-        adjoint(2.0)
+        first, second = jnp.float32(2), jnp.float32(3)
+        adjoint(first)
         with nothing_compiled():
-            assert_close(adjoint(np.float32(3)), 3 * ONES)
+            assert_close(adjoint(second), 3 * ONES)
