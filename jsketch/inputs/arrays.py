@@ -88,14 +88,17 @@ def _from_host(name: str, A: Any) -> Any:
 
 
 def in_blocks(name: str, A: Any, others: Any, progress: Any = None, axes: int = 2) -> Any:
-    """A reader for out-of-core data with so many `axes` or more, and otherwise `A`.
+    """A block reader, if `A` is large stored data with so many `axes` or more.
 
-    The call must be eager, and so must its `others` be.
+    Other stored data is loaded, but a memory map and any other `A` are returned as they are. So is
+    everything if the call or its `others` are traced.
     """
     if not (is_sliceable(A) and is_eager(others)):
         return A
     blocks = reader(name, A, progress)
-    return blocks if blocks.ndim >= axes and is_large(blocks.source) else blocks.source.data
+    if blocks.ndim >= axes and is_large(blocks.source):
+        return blocks
+    return A if isinstance(A, np.memmap) else blocks.whole()
 
 
 def reader(name: str, A: Any, progress: Any = None) -> RowBlocks:

@@ -177,12 +177,9 @@ def _from_svd(X: Any, mean: np.ndarray | None, k: int, allowed: float | None) ->
 def _bands(X: Any, mean: np.ndarray | None) -> Iterator[np.ndarray]:
     """Dense rows of sparse X less the mean, or of its transpose if it is wide."""
     wide = X.shape[0] < X.shape[1]
-    tall = (X.T if wide else X).tocsr()
-    for rows in _row_ranges(*tall.shape):
-        band = tall[rows].astype(np.float64).toarray()
-        if mean is not None:
-            band -= mean[rows, None] if wide else mean
-        yield band
+    tall = (X.T if wide else X).astype(np.float64, copy=False)
+    for rows, band in zip(_row_ranges(*tall.shape), dense_rows(tall), strict=True):
+        yield band if mean is None else band - (mean[rows, None] if wide else mean)
 
 
 def _r_factor(X: Any, mean: np.ndarray | None) -> np.ndarray:
