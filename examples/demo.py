@@ -4,7 +4,6 @@ import argparse
 import functools
 import gzip
 import io
-import json
 import pathlib
 import re
 import zlib
@@ -26,8 +25,7 @@ NUMBERS = re.compile(r"(?:[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?(?:[ \t]+
 def read_matrix_market(path):
     """SciPy's reader wants plain bytes and Unix lines, which editors and Windows do not keep to."""
     raw = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
-    # The text starts with "%", so JSON's rule for telling the Unicode encodings apart holds.
-    text = raw.decode(json.detect_encoding(raw), errors="replace").removesuffix("\x1a")
+    text = raw.decode("utf-8-sig")
     lines = [line.strip() for line in re.split(r"[\r\n]+", text) if line.strip()]
     for line in lines:  # SciPy reads "1,5" as 1
         if not line.startswith("%") and not NUMBERS.fullmatch(line):

@@ -69,13 +69,20 @@ def load(monkeypatch):
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", " \n\n"])
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-def test_demo_reads_a_file_however_it_was_saved(encoding, newline, load, tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_demo_reads_any_line_endings(encoding, newline, load, tmp_path):
     raw = MARKET.replace("\n", newline).encode(encoding)
     (tmp_path / "A.mtx").write_bytes(raw)
     (tmp_path / "A.mtx.gz").write_bytes(gzip.compress(raw))
     for name in ("A.mtx", "A.mtx.gz"):
         assert load(tmp_path / name).T.toarray().tolist() == [[1.5, 0, 0], [0, 0, -20]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+def test_demo_names_the_encoding_that_it_needs(encoding, load, tmp_path):
+    (tmp_path / "A.mtx").write_text(MARKET, encoding)
+    with pytest.raises(ValueError, match="utf-8"):
+        load(tmp_path / "A.mtx")
 
 
 def test_demo_refuses_a_decimal_comma(load, tmp_path):
