@@ -1,5 +1,7 @@
 """Steps of fixed cost, number types, and the time to compile under `jit`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -183,6 +185,26 @@ def sketch_jobs():
         "`error_vs_t`, the same product, 3 sizes, 16 trials",
         lambda: js.experiments.error_vs_t(KEY, X, A, ts, trials=16),
         {"by hand": lambda: by_hand(KEY, X, A)},
+    )
+    yield countsketch_experiment()
+
+
+def countsketch_experiment(n=32, d=4096, ts=(32, 64, 128, 256, 512), trials=32):
+    X, Y = jnp.asarray(normal(n, d)), jnp.asarray(normal(d, n))
+
+    @functools.partial(jax.jit, static_argnums=3)
+    def errors(keys, X, Y, t):
+        def error(key):
+            C = js.approx_matmul(key, X, Y, t=t, sketch=js.countsketch)
+            return jnp.linalg.norm(C - X @ Y, 2)
+
+        return jax.vmap(error)(keys)
+
+    trial_keys = keys(trials)
+    return Case(
+        f"`error_vs_t`, `countsketch`, {n} × {d} × {n}, {len(ts)} sizes to 512, {trials} trials",
+        lambda: js.experiments.error_vs_t(KEY, X, Y, ts, trials=trials, sketch=js.countsketch),
+        {"a loop of jitted `vmap`s": lambda: [errors(trial_keys, X, Y, t) for t in ts]},
     )
 
 

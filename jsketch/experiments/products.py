@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jsketch import inputs, linalg
-from jsketch.execution import compiled, entry_point
+from jsketch.execution import compiled, entry_point, pytree
+from jsketch.execution import static as static_field
 from jsketch.experiments.results import Results
 from jsketch.experiments.runner import MEMORY, padded_trial, run
 from jsketch.matmul.factors import dominant_subspace, factors
@@ -26,6 +27,7 @@ from jsketch.sketches import (
     build,
     fast_jl,
     gaussian,
+    is_family,
     rademacher,
     sampling,
     sparse_sign,
@@ -108,13 +110,12 @@ def error_vs_t(
         raise ValueError(f"deflate must be 0 with importance sampling, got {deflate}.")
     maker: Any = None if sampled else sparse_sign if sketch is None else sketch
     problem, theory = _prepare(key, X, Y, ts, norm=norm, sampled=sampled)
-    trial = _Trial(maker, norm, deflate)
 
     def errors_at(sizes: np.ndarray) -> Array:
-        rows = int(sizes.max())
-        fn = (lambda problem, key, _: trial(problem, key, rows)) if static else trial
-        traced = padded_trial(fn, key, rows, problem)
-        return run(key, traced, sizes, trials, memory, devices, progress)  # type: ignore[no-any-return]
+        trial: Any = _Trial(problem, maker, norm, deflate, int(sizes.max()), bool(static))
+        if not (sampled or is_family(maker)):  # a user's function is traced anew at each call
+            trial = padded_trial(functools.partial(_on_problem, trial), key, trial.rows, problem)
+        return run(key, trial, sizes, trials, memory, devices, progress)  # type: ignore[no-any-return]
 
     errors = jnp.vstack([errors_at(t) for t in ts[:, None]]) if static else errors_at(ts)
     label = (
@@ -156,6 +157,10 @@ def _prepare(
     return _Problem(X, Y, exact, jnp.stack(norms), weights), theory
 
 
+def _on_problem(trial: "_Trial", problem: _Problem, key: Array, t: Array) -> Array:
+    return dataclasses.replace(trial, problem=problem)(key, t)
+
+
 def _built(family: SketchMaker, key: Array, t: Array | int, rows: int, d: int) -> Sketch:
     """A traced t makes a family fail in many ways, so a second call tells if that was the cause."""
     try:
@@ -170,15 +175,22 @@ def _built(family: SketchMaker, key: Array, t: Array | int, rows: int, d: int) -
         ) from cause
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class _Trial:
-    sketch: SketchMaker | None
-    norm: str
-    deflate: int
+    """One run of the experiment, with a sketch of so many `rows`, of which t are in use."""
 
-    def __call__(self, problem: _Problem, key: Array, t: Array | int) -> Array:
-        X, Y, exact, norms, weights = problem
-        rows = inputs.padded_to.value - self.deflate
+    problem: _Problem
+    sketch: SketchMaker | None = static_field()
+    norm: str = static_field()
+    deflate: int = static_field()
+    rows: int = static_field()
+    uses_all_rows: bool = static_field()
+
+    def __call__(self, key: Array, t: Array | int) -> Array:
+        """The relative error of the product."""
+        X, Y, exact, norms, weights = self.problem
+        t = self.rows if self.uses_all_rows else t
+        rows = self.rows - self.deflate
         d = X.shape[1]
         k = self.deflate
         if self.sketch is None or self.sketch in _NESTED:

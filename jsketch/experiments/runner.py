@@ -23,6 +23,7 @@ from jsketch.sketches import subkey
 from jsketch.types import ArrayLike
 
 MEMORY = 2**28
+Trial = Callable[[Array, Array], Any]  # a function of a key and a size, which is also a pytree
 
 
 @entry_point
@@ -164,12 +165,12 @@ def _warn_if_padding_matters(
 
 
 @compiled
-def _one_trial(key: Array, number: Any, ts: Any, trial: Traced) -> Array:
+def _one_trial(key: Array, number: Any, ts: Any, trial: Trial) -> Array:
     return _all_sizes(subkey(key, number), ts, trial, len(ts))
 
 
 def run(
-    key: Array, trial: Traced, ts: np.ndarray, trials: Any, memory: Any, devices: Any, progress: Any
+    key: Array, trial: Trial, ts: np.ndarray, trials: Any, memory: Any, devices: Any, progress: Any
 ) -> Any:
     """The errors, of shape `(len(ts), trials)`, in the structure that the trial returns."""
     trials = inputs.integer("trials", trials)
@@ -199,7 +200,7 @@ def run(
     return jax.device_put(joined)
 
 
-def _all_sizes(key: Array, ts: Array, trial: Traced, sizes: int) -> Array:
+def _all_sizes(key: Array, ts: Array, trial: Trial, sizes: int) -> Array:
     return _map(functools.partial(trial, key), ts, sizes)
 
 
@@ -211,22 +212,27 @@ def _map(fn: Callable[[Array], Array], xs: Array, batch: int) -> Array:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(xs)], out)
 
 
-def _bytes(key: Array, trial: Traced, ts: np.ndarray) -> int:
+def _bytes(key: Array, trial: Trial, ts: np.ndarray) -> int:
     """A guess at one trial's memory for all these sizes: a few of its largest array."""
+    leaves, structure = jax.tree.flatten((key, np.int32(0), ts, trial))
+    return _bytes_for(structure, *map(jax.typeof, leaves))
 
+
+@functools.lru_cache(32)
+def _bytes_for(structure: Any, *types: Any) -> int:
     def largest(jaxpr: Any) -> int:
         made = [v.aval for equation in jaxpr.eqns for v in equation.outvars]
         own = [math.prod(a.shape) * a.dtype.itemsize for a in made if hasattr(a, "dtype")]
         return max([1, *own, *map(largest, subjaxprs(jaxpr))])
 
-    return 4 * largest(jax.make_jaxpr(_one_trial)(key, np.int32(0), ts, trial).jaxpr)
+    return 4 * largest(jax.make_jaxpr(_one_trial)(*structure.unflatten(types)).jaxpr)
 
 
 @compiled
 def _batch(
-    key: Array, numbers: Any, ts: Any, trial: Traced, *, sizes: int, batch: int, devices: Any
+    key: Array, numbers: Any, ts: Any, trial: Trial, *, sizes: int, batch: int, devices: Any
 ) -> Array:
-    def local(key: Array, numbers: Array, ts: Array, trial: Traced) -> Array:
+    def local(key: Array, numbers: Array, ts: Array, trial: Trial) -> Array:
         found = _map(lambda i: _all_sizes(subkey(key, i), ts, trial, sizes), numbers, batch)
         return jax.tree.map(jnp.transpose, found)
 

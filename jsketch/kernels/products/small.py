@@ -25,6 +25,7 @@ from jsketch.floats import magnitude
 from jsketch.kernels.products import rolled, tall
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Function, Kernel
+from jsketch.kernels.runtime.zero_copy import on_kernels
 
 _WIDEST = {"cholesky": 512, "cholesky_factor": 1024, "qr": 384, "eigh": 200}
 _MOST_ENTRIES = 2**18  # of a tall matrix
@@ -241,7 +242,9 @@ def _guarded(factorize: Function, M: Array) -> Array:
 
 
 def largest_eigenvalue(M: Array) -> Array:
-    """Of a Hermitian M."""
+    """The largest eigenvalue of a Hermitian M."""
+    if on_kernels() and _is_small(M, 48):  # with its vectors, the kernel still beats LAPACK's call
+        return eigh(M)[0][0]
     return _guarded(_eigenvalues, M)[0, -1].real
 
 
