@@ -71,6 +71,11 @@ template <typename T>
 INLINE void strip_product(const T* a, int64_t down, int64_t across, int64_t depth, const Vec<T>* b,
                           const Strips<T>& C, int64_t strip, int64_t top, int64_t bottom) {
   const int64_t width = C.width - strip * C.kWidth;
+  // With one vector to a row, it takes twice the rows to hide the latency of a multiply-add.
+  for (; width <= kLanes<T> && top + 2 * kTileRows <= bottom; top += 2 * kTileRows) {
+    tile_product<T, 2 * kTileRows, 1>(a + top * down, down, across, depth, b, C.at(top, strip),
+                                      width);
+  }
   for (; top + kTileRows <= bottom; top += kTileRows) {
     tile_product<T, kTileRows>(a + top * down, down, across, depth, b, C.at(top, strip), width);
   }
