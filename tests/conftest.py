@@ -30,6 +30,7 @@ import jax
 import numpy as np
 import pytest
 
+from jsketch.kernels.runtime.library import use_kernels
 from tests.sampling import current_turn, quick_cases, spare_cases
 
 # Workers and child processes keep this turn, even if a commit is made meanwhile.
@@ -98,6 +99,12 @@ def always_sketch(monkeypatch):
     """
     monkeypatch.setattr("jsketch.matmul.to_error._SIZING", 0)
     monkeypatch.setattr("jsketch.matmul.to_error._SKETCHING", 0)
+
+
+@pytest.fixture(params=[True, False], ids=["kernels", "plain"])
+def either_path(request):
+    with use_kernels(request.param):
+        yield
 
 
 @pytest.fixture

@@ -31,6 +31,7 @@ from jsketch.execution import (
     unless,
     warn,
 )
+from jsketch.functions.direct import differentiable_kernel, kernel_operand
 from jsketch.functions.preconditioners import (
     Cholesky,
     Diagonal,
@@ -45,6 +46,7 @@ from jsketch.functions.shared import Shared, checked, probe_reduction
 from jsketch.functions.solve import tolerances
 from jsketch.functions.system import (
     MAX_ITERS,
+    Stage,
     Stages,
     System,
     as_placed,
@@ -53,10 +55,13 @@ from jsketch.functions.system import (
     scaled_system,
     with_shift,
 )
+from jsketch.kernels.runtime import library
 from jsketch.linalg import conjugate_gradient, dot, epsilon, inner, square, tangent_of
-from jsketch.operators import Operator
+from jsketch.operators import DenseOperator, Operator
 from jsketch.sketches import normal
 from jsketch.types import ArrayLike, MatrixLike, Scalar, SolveMethod
+
+_ROUNDING_PROBES = 4  # the direct method's value needs no probes, and a few estimate its rounding
 
 
 @entry_point
@@ -147,13 +152,36 @@ class _Probed(NamedTuple):
 def _logdet(
     key: Array, A: Operator, shift: Array, shared: Shared | None, *, probes: int, stages: Stages
 ) -> Estimate:
+    if (entries := kernel_operand(A, stages)) is None:
+        return _scaled_logdet(key, A, shift, shared, probes, stages)
+    value, stderr = _directly(entries, jnp.asarray(shift, A.dtype), inputs.key_words(key))
+    return Estimate(value, stop_gradient(stderr))
+
+
+def _plain_direct(A: Array, shift: Array, key: Array) -> Array:
+    """Returns the value and the standard error of the direct method, in one array."""
+    return jnp.stack(_scaled_logdet(key, DenseOperator(A), shift, None, 0, (Stage("cholesky"),)))
+
+
+def _native_direct(A: Any, shift: Array, key: Array) -> Array:
+    Z = normal(key, (len(A), _ROUNDING_PROBES), A.dtype, PROBES)
+    return library.call("definite_logdet", (2,), A.dtype, A, shift, Z)
+
+
+_directly = differentiable_kernel("definite_logdet", lambda *_: (2,), _plain_direct, _native_direct)
+
+
+def _scaled_logdet(
+    key: Array, A: Operator, shift: Array, shared: Shared | None, probes: int, stages: Stages
+) -> Estimate:
+    """Returns the estimate from the first stage that finishes, with its derivative attached."""
     system = scaled_system(key, A, shift, check=stages[0].kind != "cholesky")
     constant = stop_gradient(system)
     log_reduction = probe_reduction(A.shape[0])
 
     def directly(P: Any) -> _Probed:
-        # The value needs no probes, so a few do for its rounding. A fallback keeps their shape.
-        return _by_cholesky(key, constant, P, probes if len(stages) > 1 else 4)
+        # As a fallback it must give probes of the first stage's shape.
+        return _by_cholesky(key, constant, P, probes if len(stages) > 1 else _ROUNDING_PROBES)
 
     def probed() -> tuple[Preconditioner, _Probed]:
         P: Any
@@ -176,7 +204,7 @@ def _logdet(
 
 
 def _by_cholesky(key: Array, system: System, P: Cholesky, probes: int) -> _Probed:
-    """P = M, so there is nothing to estimate but the rounding."""
+    """Returns the exact value. P = M, so the probes estimate nothing but the rounding."""
     M = system.M
     diagonal = square(P.R).sum(0) if system.diagonal is None else system.diagonal
     X = P.unwhiten(normal(key, (M.shape[0], probes), M.dtype, PROBES))
@@ -195,6 +223,7 @@ def _by_cholesky(key: Array, system: System, P: Cholesky, probes: int) -> _Probe
 
 @per_platform
 def _by_cg(key: Array, system: System, P: Diagonal, *, probes: int, max_steps: int) -> _Probed:
+    """Returns the estimate from preconditioned conjugate gradients on random probes."""
     M = system.M.linearized()
     n = M.shape[0]
     Z = P.sample(key, probes, M.dtype)
@@ -249,7 +278,8 @@ def _with_rounding(
     n, probes = X.shape
     terms = jnp.stack([P.logdet(), trace.value, n * jnp.log(system.scale)])
     sensitivity = abs((diagonal[:, None] * X.conj() * Y).real.sum()) / probes
-    stderr = trace.stderr + 4 * epsilon(X) * (sensitivity + abs(terms).sum() + n)
+    summed = abs(terms).sum() + abs(jnp.log(diagonal)).sum()  # on a graded diagonal, these cancel
+    stderr = trace.stderr + 4 * epsilon(X) * (sensitivity + summed + n)
     return Estimate(jnp.where(definite, terms.sum(), np.nan), jnp.where(definite, stderr, np.nan))
 
 

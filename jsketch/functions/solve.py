@@ -11,6 +11,7 @@ from jsketch import inputs
 from jsketch.display import summarized
 from jsketch.execution import compiled, entry_point, first_success, is_eager, stop_gradient
 from jsketch.functions.arguments import approximate_inverse, right_side
+from jsketch.functions.direct import differentiable_kernel, kernel_operand
 from jsketch.functions.refined import Equations, solution
 from jsketch.functions.system import (
     MAX_ITERS,
@@ -21,10 +22,11 @@ from jsketch.functions.system import (
     scaled_system,
     with_shift,
 )
+from jsketch.kernels.runtime import library
 from jsketch.linalg import epsilon, magnitude, norm
 from jsketch.linalg.implicit import cast
-from jsketch.operators import Operator
-from jsketch.stats import Stats, charged
+from jsketch.operators import DenseOperator, Operator
+from jsketch.stats import Stats, charged, tally
 from jsketch.types import ArrayLike, InverseLike, MatrixLike, PyTree, Scalar, SolveMethod
 
 
@@ -145,7 +147,7 @@ def solve_psd(
 
 
 def tolerances(tol: float | None, dtype: Any) -> tuple[float, float]:
-    """The relative error to aim at, and that to accept if rounding stops the progress."""
+    """Returns the relative residual to aim at, and the one to accept if rounding stops progress."""
     if tol is not None:
         return (inputs.fraction("tol", tol),) * 2
     return (1e-5, 1e-2) if jnp.finfo(dtype).bits == 32 else (1e-8, 1e-5)
@@ -164,12 +166,42 @@ def _solve_psd(
     *,
     stages: Stages,
 ) -> tuple[Solved, Stats, Array]:
-    """It also says whether no later stage need be tried."""
-    system = scaled_system(key, A, shift, check=False)
+    """Returns the solution, its `Stats`, and whether no later stage need be tried."""
     B = b.reshape(len(b), -1).astype(jnp.promote_types(b.dtype, A.dtype))
+    n, columns = B.shape
+    real = jnp.finfo(B.dtype).dtype
+    tol, accepted = (jnp.asarray(x, real) for x in tolerances)
+    # The kernel's triangular solves have one thread, so LAPACK is faster on many long columns.
+    suits = start is None and B.dtype == A.dtype and (columns == 1 or n * B.size <= 2**24)
+    if suits and (entries := kernel_operand(A, stages)) is not None:
+        stacked = _directly(entries, jnp.asarray(shift, real), B, tol, accepted)
+        solved = Solved(stacked[:n], stop_gradient(stacked[n]), stacked[n + 1].all())
+        stats = tally("direct", n + columns * stacked[n + 2, 0].astype(np.int32))
+        settled = jnp.bool(True)
+    else:
+        solved, stats, settled = _scaled_solve(
+            key, A, shift, B, start, inverse, tol, accepted, stages
+        )
+    x = solved.x.reshape(b.shape)
+    residual_norm = solved.residual_norm.reshape(b.shape[1:])
+    return Solved(x, residual_norm, solved.converged), charged(stats, spent), settled
+
+
+def _scaled_solve(
+    key: Any,
+    A: Operator,
+    shift: Array,
+    B: Array,
+    start: Array | None,
+    inverse: Operator | None,
+    tol: Array,
+    accepted: Array,
+    stages: Stages,
+) -> tuple[Solved, Stats, Array]:
+    """Returns what `_solve_psd` does, for a matrix B: it scales, solves, and checks the result."""
+    system = scaled_system(key, A, shift, check=False)
     size = magnitude(B, 0)
     B = B / size
-    tol, accepted = (jnp.asarray(x, size.dtype) for x in tolerances)
     if start is not None:
         start = cast(start.reshape(B.shape) * (system.scale / size), B.dtype)
 
@@ -181,6 +213,24 @@ def _solve_psd(
     # The residuals are those of X, so undoing the scale must have lost nothing to underflow.
     kept = norm(jnp.where(x == 0, found.X, 0), 0) <= epsilon(x) * norm(found.X, 0)
     converged = (within & kept).all() & jnp.isfinite(x).all()
-    solved = Solved(x.reshape(b.shape), (residuals * size).reshape(b.shape[1:]), converged)
-    stats = charged(found.stats, spent + 2 * (A.effort is None))  # two gave the scale
-    return solved, stats, found.settles(stages[0])
+    stats = charged(found.stats, 2 * (A.effort is None))  # two gave the scale
+    return Solved(x, residuals * size, converged), stats, found.settles(stages[0])
+
+
+def _plain_direct(A: Array, shift: Array, B: Array, tol: Array, accepted: Array) -> Array:
+    """Returns x above three rows: its residuals, `converged`, and the rounds of refinement."""
+    solved, stats, _ = _scaled_solve(
+        None, DenseOperator(A), shift, B, None, None, tol, accepted, (Stage("cholesky"),)
+    )
+    rows = solved.residual_norm, solved.converged, (stats.products - len(B)) // B.shape[1]
+    return jnp.vstack([solved.x, *(jnp.full(B.shape[1], row, B.dtype) for row in rows)])
+
+
+_directly = differentiable_kernel(
+    "definite_solve",
+    shape=lambda A, shift, B, *_: (B[0] + 3, B[1]),
+    plain=_plain_direct,
+    native=lambda A, shift, B, *tolerances: library.call(
+        "definite_solve", (len(B) + 3, B.shape[1]), B.dtype, A, shift, B, *tolerances
+    ),
+)

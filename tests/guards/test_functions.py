@@ -21,14 +21,14 @@ def relative(solved, b):
     return float(solved.residual_norm / np.linalg.norm(b))
 
 
-def test_a_solve_that_rounding_keeps_above_tol_has_not_converged(key, rng):
+def test_a_solve_that_rounding_keeps_above_tol_has_not_converged(key, rng, either_path):
     A, b = system(rng, 1e-4)
     least = relative(js.solve_psd(key, A, b, tol=1e-12), b)
     assert js.solve_psd(key, A, b, tol=10 * least).converged
     assert not js.solve_psd(key, A, b, tol=0.9 * least).converged
 
 
-def test_by_default_a_solve_accepts_no_more_than_one_percent(key, rng):
+def test_by_default_a_solve_accepts_no_more_than_one_percent(key, rng, either_path):
     b = np.float32([1, -1]) + random(rng, 2) / 10
     residuals = []
     for gap in np.geomspace(1e-4, 1e-6, 40):

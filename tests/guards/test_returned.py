@@ -7,7 +7,7 @@ import jsketch as js
 from tests.helpers import random
 
 
-def test_a_positive_definite_solution_that_underflows(key):
+def test_a_positive_definite_solution_that_underflows(key, either_path):
     A, b = np.eye(3, dtype=np.float32), np.float32([1, 0, 2])
     assert js.solve_psd(key, A * 1e15, b * 1e-15).converged
     found = js.solve_psd(key, A * 1e25, b * 1e-25)

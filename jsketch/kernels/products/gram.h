@@ -15,6 +15,7 @@ struct Slab {
   static constexpr int64_t kStrip = kDepth * kWidth;
   const Tall& p;
   T* data;
+  T sign = 1;  // of what `update` adds
 
   int64_t order() const { return p.backward ? p.m : p.n; }
   int64_t length() const { return p.backward ? p.n : p.m; }
@@ -79,7 +80,7 @@ struct Slab {
       UNROLL for (int v = 0; v < Vectors; ++v) {
         T* to = out + (i + r) * m + j + v * L;
         const int64_t left = m - j - v * L;
-        if (i + r < m) store(to, load(to, left) + sum[r][v], left);
+        if (i + r < m) store(to, load(to, left) + sign * sum[r][v], left);
       }
     }
   }

@@ -145,5 +145,82 @@ void eigh(const Small& p, Pool& pool) {
   });
 }
 
+// Rotates pairs among k rows until their first n entries are orthogonal to within `tol`: one-sided
+// Jacobi. A row whose squared length is below `negligible` counts as zero.
+inline void orthogonalize_rows(double* rows, int64_t k, int64_t n, int64_t stride, double tol,
+                               double negligible) {
+  bool rotated = true;
+  for (int sweep = 0; rotated && sweep < 40; ++sweep) {
+    rotated = false;
+    for (double* x = rows; x < rows + k * stride; x += stride) {
+      for (double* y = x + stride; y < rows + k * stride; y += stride) {
+        double a = 0, b = 0, c = 0;
+        for (int64_t i = 0; i < n; ++i) a += x[i] * x[i], b += y[i] * y[i], c += x[i] * y[i];
+        if (!(c * c > tol * tol * a * b && a > negligible && b > negligible)) continue;
+        const double half = (b - a) / 2, radius = __builtin_sqrt(half * half + c * c);
+        const double side = __builtin_fabs(half) + radius;
+        const double unit = 1 / __builtin_sqrt(2 * radius * side);
+        const double cosine = side * unit, sine = (half < 0 ? -c : c) * unit;
+        for (int64_t i = 0; i < stride; ++i) {
+          const double first = x[i], second = y[i];
+          x[i] = cosine * first - sine * second, y[i] = sine * first + cosine * second;
+        }
+        rotated = true;
+      }
+    }
+  }
+}
+
+// Makes `row` a unit vector orthogonal to the orthonormal rows from `first` up to it. It starts
+// from the axis of which those hold the least.
+inline void complete_basis(const double* first, double* row, int64_t n, int64_t stride) {
+  int64_t axis = 0;
+  for (int64_t i = 0; i < n; ++i) {
+    row[i] = 0;
+    for (const double* u = first; u < row; u += stride) row[i] += u[i] * u[i];
+    if (row[i] < row[axis]) axis = i;
+  }
+  for (int64_t i = 0; i < n; ++i) row[i] = i == axis;
+  for (const double* u = first; u < row; u += stride) axpy(row, -dot(u, row, n), u, n);
+  const double length = __builtin_sqrt(dot(row, row, n));
+  for (int64_t i = 0; i < n; ++i) row[i] /= length;
+}
+
+// A finite (n, k) matrix with n >= k, to (n + k + 1, k): U, V and the descending singular values.
+template <typename T>
+void svd(const Small& p, Pool& pool) {
+  constexpr double kNegligible = 1e-130;  // the product of two such and tol² does not underflow
+  const int64_t n = p.rows, k = p.columns, stride = n + k;
+  const T* in = static_cast<const T*>(p.in);
+  T* out = static_cast<T*>(p.out);
+  with_buffer(pool, k * (stride + 1) * sizeof(double), [&](void* memory) {
+    double *rows = static_cast<double*>(memory), *squares = rows + k * stride;  // [A^T I]
+    double largest = 0;
+    for (int64_t i = 0; i < n * k; ++i)
+      largest = __builtin_fabs(in[i]) > largest ? __builtin_fabs(in[i]) : largest;
+    const double scale = magnitude(largest);
+    for (int64_t j = 0; j < k; ++j) {
+      for (int64_t i = 0; i < n; ++i) rows[j * stride + i] = in[i * k + j] / scale;
+      for (int64_t i = 0; i < k; ++i) rows[j * stride + n + i] = i == j;
+    }
+    orthogonalize_rows(rows, k, n, stride, sizeof(T) == 4 ? 1e-8 : 1e-15, kNegligible);
+    for (int64_t j = 0; j < k; ++j) squares[j] = dot(rows + j * stride, rows + j * stride, n);
+    for (int64_t j = 0; j < k; ++j) {
+      int64_t best = j;
+      for (int64_t i = j + 1; i < k; ++i) best = squares[i] > squares[best] ? i : best;
+      const double square = squares[best], value = __builtin_sqrt(square);
+      squares[best] = squares[j];
+      double *row = rows + j * stride, *other = rows + best * stride;
+      for (int64_t i = 0; i < stride; ++i) {
+        const double entry = other[i];
+        other[i] = row[i], row[i] = i < n ? entry / value : entry;
+      }
+      if (!(square > kNegligible)) complete_basis(rows, row, n, stride);
+      for (int64_t i = 0; i < stride; ++i) out[i * k + j] = row[i];
+      out[stride * k + j] = value * scale;
+    }
+  });
+}
+
 }  // namespace
 }  // namespace jsketch

@@ -27,8 +27,9 @@ from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Function, Kernel
 from jsketch.kernels.runtime.zero_copy import on_kernels
 
-_WIDEST = {"cholesky": 512, "cholesky_factor": 1024, "qr": 384, "eigh": 200}
+_WIDEST = {"cholesky": 512, "cholesky_factor": 2**16, "qr": 384, "eigh": 200}
 _MOST_ENTRIES = 2**18  # of a tall matrix
+_MOST_ROTATED = 256  # entries, up to which Jacobi's method gives an SVD sooner than LAPACK
 _MOST_ROLLED = 1056  # past this order, simple loops lose more time than they save in compiling
 # Up to these orders, JAX has cuSOLVER use Jacobi's method, and gives NaN if that does not converge.
 _MOST_JACOBI = {"svd": 1024, "eigh": 32}
@@ -51,7 +52,11 @@ class Factorization(Kernel):
             return super()._lower(context, *operands, target=target, **params)
 
 
-def _is_small(M: Any, widest: int) -> bool:
+def has_kernel(name: str, M: Any) -> bool:
+    """Whether the C++ library takes this factorisation of a matrix of M's shape and dtype."""
+    if name == "svd":
+        return M.dtype.kind == "f" and M.shape[0] >= M.shape[1] and M.size <= _MOST_ROTATED
+    widest = _WIDEST.get(name, 0)
     return M.dtype.kind == "f" and M.shape[1] <= widest and M.size <= max(_MOST_ENTRIES, widest**2)
 
 
@@ -76,7 +81,7 @@ def _factorization(
         shape=lambda M: shape(*M),
         fallback=plain,
         native=lambda M: library.call(name, shape(*M.shape), M.dtype, M),
-        takes=lambda M: _is_small(M, _WIDEST.get(name, 0)),
+        takes=functools.partial(has_kernel, name),
         linear=False,
     )
     kernel.tpu_form = tpu_form and (lambda M: fallback(M, tpu_form))
@@ -243,7 +248,7 @@ def _guarded(factorize: Function, M: Array) -> Array:
 
 def largest_eigenvalue(M: Array) -> Array:
     """The largest eigenvalue of a Hermitian M."""
-    if on_kernels() and _is_small(M, 48):  # with its vectors, the kernel still beats LAPACK's call
+    if on_kernels() and has_kernel("eigh", M) and len(M) <= 48:  # vectors and all, it beats LAPACK
         return eigh(M)[0][0]
     return _guarded(_eigenvalues, M)[0, -1].real
 

@@ -1,12 +1,13 @@
-// The Cholesky factorisation and triangular solves, on one thread. See small.py.
+// The Cholesky factorisation and triangular solves. See small.py.
 #pragma once
 
-#include "runtime/simd.h"
+#include "products/gram.h"
 
 namespace jsketch {
 namespace {
 
-constexpr int kBand = 4;  // rows that are eliminated together
+constexpr int kBand = 4;                           // rows that are eliminated together
+constexpr int kEliminated = kBytes == 64 ? 4 : 2;  // and vectors of each
 
 template <typename T>
 void identity(T* out, int64_t rows, int64_t columns) {
@@ -16,7 +17,7 @@ void identity(T* out, int64_t rows, int64_t columns) {
 
 // X = (Y - C B) * scale on `width` columns, where all three have rows `stride` apart. Entry (i, k)
 // of C is c[i * down + k * across].
-template <typename T, int Rows, int Vectors = kBytes == 64 ? 4 : 2>
+template <typename T, int Rows, int Vectors = kEliminated>
 INLINE void eliminate(T* x, const T* y, const T* c, int64_t down, int64_t across, const T* b,
                       int64_t depth, int64_t stride, int64_t width, T scale) {
   constexpr int L = kLanes<T>;
@@ -91,7 +92,7 @@ bool factor_in_place(T* g, int64_t n, int64_t stride) {
 
 // Overwrites the (n, width) matrix X with R^-1 X, or R^-T X. If X is the identity, only the upper
 // triangle has to be worked on.
-template <typename T>
+template <typename T, int Vectors = kEliminated>
 void solve_in_place(const T* r, int64_t n, int64_t pitch, T* x, int64_t width, bool adjoint,
                     bool triangular = false) {
   const int64_t down = adjoint ? 1 : pitch, across = adjoint ? pitch : 1;
@@ -101,14 +102,14 @@ void solve_in_place(const T* r, int64_t n, int64_t pitch, T* x, int64_t width, b
     const int64_t taken = rows == kBand ? done : 0, from = adjoint ? 0 : n - done;
     T* y = x + left;
     if (taken) {
-      eliminate<T, kBand>(y + top * width, y + top * width, r + top * down + from * across, down,
-                          across, y + from * width, done, width, width - left, 1);
+      eliminate<T, kBand, Vectors>(y + top * width, y + top * width, r + top * down + from * across,
+                                   down, across, y + from * width, done, width, width - left, 1);
     }
     for (int64_t step = 0; step < rows; ++step) {
       const int64_t i = adjoint ? top + step : top + rows - 1 - step, k = adjoint ? taken : i + 1;
-      eliminate<T, 1>(y + i * width, y + i * width, r + i * down + k * across, 0, across,
-                      y + k * width, done + step - taken, width, width - left,
-                      1 / r[i * pitch + i]);
+      eliminate<T, 1, Vectors>(y + i * width, y + i * width, r + i * down + k * across, 0, across,
+                               y + k * width, done + step - taken, width, width - left,
+                               1 / r[i * pitch + i]);
     }
   }
 }
@@ -119,11 +120,57 @@ void invert(const T* r, int64_t n, int64_t pitch, T* inverse) {
   solve_in_place(r, n, pitch, inverse, n, false, true);
 }
 
+// Calls body(top, bottom) on bands that cover n rows. Threads share them if there are many.
+template <typename Body>
+INLINE void in_bands(Pool& pool, int64_t n, const Body& body) {
+  constexpr int64_t kHeight = 64;
+  if (n <= 4 * kHeight) return body(0, n);
+  parallel(pool, ceil_div(n, kHeight), 0,
+           [&](int64_t band, void*) { body(band * kHeight, min(n, (band + 1) * kHeight)); });
+}
+
+// `factor_in_place` for a square matrix of any order. A large one goes a slab of rows at a time:
+// its diagonal block is factored, its other strips are solved with that, and their Gram matrix is
+// taken from the rows below. Threads share out the strips.
+template <typename T>
+bool factor(T* g, int64_t n, Pool& pool) {
+  using S = Slab<T>;
+  if (n <= 2 * S::kDepth) return factor_in_place(g, n, n);
+  const Tall whole = {g, nullptr, g, n, n, 0, false, true, n, nullptr, false};
+  const int64_t strips = ceil_div(n, S::kWidth);
+  bool definite = true;
+  with_buffer(pool, (strips * S::kStrip + S::kDepth * S::kDepth) * sizeof(T), [&](void* memory) {
+    const S slab{whole, static_cast<T*>(memory), -1};
+    T* block = slab.data + strips * S::kStrip;
+    for (int64_t top = 0; top < n; top += S::kDepth) {
+      const int64_t depth = min(S::kDepth, n - top), next = ceil_div(top + depth, S::kWidth);
+      T* rows = g + top * n;
+      for (int64_t i = 0; i < depth; ++i)
+        memcpy(block + i * depth, rows + i * n + top, depth * sizeof(T));
+      definite &= factor_in_place(block, depth, depth);
+      for (int64_t i = 0; i < depth; ++i) {
+        memset(rows + i * n, 0, top * sizeof(T));
+        memcpy(rows + i * n + top, block + i * depth, depth * sizeof(T));
+      }
+      parallel(pool, strips - next, 0, [&](int64_t task, void*) {
+        const int64_t s = next + task, left = s * S::kWidth;
+        T* strip = slab.data + s * S::kStrip;
+        slab.pack(top, depth, s, s + 1);
+        solve_in_place<T, S::kVectors>(block, depth, depth, strip, S::kWidth, true);
+        for (int64_t i = 0; i < depth; ++i)
+          memcpy(rows + i * n + left, strip + i * S::kWidth, min(S::kWidth, n - left) * sizeof(T));
+      });
+      parallel(pool, strips - next, 0,
+               [&](int64_t task, void*) { slab.update(next + task, depth, g, [] {}); });
+    }
+  });
+  return definite;
+}
+
 // The R of an (n, n) matrix, from its upper triangle.
 template <typename T>
-void cholesky_factor(const Small& p, Pool&) {
-  factor_in_place(static_cast<T*>(memcpy(p.out, p.in, p.rows * p.rows * sizeof(T))), p.rows,
-                  p.rows);
+void cholesky_factor(const Small& p, Pool& pool) {
+  factor(static_cast<T*>(memcpy(p.out, p.in, p.rows * p.rows * sizeof(T))), p.rows, pool);
 }
 
 // For each row of a square matrix scaled to a unit diagonal: the sums of the squares, off the
@@ -137,22 +184,24 @@ void asymmetry(const Small& p, Pool& pool) {
   with_buffer(pool, n * sizeof(T), [&](void* memory) {
     T* units = static_cast<T*>(memory);
     for (int64_t i = 0; i < n; ++i) units[i] = 1 / __builtin_sqrt(m[i * n + i]);
-    for (int64_t j = 0; j < n; j += L) {
-      const Vec<T> own = load(units + j, n - j);
-      Vec<T> entries = {}, differences = {};
-      for (int64_t top = 0; top < n; top += L) {
-        Vec<T> rows[L];
+    in_bands(pool, n, [&](int64_t begin, int64_t end) {
+      for (int64_t j = begin; j < end; j += L) {
+        const Vec<T> own = load(units + j, n - j);
+        Vec<T> entries = {}, differences = {};
+        for (int64_t top = 0; top < n; top += L) {
+          Vec<T> rows[L];
         UNROLL for (int r = 0; r < L; ++r)
-          rows[r] = j + r < n ? load(m + (j + r) * n + top, n - top) : Vec<T>{};
-        transpose<T>(rows);
-        for (int64_t i = top; i < min(n, top + L); ++i) {
-          const Vec<T> entry = rows[i - top] * own * units[i];
-          const Vec<T> difference = (rows[i - top] - load(m + i * n + j, n - j)) * own * units[i];
-          entries += entry * entry, differences += difference * difference;
+            rows[r] = j + r < n ? load(m + (j + r) * n + top, n - top) : Vec<T>{};
+          transpose<T>(rows);
+          for (int64_t i = top; i < min(n, top + L); ++i) {
+            const Vec<T> entry = rows[i - top] * own * units[i];
+            const Vec<T> difference = (rows[i - top] - load(m + i * n + j, n - j)) * own * units[i];
+            entries += entry * entry, differences += difference * difference;
+          }
         }
+        store(out + j, entries - 1, n - j), store(out + n + j, differences, n - j);
       }
-      store(out + j, entries - 1, n - j), store(out + n + j, differences, n - j);
-    }
+    });
   });
 }
 
@@ -170,7 +219,7 @@ void substitute(const Triangular& p, Pool&) {
   constexpr int L = kLanes<T>;
   const int64_t n = p.n;
   const T* r = static_cast<const T*>(p.factor);
-  T* x = static_cast<T*>(memcpy(p.out, p.in, n * p.width * sizeof(T)));
+  T* x = static_cast<T*>(memmove(p.out, p.in, n * p.width * sizeof(T)));
   if (p.width > 1) return solve_in_place(r, n, n, x, p.width, p.adjoint);
   for (int64_t done = 0; done < n; done += L) {
     const int64_t rows = min(L, n - done), top = p.adjoint ? done : n - done - rows;

@@ -96,6 +96,16 @@ struct Triangular {
   bool adjoint;
 };
 
+// A + diag(shift), of order n, and an (n, width) block. The shift is one number unless
+// `shift_each`. A solve aims at the relative residual `tol`, and is content with `accepted`.
+struct Definite {
+  const void *matrix, *shift, *in;
+  void* out;
+  int64_t n, width;
+  bool shift_each;
+  double tol, accepted;
+};
+
 // The k leading eigenpairs of a Gram matrix of order n, each value to the relative error `tol`.
 struct Leading {
   const void* in;
@@ -155,6 +165,9 @@ struct Kernels {
   void (*singular_pairs)(const Extended&, Pool&);
   void (*least_squares)(const Extended&, Pool&);
   void (*distances)(const Pairs&, Pool&);
+  void (*definite_solve)(const Definite&, Pool&);
+  void (*definite_logdet)(const Definite&, Pool&);
+  void (*svd)(const Small&, Pool&);
 };
 
 struct Isa {

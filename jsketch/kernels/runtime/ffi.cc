@@ -236,14 +236,14 @@ ffi::Error orthonormal(const Call& call) {
   return call.launch(&Kernels::orthonormal, p, p.n * p.used);
 }
 
-// An (n, m) matrix gives (n + Squares * m + Rows, m). All but QR need n = m.
+// An (n, m) matrix gives (n + Squares * m + Rows, m). All but QR and SVD need n = m.
 template <auto Kernel, int Squares, int Rows>
 ffi::Error factorize(const Call& call) {
   const Array &in = call.in[0], &out = call.out;
   REQUIRE(call.operands == 1 && in.is_like(out) && in.rank == 2 && out.rank == 2);
   const int64_t n = in.shape[0], m = in.shape[1];
   REQUIRE(out.shape[0] == n + Squares * m + Rows && out.shape[1] == m);
-  REQUIRE(Kernel == &Kernels::qr ? n >= m : n == m);
+  REQUIRE(Kernel == &Kernels::qr || Kernel == &Kernels::svd ? n >= m : n == m);
   return call.launch(Kernel, Small{in.data, out.data, n, m}, 0);
 }
 
@@ -261,6 +261,26 @@ ffi::Error substitute(const Call& call) {
   REQUIRE(r.rank == 2 && b.rank == 2 && r.shape[0] == b.shape[0] && r.shape[1] == b.shape[0]);
   const Triangular p = {r.data, b.data, out.data, b.shape[0], b.shape[1], call.attributes.adjoint};
   return call.launch(&Kernels::substitute, p, 0);
+}
+
+// (A, shift, B), and for a solve (tol, accepted)
+template <auto Kernel>
+ffi::Error definite(const Call& call) {
+  constexpr bool kSolves = Kernel == &Kernels::definite_solve;
+  const Array &shift = call.in[1], &b = call.in[2], &out = call.out;
+  Data a;
+  REQUIRE(call.operands == (kSolves ? 5 : 3));
+  TRY(a.read(call.in[0], out));
+  REQUIRE(shift.is_like(out) && b.is_like(out) && b.rank == 2 && b.count > 0);
+  const int64_t n = b.shape[0], width = b.shape[1];
+  REQUIRE(a.count == n * n && (shift.count == 1 || shift.count == n));
+  REQUIRE(out.count == (kSolves ? (n + 3) * width : 2));
+  Definite p = {a.pointer, shift.data, b.data, out.data, n, width, shift.count > 1, 0, 0};
+  if (kSolves) {
+    for (int i : {3, 4}) REQUIRE(call.in[i].is_real() && call.in[i].count == 1);
+    p.tol = call.in[3].number(0), p.accepted = call.in[4].number(0);
+  }
+  return call.launch(Kernel, p, a.count * std::max<int64_t>(1, n / 256));
 }
 
 // (X, Z)
@@ -317,6 +337,9 @@ EXPORT(gram_pairs, gram_pairs);
 EXPORT(singular_pairs, singular_pairs);
 EXPORT(least_squares, least_squares);
 EXPORT(distances, distances);
+EXPORT(definite_solve, definite<&Kernels::definite_solve>);
+EXPORT(definite_logdet, definite<&Kernels::definite_logdet>);
+EXPORT(svd, factorize<&Kernels::svd, 1, 1>);
 
 extern "C" const char* jsketch_sources() { return JSKETCH_SOURCES; }
 extern "C" int jsketch_ffi_major() { return XLA_FFI_API_MAJOR; }

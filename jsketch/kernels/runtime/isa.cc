@@ -1,5 +1,6 @@
 // Compiled once for each instruction set, with JSKETCH_ISA naming it.
 #include "products/coo.h"
+#include "products/definite.h"
 #include "products/distances.h"
 #include "products/extended.h"
 #include "products/gram.h"
@@ -25,12 +26,35 @@ namespace {
 
 template <typename T>
 constexpr Kernels kernels() {
-  return {sparse_sign<T>, hadamard<T>,     hadamard_sketch<T>, rotation<T>,        tiled<T>,
-          dense_block<T>, coo_product<T>,  coo_gram<T>,        coo_sparse_sign<T>, coo_hadamard<T>,
-          coo_tiled<T>,   tall_product<T>, gram_matrix<T>,     take_rows<T>,       orthonormal<T>,
-          norms<T>,       cholesky<T>,     cholesky_factor<T>, asymmetry<T>,       substitute<T>,
-          qr<T>,          eigh<T>,         gram_pairs<T>,      singular_pairs,     least_squares,
-          distances<T>};
+  return {sparse_sign<T>,
+          hadamard<T>,
+          hadamard_sketch<T>,
+          rotation<T>,
+          tiled<T>,
+          dense_block<T>,
+          coo_product<T>,
+          coo_gram<T>,
+          coo_sparse_sign<T>,
+          coo_hadamard<T>,
+          coo_tiled<T>,
+          tall_product<T>,
+          gram_matrix<T>,
+          take_rows<T>,
+          orthonormal<T>,
+          norms<T>,
+          cholesky<T>,
+          cholesky_factor<T>,
+          asymmetry<T>,
+          substitute<T>,
+          qr<T>,
+          eigh<T>,
+          gram_pairs<T>,
+          singular_pairs,
+          least_squares,
+          distances<T>,
+          definite_solve<T>,
+          definite_logdet<T>,
+          svd<T>};
 }
 
 }  // namespace

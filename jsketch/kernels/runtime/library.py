@@ -39,6 +39,9 @@ TARGETS = (
     "singular_pairs",
     "least_squares",
     "distances",
+    "definite_solve",
+    "definite_logdet",
+    "svd",
 )
 _LIBRARY = loading.Library("libjsketch", (".h", ".cc"), "a C++17 compiler (GCC or Clang)")
 _ISAS = ("avx512", "avx2", "portable")

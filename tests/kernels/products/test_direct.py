@@ -6,7 +6,6 @@ import pytest
 import scipy.linalg
 
 from jsketch.kernels.products import leading, least_squares, norms, small, tall
-from jsketch.kernels.runtime.library import use_kernels
 from tests.helpers import (
     assert_close,
     assert_orthonormal,
@@ -16,16 +15,10 @@ from tests.helpers import (
     with_spectrum,
 )
 
-pytestmark = [pytest.mark.sampled, on_cpu]
+pytestmark = [pytest.mark.sampled, on_cpu, pytest.mark.usefixtures("either_path")]
 
 TOL = {np.float32: 2e-5, np.float64: 1e-13}
 dtypes = pytest.mark.parametrize("dtype", TOL)
-
-
-@pytest.fixture(params=[True, False], ids=["kernels", "plain"], autouse=True)
-def either_path(request):
-    with use_kernels(request.param):
-        yield
 
 
 def spectra(n):
@@ -69,7 +62,7 @@ def test_least_squares(ridge, n, d, p, rng):
 
 
 @dtypes
-@pytest.mark.parametrize("n", [1, 3, 17, 64, 131, 200, 259])
+@pytest.mark.parametrize("n", [1, 3, 17, 64, 131, 200, 259, 385, 601])
 def test_cholesky_substitution_and_asymmetry(n, dtype, rng, x64):
     M = np.stack([with_eigenvalues(rng, np.linspace(1, 3, n), dtype) for _ in range(9)])
     R = np.linalg.cholesky(M).mT
@@ -83,6 +76,19 @@ def test_cholesky_substitution_and_asymmetry(n, dtype, rng, x64):
     skewed = np.eye(n, dtype=dtype) + np.triu(M[0], 1) + np.tril(M[1], -1)
     true = np.array([(skewed**2).sum(1) - 1, ((skewed - skewed.T) ** 2).sum(1)])
     assert_close(small.asymmetry(skewed * units * units[:, None]), true, TOL[dtype], floor=1)
+
+
+@dtypes
+@pytest.mark.parametrize("shape", [(1, 1), (2, 2), (3, 3), (6, 3), (16, 16), (120, 2)])
+def test_a_batch_of_tiny_svds(shape, dtype, rng, x64):
+    A, k, far = random(rng, shape, dtype), shape[1], np.finfo(dtype).max ** 0.9
+    spectra = np.logspace(0, -20, k), np.arange(k) < k // 2, np.ones(k)
+    stack = [A, A * far, A / far, 0 * A, 0 * A + 1, A[:, :1] * A[0], A * np.logspace(-99, 0, k)]
+    stack = np.array([*stack, *(with_spectrum(rng, shape, s, dtype) for s in spectra)], dtype)
+    for M, U, s, V in zip(stack, *map(np.float64, jax.vmap(small.svd)(stack)), strict=True):
+        assert_orthonormal(U, TOL[dtype])
+        assert_orthonormal(V, TOL[dtype])
+        assert_close((s, (U * s) @ V.T), (np.linalg.svdvals(np.float64(M)), M), TOL[dtype])
 
 
 @dtypes
