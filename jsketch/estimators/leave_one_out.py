@@ -6,52 +6,36 @@ Each probe in turn is left out of the basis and used to sample what the basis mi
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsketch.execution import derivative_rule
 from jsketch.linalg import (
     Map,
     dot,
     epsilon,
-    full_rank,
+    full_rank_qr,
     inner,
     magnitude,
     norm,
-    project_out,
-    qr,
-    qr_pass,
+    orthonormal,
     square,
     unit_columns,
-    upper_part,
 )
 from jsketch.sketches import normal, subkey
 
 _NOISE = 2  # times rounding; more would hide the smaller singular values
 
 
-@jax.custom_jvp
-def _qr(Y: Array) -> tuple[Array, Array]:
-    """Q and R⁻¹ from one pass, for Y of full rank."""
-    Q, _, inverse = qr_pass(Y)
-    return Q, inverse
-
-
-@derivative_rule(_qr)
-def _qr_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """Qᴴ dY R⁻¹ splits into a skew part, Qᴴ dQ, and an upper triangular one, dR R⁻¹."""
-    Q, inverse = _qr(*primals)
-    change = dot(tangents[0], inverse)
-    upper = upper_part(inner(Q, change))
-    return (Q, inverse), (change - dot(Q, upper), -dot(inverse, upper))
+def _full_rank(key: Array, Y: Array) -> Array:
+    """Returns the unit columns of Y plus noise, which a dependent column can be made of."""
+    noise = normal(key, (len(Y), Y.shape[1]), Y.dtype)
+    return unit_columns(Y) + noise * (_NOISE * epsilon(Y) / len(Y) ** 0.5)
 
 
 def basis(key: Array, Y: Array) -> tuple[Array, Array]:
     """Q, and in its coordinates the unit direction that each column of Y alone brings."""
-    Q, first = _qr(full_rank(key, Y, _NOISE))
-    Q, second = _qr(Q)
-    return Q, unit_columns(dot(first, second).conj().T)
+    Q, inverse = full_rank_qr(_full_rank(key, Y))
+    return Q, unit_columns(inverse.conj().T)
 
 
 class ProbeBasis(NamedTuple):
@@ -71,8 +55,7 @@ class ProbeBasis(NamedTuple):
 
 def probes(key: Array, length: int, count: int, dtype: Any) -> Array:
     """Orthonormal probes, uniformly distributed."""
-    G = normal(subkey(key, 0), (length, count), dtype)
-    return (qr_pass if length >= 8 * count + 32 else qr)(G)[0]  # a tall one is well conditioned
+    return orthonormal(key, 0, normal(subkey(key, 0), (length, count), dtype), None)
 
 
 def krylov(key: Array, Omega: Array, image: Array, then: Map | None = None) -> ProbeBasis:
@@ -83,14 +66,12 @@ def krylov(key: Array, Omega: Array, image: Array, then: Map | None = None) -> P
     """
     identity = jnp.eye(image.shape[1], dtype=image.dtype)
     if then:
-        Q, mixing = _qr(full_rank(subkey(key, 2), image, _NOISE))
+        Q, mixing = full_rank_qr(_full_rank(subkey(key, 2), image))
         image = then(Q)
         lengths = norm(image, 0)
         mixing /= jnp.maximum(lengths / magnitude(lengths), epsilon(Q) ** 2)
-    Y = full_rank(subkey(key, 1), image, _NOISE)
-    rest, first = _qr(project_out(Omega, Y))
-    rest, second = _qr(project_out(Omega, rest))  # the first QR magnified what was left of Ω
-    inverse = dot(first, second)
+    Y = _full_rank(subkey(key, 1), image)
+    rest, inverse = full_rank_qr(Y, Omega)
     brought = dot(unit_columns(mixing.T).T, inverse) if then else inverse
     own = unit_columns(jnp.vstack([0 * identity, brought.conj().T]))
     fresh = unit_columns(jnp.vstack([identity, -dot(inner(Omega, Y), inverse).conj().T]))

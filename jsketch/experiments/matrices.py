@@ -8,7 +8,7 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.execution import compiled, entry_point
-from jsketch.linalg import dot, qr
+from jsketch.linalg import dot, range_basis
 from jsketch.sketches import normal, subkey
 from jsketch.types import ArrayLike
 
@@ -52,7 +52,7 @@ def _synthetic(key: Array, spectrum: Array, coherence: Any, *, shape: tuple[int,
     short, long = np.sort(shape).tolist()
     rank = len(spectrum)
     dtype = spectrum.dtype
-    U, _ = qr(normal(subkey(key, 0), (short, rank), dtype))
+    U = range_basis(normal(subkey(key, 0), (short, rank), dtype))
     random = normal(subkey(key, 1), (long, rank), dtype) / long**0.5
-    V, _ = qr((1 - coherence) * random + coherence * jnp.eye(long, rank, dtype=dtype))
+    V = range_basis((1 - coherence) * random + coherence * jnp.eye(long, rank, dtype=dtype))
     return dot(U * spectrum, V.T) if shape[0] <= shape[1] else dot(V * spectrum, U.T)

@@ -1,7 +1,7 @@
 """Dense building blocks that hold up at extreme scales, on zeros and on NaN."""
 
 from jsketch.floats import magnitude
-from jsketch.linalg.bases import extend_basis, full_rank, orthonormal, qr, qr_pass, range_basis
+from jsketch.linalg.bases import extend_basis, full_rank_qr, orthonormal, range_basis
 from jsketch.linalg.cg import conjugate_gradient
 from jsketch.linalg.factorizations import (
     cholesky,
@@ -11,7 +11,6 @@ from jsketch.linalg.factorizations import (
     singular_values,
     thin_svd,
     triangular_inverse,
-    upper_part,
 )
 from jsketch.linalg.implicit import definite_solve, implicit_solve, tangent_of, with_derivative_of
 from jsketch.linalg.products import Map, dot, gram, inner, project_out

@@ -1,60 +1,22 @@
 """Orthonormal bases of tall matrices of any rank."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.execution import derivative_rule, repeat, unless
+from jsketch.execution import derivative_rule
 from jsketch.floats import magnitude
 from jsketch.kernels.products import orthonormal as kernel
-from jsketch.kernels.products import small
-from jsketch.linalg.factorizations import scaled_cholesky, triangular_inverse, upper_part
+from jsketch.linalg.factorizations import triangular_inverse, upper_part
 from jsketch.linalg.implicit import instantiated
-from jsketch.linalg.products import dot, gram, inner, project_out
-from jsketch.linalg.scaling import epsilon, norm, unit_columns
-from jsketch.sketches import normal
+from jsketch.linalg.products import dot, inner, project_out
+from jsketch.linalg.scaling import epsilon, norm
 from jsketch.sketches.dense import draws
 
 _ANY_KEY: Any = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
-
-
-def qr_pass(Y: Array) -> tuple[Array, Array, Array]:
-    """Q, R and R⁻¹, with Q orthonormal within 1%, or to rounding if Y is well conditioned.
-
-    Cholesky QR is all matrix products. Householder QR takes over where it would fail.
-    """
-
-    def householder() -> tuple[Array, Array, Array]:
-        scales = magnitude(Y, 0)
-        Q, R, inverse = small.qr(Y / scales)
-        return Q, R * scales, inverse / scales[:, None]
-
-    R, inverse, safe = scaled_cholesky(gram(Y), 0.01)
-    return unless(safe, (dot(Y, inverse), R, inverse), householder)
-
-
-class _Factors(NamedTuple):
-    Q: Array
-    R: Array
-
-
-def qr(Y: Array) -> tuple[Array, Array]:
-    """Thin QR of a tall matrix. Q is orthonormal whatever the rank. Not differentiable."""
-
-    def again(_: Array, last: _Factors) -> _Factors:
-        Q, R, _ = qr_pass(last.Q)
-        return _Factors(Q, dot(R, last.R))
-
-    return repeat(2, again, _Factors(Y, jnp.eye(Y.shape[1], dtype=Y.dtype)))
-
-
-def full_rank(key: Array, Y: Array, level: float) -> Array:
-    """Unit columns plus noise, `level` times rounding, which a dependent column can be made of."""
-    noise = normal(key, (len(Y), Y.shape[1]), Y.dtype)
-    return unit_columns(Y) + noise * (level * epsilon(Y) / len(Y) ** 0.5)
 
 
 def orthonormal(
@@ -82,14 +44,25 @@ def orthonormal(
 
 
 def range_basis(Y: Array) -> Array:
-    """The Q of a QR factorisation, with its derivative."""
+    """Returns the Q of a QR factorisation, with its derivative. Y may have any rank."""
     return extend_basis(_ANY_KEY, None, Y)
 
 
 def extend_basis(key: Array, basis: Array | None, Y: Array) -> Array:
-    """`orthonormal` for columns of any length, with its derivative."""
+    """Returns `orthonormal` of columns of any length, with its derivative."""
     constant, columns = lax.stop_gradient((basis, Y))
     return _gram_schmidt(orthonormal(key, 0, columns, None, constant, fixed=True), Y, basis)
+
+
+def full_rank_qr(Y: Array, basis: Array | None = None) -> tuple[Array, Array]:
+    """Returns Q and R⁻¹ with Y = basis C + Q R, and their derivatives.
+
+    The columns of Y must have a length of about 1 or less, and be independent, if only by a margin
+    of rounding. In units of eps they get no noise that counts, so that R is triangular.
+    """
+    fixed, columns = lax.stop_gradient((basis, Y))
+    Q = _gram_schmidt(orthonormal(_ANY_KEY, 0, columns, epsilon(Y), fixed), Y, basis)
+    return Q, triangular_inverse(jnp.triu(inner(Q, Y if basis is None else project_out(basis, Y))))
 
 
 @jax.custom_jvp

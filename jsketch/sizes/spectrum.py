@@ -14,7 +14,7 @@ from jsketch.linalg import (
     inner,
     magnitude,
     project_out,
-    qr,
+    range_basis,
     square,
     thin_svd,
 )
@@ -99,7 +99,7 @@ def _from_pilot(key: Array, A: Operator) -> tuple[Array, Array, Array]:
     scale = magnitude(pilot)
     # Each half holds two bands of the sketch, so the halves are independent sketches.
     fitted, held_out = jnp.split(pilot / scale * math.sqrt(2), 2, axis=1)
-    Q, _ = qr(dot(fitted, descending_eigh(inner(fitted, fitted))[1][:, :_HEAD]))
+    Q = range_basis(dot(fitted, descending_eigh(inner(fitted, fitted))[1][:, :_HEAD]))
     B = Scaled(A, scale)
 
     def ritz_values(Q: Array) -> Array:
@@ -110,7 +110,7 @@ def _from_pilot(key: Array, A: Operator) -> tuple[Array, Array, Array]:
         image = B.H.gram(last.Q)
         values = descending_eigh(inner(last.Q, image))[0]
         moving = (last.steps < 3) | (values[0] > 1.02 * last.values[0])
-        return _Head(last.steps + 1, moving & (last.steps < 12), qr(image)[0], values)
+        return _Head(last.steps + 1, moving & (last.steps < 12), range_basis(image), values)
 
     # A pilot finds the top of the spectrum unless the rest drowns it.
     values = ritz_values(Q)

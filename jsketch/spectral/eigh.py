@@ -8,7 +8,7 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.execution import compiled, entry_point, itemwise, stop_gradient, unless
-from jsketch.linalg import descending_eigh, dot, epsilon, inner, norm, qr
+from jsketch.linalg import descending_eigh, dot, epsilon, inner, norm, orthonormal
 from jsketch.linalg.lanczos import Known, Plan, lanczos
 from jsketch.operators import Operator, apart, as_operator
 from jsketch.spectral.derivatives.hermitian import eigenpairs
@@ -138,7 +138,7 @@ def _eigh(
     else:
         earlier = known = None
         if start is not None:
-            X, _ = qr(jnp.where(jnp.isfinite(start), start, 0))
+            X = orthonormal(key, 0, jnp.where(jnp.isfinite(start), start, 0), None)
             w, Y, size = in_order(inner(X, image := matvec(X)), X.shape[1])
             earlier = checked(w, dot(X, Y), dot(image, Y))
             known = Known(earlier.w, earlier.V, accurate(earlier, 0.7 * tol, 0.5 * size))

@@ -15,7 +15,7 @@ from jsketch.linalg import (
     inner,
     magnitude,
     norm,
-    qr,
+    orthonormal,
     range_basis,
     unit_columns,
 )
@@ -89,7 +89,7 @@ def _nystrom(
 ) -> tuple[Eigenpairs, Array]:
     n = A.shape[0]
     if S is None:
-        probes, _ = qr(normal(key, (n, t), A.dtype))
+        probes = orthonormal(key, 1, normal(key, (n, t), A.dtype), None)
     else:  # a row that adds nothing to the others gives way to a random one
         probes = range_basis(unit_columns(S.entries(jnp.finfo(A.dtype).dtype).T)).astype(A.dtype)
     Y = A.matmat(probes)

@@ -161,7 +161,7 @@ def _to_tolerance(
     constant = stop_gradient(A)
     found = _one_by_one(key, constant, start, k, iterate)
     B = Scaled(constant, magnitude(found.largest))
-    triplets = rayleigh_ritz(B, found.V)
+    triplets = rayleigh_ritz(key, B, found.V)[0]
     factors = low_rank(A, triplets.U, triplets.s * B.scale, triplets.V)
     converged = found.settled & accurate(triplets, tol).all()
     return SVD(**vars(factors), residuals=triplets.residuals * B.scale, converged=converged)

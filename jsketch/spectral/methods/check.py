@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jsketch.execution import compiled
-from jsketch.linalg import dot, epsilon, norm, orthonormal, qr, thin_svd
+from jsketch.linalg import dot, epsilon, inner, norm, orthonormal, thin_svd
 from jsketch.operators import Operator
 from jsketch.spectral.results import rounding_floor
 from jsketch.stats import Stats, charged
@@ -53,7 +53,12 @@ class Decomposition(NamedTuple):
 
 def with_residuals(A: Operator, U: Array, s: Array, V: Array, image: Array) -> Triplets:
     """Triplets with their residuals, from fresh products. `image` is A V."""
-    return Triplets(U, s, V, jnp.hypot(norm(image - U * s, 0), norm(A.rmatmat(U) - V * s, 0)))
+    return Triplets(U, s, V, _residuals(U, s, V, image, A.rmatmat(U)))
+
+
+def _residuals(U: Array, s: Array, V: Array, image: Array, back: Array) -> Array:
+    """Returns the length of each triplet's two residuals together, from A V and Aᴴ U."""
+    return norm(jnp.stack([norm(image - U * s, 0), norm(back - V * s, 0)]), 0)
 
 
 def from_right_vectors(key: Array, A: Operator, V: Array, image: Array | None = None) -> Triplets:
@@ -79,19 +84,18 @@ def with_left_vectors(key: Array, A: Operator, found: Decomposition, tol: Any) -
     return Decomposition(triplets, converged, charged(found.stats, 2 * len(s)))
 
 
-def rayleigh_ritz(A: Operator, X: Array) -> Triplets:
-    """The best triplets with V in the span of any X. A V = U s holds by construction."""
-    return subspace_step(A, X)[0]
+def rayleigh_ritz(key: Array, A: Operator, X: Array) -> tuple[Triplets, Array]:
+    """Returns the best triplets with V in the span of any X, and Aᴴ U.
 
-
-def subspace_step(A: Operator, X: Array) -> tuple[Triplets, Array]:
-    """`rayleigh_ritz`, and Aᴴ U, which spans the next space of subspace iteration."""
-    X, _ = qr(X)
-    Q, R = qr(A.matmat(X))
-    left, s, right = thin_svd(R)
+    Aᴴ U spans the next space of subspace iteration.
+    """
+    X = orthonormal(key, RIGHT, X, None)
+    image = A.matmat(X)
+    Q = orthonormal(key, LEFT, image, None)
+    left, s, right = thin_svd(inner(Q, image))
     U, V = dot(Q, left), dot(X, right)
     back = A.rmatmat(U)
-    return Triplets(U, s, V, norm(back - V * s, 0)), back
+    return Triplets(U, s, V, _residuals(U, s, V, dot(image, right), back)), back
 
 
 def accurate(found: Triplets, tol: Any) -> Array:

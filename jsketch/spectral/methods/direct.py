@@ -58,13 +58,13 @@ def directly(key: Array, A: Operator, request: Request, *, method: Method) -> De
 
 
 @compiled
-def in_span(_: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
+def in_span(key: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
     """The best triplets in the span of the start, which the search for a rank found by Lanczos."""
     assert request.start is not None
     if request.values is not None and not method.triplets:
         known = Triplets(None, request.values, request.start, None)
         return Decomposition(known, jnp.bool(True), tally("lanczos", 0))
-    triplets = rayleigh_ritz(A, request.start)
+    triplets = rayleigh_ritz(key, A, request.start)[0]
     return Decomposition(
         triplets, accurate(triplets, request.tol).all(), tally("lanczos", 2 * method.k)
     )

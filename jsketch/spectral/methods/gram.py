@@ -52,7 +52,7 @@ def by_implicit_gram(key: Array, A: Operator, request: Request, *, method: Metho
     """For out-of-core data too wide for G. Lanczos multiplies by it, and holds no left vectors."""
     B = Scaled(A, magnitude(jnp.asarray(request.norm, jnp.finfo(A.dtype).dtype)))
     start = request.start if A.shape[0] >= A.shape[1] else None
-    known = None if start is None else warm_start(B, request.tol, start, method.k).known
+    known = None if start is None else warm_start(key, B, request.tol, start, method.k).known
     pairs = lanczos(
         key,
         B.gram,

@@ -64,7 +64,7 @@ def _initial_state(
 ) -> tuple[Array, Warm | None, _Round]:
     B = normalized(key, A.linearized())
     k = method.k
-    warm = None if start is None else warm_start(B, tol, start, k)
+    warm = None if start is None else warm_start(key, B, tol, start, k)
     known = warm.known if warm else None
     U, V = (jnp.zeros((n, k), A.dtype) for n in A.shape)
     s = jnp.zeros(k, B.scale.dtype)

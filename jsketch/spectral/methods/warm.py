@@ -14,7 +14,7 @@ from jsketch.execution import while_loop
 from jsketch.linalg import norm, unit_columns
 from jsketch.linalg.lanczos import Known
 from jsketch.operators import Operator
-from jsketch.spectral.methods.check import Triplets, accurate, subspace_step
+from jsketch.spectral.methods.check import Triplets, accurate, rayleigh_ritz
 
 _SHARE = 0.7  # of the tolerance, which a triplet must meet to be kept
 _NEAR = 5  # tolerances, within which one more step is likely to suffice
@@ -38,16 +38,16 @@ class _Steps(NamedTuple):
     triplets: Triplets
 
 
-def warm_start(A: Operator, tol: Any, start: Array, k: int) -> Warm:
+def warm_start(key: Array, A: Operator, tol: Any, start: Array, k: int) -> Warm:
     """Where each vector costs a product, the last of k is tried first, and may rule out all."""
     start = jnp.where(jnp.isfinite(start), start, 0)
     width = start.shape[1]
     if A.entries is not None or A.is_out_of_core or width < max(k, 2):
-        found = subspace_step(A, start)[0]
+        found = rayleigh_ritz(key, A, start)[0]
         return Warm(found, accurate(found, _SHARE * tol), jnp.int32(2 * width))
 
     def step(last: _Steps) -> _Steps:
-        found, X = subspace_step(A, last.X)
+        found, X = rayleigh_ritz(key, A, last.X)
         going = ~accurate(found, _SHARE * tol).all() & (last.taken == 0)
         return _Steps(going, last.taken + 1, X, found)
 
