@@ -34,24 +34,29 @@ struct LeadingPairs {
   Pool& pool;
   double unit = 1;  // brings the entries of G to order one
 
-  // Each method is dearer than the last, and resolves smaller values. If none can, all is NaN.
+  // Reduces G to tridiagonal form, in float where that is quicker and resolves the last value. If
+  // double cannot either, the result is NaN, and another method takes over. The direct method has
+  // none after it, and must keep the digits that LAPACK would, so it has the rotations.
   void run() {
-    constexpr bool kExtended = sizeof(In) > sizeof(Out);
+    constexpr bool kDirect = sizeof(In) > sizeof(Out);
     double largest = 0;
     Vec<In> poison = {};
     for (int64_t i = 0; i < n; ++i) largest = g[i * n + i] > largest ? g[i * n + i] : largest;
     for (int64_t i = 0; i < n * n; i += kLanes<In>) poison += 0 * load(g + i, n * n - i);
     unit = 1 / magnitude(largest);
-    // Unless columns differ in scale, small values are lost in the rounding of the large columns.
-    int64_t large = 0;
-    for (int64_t i = 0; i < n; ++i) large += g[i * n + i] > 1e-4 * largest;
-    const bool graded = large < k;
     if (total<In>(poison) == 0) {
       if (sizeof(In) == 4 && n > 256 && by_reduction<float>(false)) return;
-      if (by_reduction<double>(kExtended && !graded)) return;
-      if (kExtended || (graded && n <= 1024)) return by_rotations();
+      if (by_reduction<double>(kDirect && !is_graded(largest))) return;
+      if constexpr (kDirect) return by_rotations();
     }
     for (int64_t i = 0; i < (n + 1) * k; ++i) out[i] = __builtin_nan("");
+  }
+
+  // Unless columns differ in scale, small values are lost in the rounding of the large columns.
+  bool is_graded(double largest) const {
+    int64_t large = 0;
+    for (int64_t i = 0; i < n; ++i) large += g[i * n + i] > 1e-4 * largest;
+    return large < k;
   }
 
   template <typename T>
@@ -74,11 +79,7 @@ struct LeadingPairs {
       T* vectors = reduction.a + entries;
       double *d = reinterpret_cast<double*>(vectors + k * stride), *e = d + n, *work = e + n;
       double *values = work + 5 * n, *z = values + k;
-      for (int64_t i = 0; i < round_up(n, reduction.kRows); ++i) {
-        const int64_t length = round_up(i + 1, kLanes<T>), given = i < n ? min(n, length) : 0;
-        for (int64_t j = 0; j < given; ++j) reduction.a[i * stride + j] = g[i * n + j] * unit;
-        for (int64_t j = given; j < length; ++j) reduction.a[i * stride + j] = 0;
-      }
+      reduction.read(g, unit);
       reduction.run(d, e, pool);
       const Tridiagonal tridiagonal{d, e, n};
       tridiagonal.values(k, kEpsilon<T>, values);

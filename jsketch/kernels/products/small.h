@@ -32,31 +32,6 @@ void reflect_rows(T* a, int64_t top, int64_t rows, int64_t first, int64_t column
   }
 }
 
-// Householder QR of (n, k), to (n + 2k, k): Q, R and the inverse of R.
-template <typename T>
-void qr(const Small& p, Pool& pool) {
-  const int64_t n = p.rows, k = p.columns;
-  const T* in = static_cast<const T*>(p.in);
-  T *out = static_cast<T*>(p.out), *r = out + n * k;
-  with_buffer(pool, 2 * k * n * sizeof(T), [&](void* memory) {
-    T *a = static_cast<T*>(memory), *q = a + k * n;  // both transposed
-    for (int64_t j = 0; j < n; ++j) {
-      for (int64_t i = 0; i < k; ++i) a[i * n + j] = in[j * k + i];
-    }
-    for (int64_t i = 0; i < k; ++i) {
-      r[i * k + i] = reflector(a + i * n + i, n - i);
-      reflect_rows(a, i + 1, k, i, n, a + i * n + i);
-      for (int64_t j = i + 1; j < k; ++j) r[i * k + j] = a[j * n + i], r[j * k + i] = 0;
-    }
-    identity(q, k, n);
-    for (int64_t i = k - 1; i >= 0; --i) reflect_rows(q, i, k, i, n, a + i * n + i);
-    for (int64_t j = 0; j < n; ++j) {
-      for (int64_t i = 0; i < k; ++i) out[j * k + i] = q[i * n + j];
-    }
-    invert(r, k, k, r + k * k);
-  });
-}
-
 // Implicit QR steps with Wilkinson's shift on a tridiagonal matrix, applied to the rows of q.
 // Returns false if they do not converge, which takes input that is not finite.
 template <typename T>

@@ -25,10 +25,8 @@ from jsketch.floats import magnitude
 from jsketch.kernels.products import rolled, tall
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Function, Kernel
-from jsketch.kernels.runtime.zero_copy import on_kernels
 
-_WIDEST = {"cholesky": 512, "cholesky_factor": 2**16, "qr": 384, "eigh": 200}
-_MOST_ENTRIES = 2**18  # of a tall matrix
+_WIDEST = {"cholesky": 512, "cholesky_factor": 2**16, "eigh": 200, "eigenvalues": 4096}
 _MOST_ROTATED = 256  # entries, up to which Jacobi's method gives an SVD sooner than LAPACK
 _MOST_ROLLED = 1056  # past this order, simple loops lose more time than they save in compiling
 # Up to these orders, JAX has cuSOLVER use Jacobi's method, and gives NaN if that does not converge.
@@ -56,8 +54,7 @@ def has_kernel(name: str, M: Any) -> bool:
     """Whether the C++ library takes this factorisation of a matrix of M's shape and dtype."""
     if name == "svd":
         return M.dtype.kind == "f" and M.shape[0] >= M.shape[1] and M.size <= _MOST_ROTATED
-    widest = _WIDEST.get(name, 0)
-    return M.dtype.kind == "f" and M.shape[1] <= widest and M.size <= max(_MOST_ENTRIES, widest**2)
+    return M.dtype.kind == "f" and M.shape[1] <= _WIDEST.get(name, 0)
 
 
 def _factorization(
@@ -88,18 +85,9 @@ def _factorization(
     return kernel
 
 
-def _inverse(R: Array) -> Array:
-    return solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))
-
-
 def _cholesky_fallback(M: Array) -> Array:
     R = jnp.linalg.cholesky(M, upper=True)
-    return jnp.vstack([R, _inverse(R)])
-
-
-def _qr_fallback(M: Array, factorize: Any = jnp.linalg.qr) -> Array:
-    Q, R = factorize(M)
-    return jnp.vstack([Q, R, _inverse(R)])
+    return jnp.vstack([R, solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))])
 
 
 def _r_factor_fallback(M: Array, factorize: Any = None) -> Array:
@@ -168,7 +156,6 @@ def _gpu_svd(M: Array, vectors: bool = True) -> tuple[Any, Array, Any]:
 
 _cholesky = _factorization("cholesky", lambda n, m: (2 * n, m), _cholesky_fallback)
 _eigh = _factorization("eigh", lambda n, m: (n + 1, m), _eigh_fallback, _jacobi_eigh, _gpu_eigh)
-_qr = _factorization("qr", lambda n, m: (n + 2 * m, m), _qr_fallback, rolled.qr)
 _svd = _factorization(
     "svd", lambda n, m: (n + m + 1, min(n, m)), _svd_fallback, rolled.svd, _gpu_svd
 )
@@ -246,20 +233,18 @@ def _guarded(factorize: Function, M: Array) -> Array:
     return jnp.where(finite, factorize(jnp.where(finite, M, 0)), np.nan)
 
 
+def eigenvalues(M: Array) -> Array:
+    """Returns the ascending eigenvalues of a Hermitian M. NaN in gives NaN out."""
+    return _guarded(_eigenvalues, M)[0].real
+
+
 def largest_eigenvalue(M: Array) -> Array:
     """The largest eigenvalue of a Hermitian M."""
-    if on_kernels() and has_kernel("eigh", M) and len(M) <= 48:  # vectors and all, it beats LAPACK
-        return eigh(M)[0][0]
-    return _guarded(_eigenvalues, M)[0, -1].real
+    return eigenvalues(M)[-1]
 
 
 def singular_values(M: Array) -> Array:
     return _guarded(_singular_values, M)[0].real
-
-
-def qr(M: Array) -> list[Array]:
-    """Q, R and R⁻¹ of a tall M with entries of order one, by Householder reflections."""
-    return jnp.split(_qr(M), [len(M), sum(M.shape)])
 
 
 def svd(M: Array) -> tuple[Array, Array, Array]:

@@ -19,6 +19,16 @@ struct Reduction {
   static int64_t pitch(int64_t n) { return (ceil_div(n, L) | (n > 64)) * L; }
   static int64_t entries(int64_t n) { return (round_up(n, kRows) + 2 + kParts) * pitch(n); }
 
+  // Copies in a symmetric matrix, times `unit`.
+  template <typename In>
+  void read(const In* g, double unit) const {
+    for (int64_t i = 0; i < round_up(n, kRows); ++i) {
+      const int64_t length = round_up(i + 1, L), given = i < n ? min(n, length) : 0;
+      for (int64_t j = 0; j < given; ++j) a[i * stride + j] = g[i * n + j] * unit;
+      for (int64_t j = given; j < length; ++j) a[i * stride + j] = 0;
+    }
+  }
+
   // Takes v w^T + w v^T from rows [top, bottom), and adds their share of A u to p.
   void sweep(int64_t top, int64_t bottom, const T* v, const T* w, const T* u, T* p) const {
     for (; top < bottom; top += kRows) {
@@ -95,12 +105,34 @@ struct Reduction {
     for (int part = 1; part < kParts; ++part) axpy(p, T(1), p + part * stride, stride);
   }
 
-  // From eigenvectors of the tridiagonal matrix to those of A. They are padded with zeros.
+  // From eigenvectors of the tridiagonal matrix to those of A. They are padded with zeros. A pass
+  // over a vector applies kRows reflections, whose rows all end in the same vector of lanes.
   void transform_back(T* vectors, int64_t count) const {
-    for (int64_t i = 2; i < n; ++i) {
-      const T* u = a + i * stride;
+    for (int64_t top = 0; top < n; top += kRows) {
+      const T* u = a + top * stride;
+      const int64_t length = round_up(top + 1, L);
+      T overlaps[kRows][kRows];
+      for (int i = 1; i < kRows; ++i) {
+        for (int j = 0; j < i; ++j) overlaps[i][j] = dot(u + i * stride, u + j * stride, length);
+      }
       for (T* z = vectors; z < vectors + count * stride; z += stride) {
-        axpy(z, -dot(z, u, round_up(i, L)), u, round_up(i, L));
+        Vec<T> sums[kRows] = {};
+        for (int64_t j = 0; j < length; j += L) {
+          UNROLL for (int i = 0; i < kRows; ++i)
+            sums[i] += load(z + j) * load(u + i * stride + j);
+        }
+        T along[kRows];
+        UNROLL for (int i = 0; i < kRows; ++i) {
+          along[i] = total<T>(sums[i]);
+          UNROLL for (int j = 0; j < i; ++j)
+            along[i] -= overlaps[i][j] * along[j];
+        }
+        for (int64_t j = 0; j < length; j += L) {
+          Vec<T> x = load(z + j);
+          UNROLL for (int i = 0; i < kRows; ++i)
+            x -= along[i] * load(u + i * stride + j);
+          store(z + j, x);
+        }
       }
     }
   }
@@ -121,7 +153,7 @@ struct Tridiagonal {
 
   // The k largest eigenvalues, within `error`. Each lane counts those below one trial point.
   void values(int64_t k, double error, double* out) const {
-    constexpr int L = kLanes<double>, kVectors = 2, kPoints = kVectors * L;
+    constexpr int L = kLanes<double>, kVectors = 4, kPoints = kVectors * L;
     const double norm = bound();
     for (int64_t first = 0; first < k; first += kPoints) {
       const int count = min(kPoints, k - first), each = kPoints / count;
@@ -188,10 +220,13 @@ struct Tridiagonal {
         x[i] = (x[i] - second[i] * two) * inverse[i] - next[i] * inverse[i] * one;
         two = one, one = x[i];
       }
-      // A pass that cancels much is repeated.
+      // The next round removes the vectors of distant values by itself. A pass that cancels much
+      // is repeated.
+      int64_t nearest = 0;
+      while (!round && values[nearest] - value > 16 * error) ++nearest;
       double before = dot(x, x, n), after = before;
-      for (int pass = 0; round + j > 0 && pass < 2 && (!pass || after < before / 4); ++pass) {
-        for (const double* y = z; y < x; y += n) axpy(x, -dot(x, y, n), y, n);
+      for (int pass = 0; nearest < j && pass < 2 && (!pass || after < before / 4); ++pass) {
+        for (const double* y = z + nearest * n; y < x; y += n) axpy(x, -dot(x, y, n), y, n);
         after = dot(x, x, n);
       }
       const double scale = 1 / __builtin_sqrt(after);
@@ -211,6 +246,26 @@ struct Tridiagonal {
     return __builtin_sqrt(sum);
   }
 };
+
+// All n eigenvalues of a finite symmetric matrix, from the least up. They are bisected to a part in
+// n of the rounding error, since callers add them up.
+template <typename T>
+void eigenvalues(const Small& p, Pool& pool) {
+  const int64_t n = p.rows, entries = Reduction<T>::entries(n);
+  const T* in = static_cast<const T*>(p.in);
+  T largest = 0;
+  for (int64_t i = 0; i < n * n; ++i)
+    largest = __builtin_fabs(in[i]) > largest ? __builtin_fabs(in[i]) : largest;
+  const double scale = magnitude(largest);
+  with_buffer(pool, entries * sizeof(T) + 3 * n * sizeof(double), [&](void* memory) {
+    const Reduction<T> reduction{n, Reduction<T>::pitch(n), static_cast<T*>(memory)};
+    double *d = reinterpret_cast<double*>(reduction.a + entries), *e = d + n, *values = e + n;
+    reduction.read(in, 1 / scale);
+    reduction.run(d, e, pool);
+    Tridiagonal{d, e, n}.values(n, kEpsilon<T> / n, values);
+    for (int64_t i = 0; i < n; ++i) static_cast<T*>(p.out)[i] = values[n - 1 - i] * scale;
+  });
+}
 
 }  // namespace
 }  // namespace jsketch

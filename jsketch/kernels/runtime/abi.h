@@ -114,6 +114,15 @@ struct Leading {
   double tol;
 };
 
+// A Krylov space with `size` of its `order` columns in use. linalg/stopping.py has the other names.
+struct Ritz {
+  const void *in, *gram, *start;
+  void* out;
+  int64_t order, size, block, wanted;
+  bool by_magnitude;
+  double age, scale, tol, deflated_norm, floor, least, spread;
+};
+
 // Work in double on a matrix of floats. The Gram matrix is that of `a`, less `offset` as well as
 // its shift. `a.in` has `a.width` further columns, or else `a.width` is a rank.
 struct Extended {
@@ -159,8 +168,12 @@ struct Kernels {
   void (*cholesky_factor)(const Small&, Pool&);
   void (*asymmetry)(const Small&, Pool&);
   void (*substitute)(const Triangular&, Pool&);
-  void (*qr)(const Small&, Pool&);
+  void (*eigenvalues)(const Small&, Pool&);
   void (*eigh)(const Small&, Pool&);
+  void (*ritz_pairs)(const Ritz&, Pool&);
+  void (*ritz_test)(const Ritz&, Pool&);
+  void (*column_signs)(const Small&, Pool&);
+  void (*scale_columns)(const Tall&, Pool&);
   void (*gram_pairs)(const Leading&, Pool&);
   void (*singular_pairs)(const Extended&, Pool&);
   void (*least_squares)(const Extended&, Pool&);

@@ -44,7 +44,7 @@ struct Array {
 // Each kernel reads those that it has.
 struct Attributes {
   int64_t axis, terms, bits, height, d;
-  bool adjoint, gaussian, kept_first, forward, backward;
+  bool adjoint, gaussian, kept_first, forward, backward, by_magnitude;
 
   explicit Attributes(ffi::Dictionary& given) {
     auto read = [&](const char* name, auto& field) {
@@ -54,6 +54,7 @@ struct Attributes {
     read("axis", axis), read("terms", terms), read("bits", bits), read("height", height);
     read("d", d), read("adjoint", adjoint), read("gaussian", gaussian);
     read("kept_first", kept_first), read("forward", forward), read("backward", backward);
+    read("by_magnitude", by_magnitude);
   }
 };
 

@@ -236,15 +236,67 @@ ffi::Error orthonormal(const Call& call) {
   return call.launch(&Kernels::orthonormal, p, p.n * p.used);
 }
 
-// An (n, m) matrix gives (n + Squares * m + Rows, m). All but QR and SVD need n = m.
-template <auto Kernel, int Squares, int Rows>
+// An (n, m) matrix gives (Copies * n + Squares * m + Rows, m). All but the SVD need n = m.
+template <auto Kernel, int Squares, int Rows, int Copies = 1>
 ffi::Error factorize(const Call& call) {
   const Array &in = call.in[0], &out = call.out;
   REQUIRE(call.operands == 1 && in.is_like(out) && in.rank == 2 && out.rank == 2);
   const int64_t n = in.shape[0], m = in.shape[1];
-  REQUIRE(out.shape[0] == n + Squares * m + Rows && out.shape[1] == m);
-  REQUIRE(Kernel == &Kernels::qr || Kernel == &Kernels::svd ? n >= m : n == m);
-  return call.launch(Kernel, Small{in.data, out.data, n, m}, 0);
+  REQUIRE(out.shape[0] == Copies * n + Squares * m + Rows && out.shape[1] == m);
+  REQUIRE(Kernel == &Kernels::svd ? n >= m : n == m);
+  return call.launch(Kernel, Small{in.data, out.data, n, m}, Copies ? 0 : in.count);
+}
+
+// A count that arrives as a floating-point number, clamped to what the buffers hold.
+int64_t clamped(double count, int64_t least, int64_t most) {
+  return count > least ? int64_t(std::min<double>(count, most)) : least;
+}
+
+// (H, size)
+ffi::Error ritz_pairs(const Call& call) {
+  const Array &h = call.in[0], &size = call.in[1], &out = call.out;
+  REQUIRE(call.operands == 2 && h.is_like(out) && size.type == ffi::S32 && size.count == 1);
+  REQUIRE(h.rank == 2 && h.shape[0] == h.shape[1] && out.count == h.count + h.shape[0]);
+  Ritz p = {};
+  p.in = h.data, p.out = out.data, p.order = h.shape[0];
+  p.size = clamped(*reinterpret_cast<int32_t*>(size.data), 1, p.order);
+  p.by_magnitude = call.attributes.by_magnitude;
+  return call.launch(&Kernels::ritz_pairs, p, 0);
+}
+
+// (pairs, G, start, settings)
+ffi::Error ritz_test(const Call& call) {
+  const Array &pairs = call.in[0], &g = call.in[1], &start = call.in[2], &settings = call.in[3];
+  REQUIRE(call.operands == 4 && call.out.count == 3);
+  for (int i = 0; i < 4; ++i) REQUIRE(call.in[i].is_like(call.out));
+  REQUIRE(start.rank == 2 && settings.count == 9);
+  const int64_t m = start.shape[0], b = start.shape[1];
+  REQUIRE(b >= 1 && b <= m && pairs.count == (m + 1) * m && g.count == b * b);
+  Ritz p = {};
+  p.in = pairs.data, p.gram = g.data, p.start = start.data, p.out = call.out.data;
+  p.order = m, p.block = b, p.by_magnitude = call.attributes.by_magnitude;
+  p.size = clamped(settings.number(0), b, m), p.wanted = clamped(settings.number(1), 1, m);
+  int at = 2;
+  for (double* to : {&p.age, &p.scale, &p.tol, &p.deflated_norm, &p.floor, &p.least, &p.spread})
+    *to = settings.number(at++);
+  return call.launch(&Kernels::ritz_test, p, 0);
+}
+
+ffi::Error column_signs(const Call& call) {
+  const Array &in = call.in[0], &out = call.out;
+  REQUIRE(call.operands == 1 && in.is_like(out) && in.rank == 2 && in.shape[0] >= 1);
+  REQUIRE(out.count == in.shape[1]);
+  return call.launch(&Kernels::column_signs, Small{in.data, out.data, in.shape[0], in.shape[1]}, 0);
+}
+
+// (X, factors)
+ffi::Error scale_columns(const Call& call) {
+  Tall p;
+  Data x;
+  TRY(describe(call, 2, x, p));
+  REQUIRE(call.in[1].is_like(call.out) && call.in[1].count == p.m && call.out.count == x.count);
+  p.in = call.in[1].data;
+  return call.launch(&Kernels::scale_columns, p, 0);
 }
 
 ffi::Error asymmetry(const Call& call) {
@@ -331,8 +383,12 @@ EXPORT(cholesky, factorize<&Kernels::cholesky, 1, 0>);
 EXPORT(cholesky_factor, factorize<&Kernels::cholesky_factor, 0, 0>);
 EXPORT(asymmetry, asymmetry);
 EXPORT(substitute, substitute);
-EXPORT(qr, factorize<&Kernels::qr, 2, 0>);
+EXPORT(eigenvalues, factorize<&Kernels::eigenvalues, 0, 1, 0>);
 EXPORT(eigh, factorize<&Kernels::eigh, 0, 1>);
+EXPORT(ritz_pairs, ritz_pairs);
+EXPORT(ritz_test, ritz_test);
+EXPORT(column_signs, column_signs);
+EXPORT(scale_columns, scale_columns);
 EXPORT(gram_pairs, gram_pairs);
 EXPORT(singular_pairs, singular_pairs);
 EXPORT(least_squares, least_squares);

@@ -136,14 +136,10 @@ def test_small_factorisations(n, dtype, rng, x64):
         assert_close(found, w.astype(float), tol, floor=1)
         assert_close((V * found) @ V.T, M, tol, floor=1)
         assert_orthonormal(V, tol)
-        Q, R, _ = small.qr(M[:, : n // 2 + 1])
-        assert_orthonormal(Q, tol)
-        assert_close(Q @ np.triu(R), M[:, : n // 2 + 1], tol, floor=1)
+        assert_close(small.eigenvalues(M)[::-1], w.astype(float), tol, floor=1)
     M = with_eigenvalues(rng, np.linspace(1, 2, n), dtype)
     R = np.linalg.cholesky(M).T
     assert_close(small.cholesky(M), (R, np.linalg.inv(R)), tol)
-    _, R, inverse = small.qr(M)
-    assert_close(R @ inverse, np.eye(n), tol)
     assert not np.isfinite(small.cholesky(-M)[1]).all()
 
 
