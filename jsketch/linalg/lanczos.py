@@ -6,7 +6,6 @@ when it has found b, the run keeps its pairs and starts again from fresh random 
 finds nothing better.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jsketch.execution import cond, while_loop
 from jsketch.floats import magnitude
 from jsketch.linalg.bases import orthonormal
 from jsketch.linalg.products import Map, dot, inner
-from jsketch.linalg.stopping import RitzPairs, pairs_in_use, product_rounding, ritz_test
+from jsketch.linalg.stopping import RitzPairs, Verdict, product_rounding, ritz_pairs, ritz_test
 
 
 class Plan(NamedTuple):
@@ -107,6 +106,7 @@ class KrylovDecomposition(NamedTuple):
 class _Cycle(NamedTuple):
     space: KrylovDecomposition
     ritz: RitzPairs
+    verdict: Verdict
     chosen: Any = None  # the last result of a function `wanted`
 
 
@@ -114,7 +114,6 @@ class _Run(NamedTuple):
     cycle: _Cycle
     before: Array  # the scores of the wanted values when the random block was drawn
     changed: Array
-    done: Array
 
 
 def lanczos(
@@ -152,14 +151,14 @@ def lanczos(
     wanted = k if wanted is None else wanted
     score = abs if by_magnitude else lambda values: values
 
-    def tested(space: KrylovDecomposition) -> tuple[RitzPairs, Any]:
-        test = functools.partial(ritz_test, by_magnitude=by_magnitude)
-        if not callable(wanted):
-            return test(space, wanted, tol, deflated_norm, floor), None
-        pairs = pairs_in_use(space)
-        chosen = wanted(space, pairs[0])
-        ritz = test(space, jnp.maximum(chosen, 1), tol, deflated_norm, floor, pairs)
-        return ritz._replace(converged=ritz.converged | (chosen == 0)), chosen
+    def tested(space: KrylovDecomposition) -> tuple[RitzPairs, Verdict, Any]:
+        ritz = ritz_pairs(space, by_magnitude=by_magnitude, growing=callable(wanted))
+        chosen = wanted(space, ritz.values) if callable(wanted) else None
+        count = wanted if chosen is None else jnp.maximum(chosen, 1)
+        verdict = ritz_test(
+            space, ritz, count, tol, deflated_norm, floor, by_magnitude=by_magnitude
+        )
+        return ritz, verdict if chosen is None else verdict.overruled(chosen == 0, True), chosen
 
     def advance(cycle: _Cycle) -> _Cycle:
         space = cycle.space.extended(key, first_draw, matvec)
@@ -169,19 +168,20 @@ def lanczos(
         return _Cycle(space, *cond(last | due, lambda: tested(space), lambda: cycle[1:]))
 
     def can_go_on(cycle: _Cycle) -> Array:
-        return cycle.ritz.finite & ((cycle.space.steps < max_steps) | (cycle.space.size < k))
+        has_steps = (cycle.space.steps < max_steps) | (cycle.space.size < k)
+        return jnp.isfinite(cycle.verdict.norm) & has_steps
 
     def restart(run: _Run) -> _Run:
-        space, ritz, chosen = while_loop(
-            lambda c: can_go_on(c) & ~c.ritz.converged & (c.space.size + b <= max_size),
+        space, ritz, verdict, chosen = while_loop(
+            lambda c: can_go_on(c) & ~c.verdict.converged & (c.space.size + b <= max_size),
             advance,
             run.cycle,
         )
         count = wanted if chosen is None else chosen
         scores = score(ritz.values[:k])
-        margin = tol * abs(scores) + 8 * product_rounding(ritz.norm, deflated_norm)
+        margin = tol * abs(scores) + 8 * product_rounding(verdict.norm, deflated_norm)
         gained = ((scores > run.before + margin) & (index[:k] < count)).any()
-        again = ritz.converged & ritz.repeated & gained
+        again = verdict.converged & verdict.repeated & gained
         size = jnp.minimum(jnp.where(again, count, keep), space.size)
         Y = jnp.where(index[:keep] < size, ritz.Y[:, :keep], 0)
         space = space._replace(
@@ -195,13 +195,11 @@ def lanczos(
             ),
             age=jnp.where(again, 0, space.age),
         )
-        done = ritz.converged & ~again
-        cycle = _Cycle(space, ritz._replace(converged=done), chosen)
-        changed = run.changed | (ritz.converged & gained)
-        return _Run(cycle, jnp.where(again, scores, run.before), changed, done)
+        cycle = _Cycle(space, ritz, verdict.overruled(again, False), chosen)
+        changed = run.changed | (verdict.converged & gained)
+        return _Run(cycle, jnp.where(again, scores, run.before), changed)
 
     space = KrylovDecomposition.empty(n, b, max_size, dtype)
-    false = jnp.bool(False)
     before = jnp.full(k, -np.inf, real)
     if known is not None:
         order = jnp.argsort(~known.good)
@@ -212,19 +210,20 @@ def lanczos(
         H = jnp.diag(jnp.pad(jnp.where(used, known.values[order], 0), (0, spare))).astype(dtype)
         before = before.at[: len(order)].set(jnp.where(used, score(known.values[order]), -np.inf))
         space = space._replace(Q=Q, H=H, size=size)
-    ritz = RitzPairs(
-        jnp.zeros(max_size, real),
-        jnp.eye(max_size, dtype=dtype),
-        0 * space.scale,
-        false,
-        false,
-        ~false,
+    untested = RitzPairs(jnp.zeros((max_size + 1, max_size), dtype)), Verdict(jnp.zeros(3, real))
+    first = _Cycle(space, *untested, jnp.int32(0) if callable(wanted) else None)
+    run = while_loop(
+        lambda run: ~run.cycle.verdict.converged & can_go_on(run.cycle),
+        restart,
+        _Run(first, before, jnp.bool(False)),
     )
-    run = _Run(
-        _Cycle(space, ritz, jnp.int32(0) if callable(wanted) else None), before, false, false
-    )
-    run = while_loop(lambda run: ~run.done & can_go_on(run.cycle), restart, run)
-    space, ritz, chosen = run.cycle
+    space, ritz, verdict, chosen = run.cycle
     return LanczosResult(
-        ritz.values[:k], space.Q[:, :k], ritz.norm, space.steps, run.done, run.changed, chosen
+        ritz.values[:k],
+        space.Q[:, :k],
+        verdict.norm,
+        space.steps,
+        verdict.converged,
+        run.changed,
+        chosen,
     )

@@ -3,6 +3,9 @@
 Small residuals show that Ritz values are near eigenvalues, but not that they are the wanted ones.
 So the test also bounds the overlap that a missed eigenvector could have with the random start, and
 passes only when that is less than a random start has, but for a chance of `_RISK`.
+
+kernels/products/ritz.h has the same steps for real data on CPU, which spares a quarter of the time
+that `svd` takes to compile.
 """
 
 import math
@@ -13,27 +16,57 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch.execution import blocks, compiled
-from jsketch.linalg.factorizations import descending_eigh
+from jsketch.kernels.products import small
+from jsketch.kernels.runtime import library
+from jsketch.kernels.runtime.primitive import Kernel
+from jsketch.kernels.runtime.zero_copy import on_kernels
 from jsketch.linalg.products import dot, inner
 from jsketch.linalg.scaling import epsilon, square
 
 _RISK = 1e-3
+_LARGEST_NATIVE = 200  # past this order, LAPACK's eigensolver is the quicker
 
 
 class RitzPairs(NamedTuple):
-    """
-    Attributes:
-        values: the wanted end first. `Y` has their vectors, in the coordinates of the basis.
-        norm: the largest magnitude of any.
-        repeated: whether the whole block has found one wanted value, which may have more copies.
+    """The eigenpairs of the projected matrix, with the wanted end first, and zero values last.
+
+    They are stacked in one array, since each array that a loop carries costs time to compile.
     """
 
-    values: Array
-    Y: Array
-    norm: Array
-    converged: Array
-    repeated: Array
-    finite: Array
+    stacked: Array
+
+    @property
+    def values(self) -> Array:
+        return self.stacked[-1].real
+
+    @property
+    def Y(self) -> Array:
+        """The Ritz vectors, as columns in the coordinates of the basis."""
+        return self.stacked[:-1]
+
+
+class Verdict(NamedTuple):
+    """What the tests say of some Ritz pairs, as three numbers in one array."""
+
+    stacked: Array
+
+    @property
+    def norm(self) -> Array:
+        """The largest magnitude of any Ritz value. It is not finite unless the products are."""
+        return self.stacked[0]
+
+    @property
+    def converged(self) -> Array:
+        return self.stacked[1] > 0
+
+    @property
+    def repeated(self) -> Array:
+        """Whether the whole block has found one wanted value, which may have more copies."""
+        return self.stacked[2] > 0
+
+    def overruled(self, where: Array, converged: bool) -> "Verdict":
+        """Returns the verdict with this value of `converged`, if `where` holds."""
+        return Verdict(jnp.where(where & (np.arange(3) == 1), int(converged), self.stacked))
 
 
 def product_rounding(norm: Array, deflated_norm: Any) -> Array:
@@ -41,45 +74,89 @@ def product_rounding(norm: Array, deflated_norm: Any) -> Array:
     return epsilon(norm) * jnp.sqrt(jnp.maximum(norm, deflated_norm)) * jnp.sqrt(norm)
 
 
+def ritz_pairs(space: Any, *, by_magnitude: bool = False, growing: bool = False) -> RitzPairs:
+    """Returns the Ritz pairs of a `KrylovDecomposition`.
+
+    A space that is `growing` may use few of its columns, and then the cost follows those in use.
+    """
+    H = space.H
+    orders = [m for m in (192, 384, 768, 1536) if growing and 1.3 * m < len(H)]
+
+    def of_first(m: int) -> Array:
+        native = H.dtype.kind == "f" and m <= _LARGEST_NATIVE and on_kernels()
+        found = (_pairs_kernel if native else _pairs)(
+            H[:m, :m], space.size, by_magnitude=by_magnitude
+        )
+        spare = len(H) - m
+        return jnp.vstack(
+            [jnp.pad(found[:-1], (0, spare)), jnp.pad(found[-1], (0, spare))] if spare else [found]
+        )
+
+    return RitzPairs(blocks.leading(of_first, space.size, [*orders, len(H)]))
+
+
+def _pairs(H: Array, size: Array, *, by_magnitude: bool) -> Array:
+    """Returns the stacked eigenpairs of a leading block of H, from its upper triangle."""
+    H = jnp.triu(H) + jnp.triu(H, 1).conj().T
+    used = np.arange(len(H), dtype=np.int32) < size
+    # The unused columns get a value below all others, so that they come last.
+    bound = abs(H).sum(0).max()
+    values, Y = small.eigh(H + jnp.diag(jnp.where(used, 0, jnp.where(bound > 0, -2 * bound, -1))))
+    values = jnp.where(used, values, 0)
+    order = jnp.argsort(-abs(values)) if by_magnitude else slice(None)
+    return jnp.vstack([Y, values.astype(Y.dtype)])[:, order]
+
+
 @compiled
 def ritz_test(
     space: Any,
+    pairs: RitzPairs,
     wanted: Any,
     tol: Any,
     deflated_norm: Any,
     floor: Any,
-    pairs: Any = None,
     *,
     by_magnitude: bool,
-) -> RitzPairs:
-    """Tests the Ritz pairs of a `KrylovDecomposition`. The arguments are those of `lanczos`.
-
-    `pairs` is the result of `pairs_in_use`, if that is at hand.
-    """
+) -> Verdict:
+    """Tests the Ritz pairs of a `KrylovDecomposition`. The other arguments are `lanczos`'s."""
     n, b = space.W.shape
-    index = np.arange(len(space.H), dtype=np.int32)
-    used = index < space.size
+    least = max(_least_overlap(b) / math.sqrt(n), 8 * epsilon(space.W))
+    spread = max(2, 1 / _least_overlap(b))
+    settings = space.size, wanted, space.age, space.scale, tol, deflated_norm, floor, least, spread
+    operands = pairs.stacked, inner(space.W, space.W), space.start_coordinates
+    if space.W.dtype.kind == "f" and on_kernels():
+        packed = jnp.stack([jnp.asarray(x, space.W.dtype) for x in settings])
+        return Verdict(_test_kernel(*operands, packed, by_magnitude=by_magnitude))
+    return Verdict(_test(*operands, settings, by_magnitude=by_magnitude))
+
+
+def _test(stacked: Array, G: Array, start: Array, settings: Any, *, by_magnitude: bool) -> Array:
+    """Returns the numbers of a `Verdict`. G is WᴴW, and `start` has the random block."""
+    size, wanted, age, scale, tol, deflated_norm, floor, least, spread = settings
+    size, wanted = (jnp.asarray(count, np.int32) for count in (size, wanted))
+    values, Y = RitzPairs(stacked).values, RitzPairs(stacked).Y
+    b = len(G)
+    index = np.arange(len(values), dtype=np.int32)
+    used = index < size
     is_wanted = index < wanted
-    values, Y, top, bottom = pairs or _ritz_pairs(space, used, by_magnitude)
-    norm = jnp.maximum(top, -bottom)
+    top, depth = jnp.where(used, jnp.stack([values, -values]), -np.inf).max(1)
+    norm = jnp.maximum(top, depth)
 
     # From here on, all is in units of the space's scale.
-    theta = values / space.scale
+    theta = values / scale
     scores = abs(theta) if by_magnitude else theta
-    floor = floor * product_rounding(norm, deflated_norm) / space.scale
+    floor = floor * product_rounding(norm, deflated_norm) / scale
     allowed = tol * abs(theta) + floor
     threshold = (scores + allowed)[wanted - 1]  # an eigenvalue beyond this must not be missed
 
     # 1. The residual of pair j is W times its vector's last block.
-    ends = lax.dynamic_slice_in_dim(Y, space.size - b, b, allow_negative_indices=False)
-    G = inner(space.W, space.W)
+    ends = lax.dynamic_slice_in_dim(Y, size - b, b, allow_negative_indices=False)
     residuals = jnp.sqrt(abs((ends.conj() * dot(G, ends)).sum(0)))
     inexact = used & (residuals > floor)
 
     # 2. A missed eigenvector u with the value μ has ‖uᴴ start‖ ≤ ‖Σ residualⱼ overlapⱼ / (μ − θⱼ)‖.
     # The wanted pairs' terms are taken one by one, and the others' together, where they cancel.
-    overlaps = inner(Y, space.start_coordinates)
-    least = max(_least_overlap(b) / math.sqrt(n), 8 * epsilon(values))
+    overlaps = inner(Y, start)
     none_nearby = residuals * jnp.sqrt(square(overlaps).sum(1)) <= least * allowed
     sides = np.array([[1], [-1]] if by_magnitude else [[1]], theta.dtype)
     weights = jnp.where(inexact & ~is_wanted, 1 / (sides * threshold - theta), 0)
@@ -88,52 +165,40 @@ def ritz_test(
 
     # 3. In a continuum of values those bounds fall slowly. But this many steps are twice what finds
     # the end of any spectrum (Kuczyński and Woźniakowski, 1992).
-    inverse_gap = (top - bottom) / space.scale / allowed[wanted - 1]
-    enough_steps = space.age > 2 * wanted / b + 4 - math.log(least) * jnp.sqrt(inverse_gap)
+    inverse_gap = (top + depth) / scale / allowed[wanted - 1]
+    enough_steps = age > 2 * wanted / b + 4 - jnp.log(least) * jnp.sqrt(inverse_gap)
 
     # 4. b Ritz values may stand for more eigenvalues if they are closer than their residuals.
     ahead = np.minimum(index + b - 1, len(index) - 1)
-    resolution = max(2, 1 / _least_overlap(b)) * (residuals + residuals[ahead])
+    resolution = spread * (residuals + residuals[ahead])
     clustered = abs(scores - scores[ahead]) <= jnp.minimum(resolution, 2 * allowed) + 4 * floor
 
     failing = is_wanted & ~((residuals <= allowed) & (none_nearby | ~inexact | enough_steps))
     unfinished, repeated = jnp.stack([failing, used & clustered & (scores > threshold)]).any(1)
-    converged = ~unfinished & (none_beyond | enough_steps) & (space.size >= wanted)
-    return RitzPairs(values, Y, norm, converged, repeated, jnp.isfinite(norm))
-
-
-def pairs_in_use(space: Any) -> tuple[Array, Array, Array, Array]:
-    """The descending `_ritz_pairs`, at a cost that follows the columns in use."""
-    max_size = len(space.H)
-    counts = [count for count in (192, 384, 768, 1536) if 1.3 * count < max_size]
-
-    def eigh(H: Array) -> tuple[Array, Array]:
-        def of_first(count: int) -> Array:
-            values, Y = descending_eigh(H[:count, :count])
-            return jnp.pad(jnp.vstack([values.astype(Y.dtype), Y]), (0, max_size - count))
-
-        both = blocks.leading(of_first, space.size, [*counts, max_size])
-        return both[0].real, both[1:]
-
-    used = np.arange(max_size, dtype=np.int32) < space.size
-    return _ritz_pairs(space, used, False, eigh if counts else descending_eigh)
-
-
-def _ritz_pairs(
-    space: Any, used: Array, by_magnitude: bool, eigh: Any = descending_eigh
-) -> tuple[Array, Array, Array, Array]:
-    """The values and vectors in order, and the largest and smallest value."""
-    H = space.projected()
-    # The unused columns get a value below all others, so that they come last.
-    bound = abs(H).sum(0).max()
-    values, Y = eigh(H + jnp.diag(jnp.where(used, 0, jnp.where(bound > 0, -2 * bound, -1))))
-    top = values[0]
-    bottom = values[space.size - 1]
-    values = jnp.where(used, values, 0)
-    order = jnp.argsort(-abs(values)) if by_magnitude else slice(None)
-    return values[order], Y[:, order], top, bottom
+    converged = ~unfinished & (none_beyond | enough_steps) & (size >= wanted)
+    return jnp.stack([norm, converged, repeated], dtype=norm.dtype)
 
 
 def _least_overlap(b: int) -> float:
     """A standard normal vector of length b is shorter than this with probability below `_RISK`."""
     return math.sqrt(2) * math.exp((math.log(_RISK) + math.lgamma(b / 2 + 1)) / b)
+
+
+_pairs_kernel = Kernel(
+    "ritz_pairs",
+    shape=lambda H, _, by_magnitude: (H[0] + 1, H[0]),
+    fallback=_pairs,
+    native=lambda H, size, **order: library.call(
+        "ritz_pairs", (len(H) + 1, len(H)), H.dtype, H, size, **order
+    ),
+    linear=False,
+)
+_test_kernel = Kernel(
+    "ritz_test",
+    shape=lambda *_, by_magnitude: (3,),
+    fallback=_test,
+    native=lambda *operands, **order: library.call(
+        "ritz_test", (3,), operands[0].dtype, *operands, **order
+    ),
+    linear=False,
+)

@@ -4,14 +4,17 @@ import types
 
 import jax
 import numpy as np
+import pytest
 import scipy.stats
 
 import jsketch as js
+from jsketch.kernels.runtime.library import use_kernels
 from jsketch.linalg import stopping
 from jsketch.linalg.lanczos import KrylovDecomposition, Plan, lanczos
 from tests.helpers import assert_close
 
 N, SIZE, TOL = 400, 4, 0.01
+ritz_pairs = jax.jit(stopping.ritz_pairs, static_argnames="by_magnitude")
 
 
 def ritz(values, start, steps, *, kept=(), wanted=1, age=None, by_magnitude=False):
@@ -34,7 +37,18 @@ def ritz(values, start, steps, *, kept=(), wanted=1, age=None, by_magnitude=Fals
         np.int32(steps if age is None else age),
         np.int32(steps),
     )
-    return stopping.ritz_test(space, wanted, TOL, 0.0, 4.0, by_magnitude=by_magnitude)
+    return verdict(space, wanted, TOL, by_magnitude)
+
+
+def verdict(space, wanted, tol, by_magnitude):
+    """The plain path's, which the kernels must share. Both test the same vectors."""
+    pairs = ritz_pairs(space, by_magnitude=by_magnitude)
+    arguments = space, pairs, wanted, tol, 0.0, 4.0
+    with use_kernels(False):
+        assert_close(ritz_pairs(space, by_magnitude=by_magnitude).values, pairs.values)
+        plain = stopping.ritz_test(*arguments, by_magnitude=by_magnitude)
+    assert_close(stopping.ritz_test(*arguments, by_magnitude=by_magnitude).stacked, plain.stacked)
+    return jax.device_get(plain)
 
 
 def start_with(*first):
@@ -75,6 +89,23 @@ def test_no_number_of_steps_waives_the_residuals():
     signs = (-1) ** np.arange(N)
     assert ritz(1 + 0.9 * TOL * signs, start_with(), 1, age=10**6).converged
     assert not ritz(1 + 1.1 * TOL * signs, start_with(), 1, age=10**6).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_magnitude", [False, True])
+@pytest.mark.parametrize("block", [1, 3])
+def test_the_kernels_give_the_verdicts_of_the_plain_path(block, by_magnitude, key):
+    step = jax.jit(lambda space, w: space.extended(key, 1, lambda X: w[:, None] * X))
+    index = np.arange(N)
+    seen = set()
+    for w in (1 / (1 + index), (-0.8) ** index, 0.6 ** (index // 4), 1e-20 * np.cos(index)):
+        space = KrylovDecomposition.empty(N, block, 19 * block, np.float32)
+        for _ in range(18):
+            space = step(space, np.float32(w))
+            for wanted, tol in ((1, 0.1), (2, 1e-3), (6, 0.02)):
+                found = verdict(space, wanted, tol, by_magnitude)
+                seen.add((bool(found.converged), bool(found.repeated)))
+    assert len(seen) == 4
 
 
 def test_one_vector_finds_every_copy_of_a_value(key):

@@ -56,8 +56,8 @@ FAULTS = [
     Fault(
         "the overlaps are waived after a quarter of the steps",
         "linalg/stopping.py",
-        "enough_steps = space.age >",
-        "enough_steps = 4 * space.age >",
+        "enough_steps = age >",
+        "enough_steps = 4 * age >",
         "guards/test_stopping.py::test_the_overlaps_are_waived_only_after_the_steps_that_find_any_end",
     ),
     Fault(
@@ -70,8 +70,8 @@ FAULTS = [
     Fault(
         "no search for more copies of a value",
         "linalg/lanczos.py",
-        "ritz.converged & ritz.repeated & gained",
-        "ritz.converged & False",
+        "verdict.converged & verdict.repeated & gained",
+        "verdict.converged & False",
         "guards/test_stopping.py::test_one_vector_finds_every_copy_of_a_value",
     ),
     Fault(

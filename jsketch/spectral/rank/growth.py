@@ -15,7 +15,7 @@ from jsketch import inputs
 from jsketch.execution import blocks, compiled, platform, while_loop
 from jsketch.linalg import dot, inner, square
 from jsketch.linalg.lanczos import KrylovDecomposition
-from jsketch.linalg.stopping import ritz_test
+from jsketch.linalg.stopping import Verdict, ritz_pairs, ritz_test
 from jsketch.operators import Operator
 from jsketch.spectral.rank import probes
 from jsketch.spectral.rank.rule import RitzValues
@@ -88,7 +88,7 @@ class Growth:
 
     def tested(self, count: int, tol: float) -> tuple[bool, bool]:
         """Whether so many pairs are accurate with none missed, and whether one may have copies."""
-        found = ritz_test(self._space, count, 0.9 * tol, 0.0, 4.0, by_magnitude=False)
+        found = _verdict(self._space, count, 0.9 * tol)
         return bool(found.converged), bool(found.repeated)
 
     def vectors(self, count: int) -> Array:
@@ -98,6 +98,11 @@ class Growth:
 
 
 _combined: Any = compiled(dot)
+
+
+@compiled
+def _verdict(space: KrylovDecomposition, count: Any, tol: Any) -> Verdict:
+    return ritz_test(space, ritz_pairs(space), count, tol, 0.0, 4.0, by_magnitude=False)
 
 
 @compiled
