@@ -9,34 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.execution import unless
 from jsketch.floats import magnitude
 from jsketch.kernels.products import small, tall
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Kernel
 from jsketch.kernels.runtime.zero_copy import ZeroCopy
 
-MOST_ROTATED = 1024  # the largest order at which small values are worth a Cholesky factor's SVD
+MOST_ROTATED = 1024  # the largest order at which `singular_pairs` may rotate a Cholesky factor
 
 
 def _stacked(s: Array, V: Array, k: int) -> Array:
     return jnp.vstack([V[:, :k], s[:k].astype(V.dtype)])
 
 
-def _by_cholesky(G: Array, k: int) -> Array:
-    """A triangular factor has the singular values and right vectors of A."""
-    sizes = jnp.diagonal(G).real
-    lengths = jnp.sqrt(jnp.where(sizes > 0, sizes, 1))
-    shift = 4 * len(G) ** 0.5 * float(jnp.finfo(G.dtype).eps)
-    R = small.cholesky_factor(
-        G / lengths / lengths[:, None] + shift * jnp.eye(len(G), dtype=G.dtype)
-    )
-    _, s, V = small.graded_svd(R * jnp.where(sizes > 0, lengths, 0))
-    moved = shift * (sizes[:, None] * abs(V) ** 2).sum(0)
-    return _stacked(lax.cummin(jnp.sqrt(jnp.maximum(s**2 - moved, 0))), V, k)
-
-
 def _gram_fallback(G: Array, tol: Array, *, k: int) -> Array:
+    """Returns V over s, or NaN if the eigensolver has not resolved the last value."""
     V = small.eigh(G)[1][:, :k]
     image = tall.product(G, V)
     values = lax.cummin((V.conj() * image).real.sum(0))
@@ -45,10 +32,7 @@ def _gram_fallback(G: Array, tol: Array, *, k: int) -> Array:
     resolved = (residuals <= tol).all() & (
         2 * jnp.finfo(G.dtype).eps * values[0] <= tol * values[-1]
     )
-    found = _stacked(jnp.sqrt(values), V, k)
-    if len(G) > MOST_ROTATED:
-        return jnp.where(resolved, found, np.nan)
-    return unless(resolved, found, lambda: _by_cholesky(G, k))
+    return jnp.where(resolved, _stacked(jnp.sqrt(values), V, k), np.nan)
 
 
 _gram_pairs = Kernel(

@@ -18,6 +18,7 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.execution import compiled
+from jsketch.kernels.products import small
 from jsketch.linalg import epsilon, orthonormal
 from jsketch.operators import Operator
 from jsketch.operators.bands import condensed, r_factor
@@ -155,17 +156,16 @@ class Search:
 
     @functools.cached_property
     def _from_gram(self) -> Guess | None:
+        G, top, values = _gram_spectrum(self.tall if self.request.G is None else self.request.G)
         if self.request.G is None:
-            self.request = self.request._replace(G=_gram_matrix(self.tall))
+            self.request = self.request._replace(G=G)
             self.products += 2 * self.tall.shape[1]
-        G = np.asarray(self.request.G)
-        top = float(G.diagonal().real.max())
-        if not (np.isfinite(G).all() and top > np.finfo(G.dtype).tiny ** 0.6):
+        values = np.asarray(values)[::-1][: min(self.A.shape)]
+        if not (np.isfinite(values).all() and float(top) > np.finfo(G.dtype).tiny ** 0.6):
             return None
-        values = scipy.linalg.eigvalsh(G / top, check_finite=False)[::-1][: min(self.A.shape)]
         rounding = max(self.rounding, summation_bias(self.tall))
         sums = _Sums(_NONE, RitzValues(np.maximum(values, 0, dtype=float)), self.error, rounding)
-        return sums.guess(math.sqrt(top), "gram") if sums.tight else None
+        return sums.guess(math.sqrt(float(top)), "gram") if sums.tight else None
 
     def _from_svd(self) -> Guess:
         if self.A.is_out_of_core and self.A is self.tall:
@@ -244,8 +244,11 @@ class Search:
 
 
 @compiled
-def _gram_matrix(A: Operator) -> Array:
-    return A.gram_matrix()
+def _gram_spectrum(A: Operator | Array) -> tuple[Array, Array, Array]:
+    """Returns G = AᴴA, a scale, and the ascending eigenvalues of G in that unit. A may be G."""
+    G = A.gram_matrix() if isinstance(A, Operator) else A
+    top = G.diagonal().real.max()
+    return G, top, small.eigenvalues(G / top)
 
 
 _condensed = compiled(condensed)
