@@ -8,6 +8,7 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.execution import blocks, compiled, entry_point, stop_gradient
+from jsketch.kernels.products.signs import phases
 from jsketch.linalg import magnitude, project_out, reciprocal, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.frobenius import squared_norm
@@ -15,7 +16,6 @@ from jsketch.operators.survey import Survey
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.derivatives.padded import padded_right_vectors
 from jsketch.spectral.derivatives.singular import right_vectors
-from jsketch.spectral.derivatives.vectors import phases
 from jsketch.spectral.fitted import PCA
 from jsketch.spectral.methods.check import Request
 from jsketch.spectral.methods.choice import MAX_ITERS

@@ -15,6 +15,7 @@ from jsketch.execution import (
     stop_gradient,
     while_loop,
 )
+from jsketch.kernels.products.signs import phases
 from jsketch.linalg import (
     dot,
     epsilon,
@@ -32,7 +33,6 @@ from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.derived import Deflated, Scaled
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.derivatives.singular import low_rank
-from jsketch.spectral.derivatives.vectors import phases
 from jsketch.spectral.methods.check import Triplets, accurate, rayleigh_ritz
 from jsketch.spectral.methods.direct import leading_triplets
 from jsketch.spectral.results import SVD, LowRank

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch.execution import derivative_rule
+from jsketch.kernels.products.signs import phases
 from jsketch.linalg import (
     definite_solve,
     dot,
@@ -16,7 +17,7 @@ from jsketch.linalg import (
     tangent_of,
 )
 from jsketch.operators import Operator
-from jsketch.spectral.derivatives.vectors import phases, rotation
+from jsketch.spectral.derivatives.vectors import rotation
 from jsketch.spectral.results import Eigenpairs, rounding_floor
 
 

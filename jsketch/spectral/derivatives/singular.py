@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch.execution import derivative_rule, platform, stop_gradient
+from jsketch.kernels.products.signs import phases, scale_columns
 from jsketch.linalg import (
     definite_solve,
     dot,
@@ -18,7 +19,7 @@ from jsketch.linalg import (
 )
 from jsketch.linalg.products import Map
 from jsketch.operators import Operator
-from jsketch.spectral.derivatives.vectors import phases, rotation
+from jsketch.spectral.derivatives.vectors import rotation
 from jsketch.spectral.results import LowRank, rounding_floor
 
 
@@ -28,8 +29,11 @@ def _triplets(A: Operator, U: Array, s: Array, V: Array) -> tuple[Array, Array, 
 
     So each result is made to depend on U, which may differ from key to key where the others do not.
     """
-    zero = 0 * U[0]
-    return U, s + zero.real, V + zero, zero[:, None] * zero
+
+    def like_u(x: Array) -> Array:
+        return jnp.where(True, x, U[0] if jnp.iscomplexobj(x) else U[0].real)  # XLA drops this
+
+    return U, like_u(s), like_u(V), like_u(jnp.zeros((len(s),) * 2, U.dtype))
 
 
 @derivative_rule(_triplets)
@@ -86,7 +90,8 @@ def low_rank(A: Operator, U: Array, s: Array, V: Array, basis: Array | None = No
     U, s, V, coupling = _triplets(A, *lax.stop_gradient((U, s, V)))
     V = V if basis is None else dot(basis, V)
     signs = phases(V)
-    return LowRank(U * signs, s, (V * signs).conj().T, signs.conj()[:, None] * coupling * signs)
+    Vh = scale_columns(V, signs, transposed=True).conj()
+    return LowRank(scale_columns(U, signs), s, Vh, signs.conj()[:, None] * coupling * signs)
 
 
 def right_vectors(A: Operator, s: Array, V: Array) -> tuple[Array, Array]:

@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.execution import blocks, first_success, itemwise, per_platform, stop_gradient
+from jsketch.kernels.products.signs import phases
 from jsketch.linalg import epsilon, orthonormal
 from jsketch.operators import Operator
 from jsketch.operators.derived import Scaled, normalized
 from jsketch.operators.frobenius import squared_norm
-from jsketch.spectral.derivatives.vectors import phases
 from jsketch.spectral.methods.check import LEFT, Decomposition, Triplets, with_residuals
 from jsketch.spectral.methods.choice import rank_plan, step_budget
 from jsketch.spectral.methods.direct import consistent, leading_triplets

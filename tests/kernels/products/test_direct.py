@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from jsketch.kernels.products import leading, least_squares, norms, small, tall
+from jsketch.kernels.products import leading, least_squares, norms, signs, small, tall
 from tests.helpers import (
     assert_close,
     assert_orthonormal,
@@ -109,3 +109,18 @@ def test_a_batch_of_products(axes, dtype, rng):
     A, X = (M if axis == 0 else M[0] for M, axis in zip((A, X), axes, strict=True))
     found = jax.jit(jax.vmap(lambda *both: (tall.product(*both), tall.gram_product(*both)), axes))
     assert_close(found(A, X), (A @ X, A.conj().mT @ (A @ X)))
+
+
+@dtypes
+@pytest.mark.parametrize("shape", [(1024, 1), (301, 5), (70, 37)])
+def test_signs_make_the_first_of_the_largest_entries_positive(shape, dtype, rng, x64):
+    V = rng.uniform(-1, 1, (3, *shape)).astype(dtype)
+    V[1, 20], V[1, 60] = -2, 2.00001
+    V[2] = 0
+    true = np.sign(np.take_along_axis(V, abs(V).argmax(1)[:, None], 1))[:, 0]
+    true[1] = -1
+    assert (jax.vmap(signs.phases)(V) == true).all()
+    assert np.isnan(signs.phases(V[0] * np.nan)).all()
+    assert (signs.scale_columns(V[0], true[0]) == V[0] * true[0]).all()
+    rows = jax.vmap(lambda *both: signs.scale_columns(*both, transposed=True))(V, true)
+    assert (rows == (V * true[:, None]).mT).all()
