@@ -156,11 +156,11 @@ class Search:
 
     @functools.cached_property
     def _from_gram(self) -> Guess | None:
-        G, top, values = _gram_spectrum(self.tall if self.request.G is None else self.request.G)
+        G, top, ascending = _gram_spectrum(self.tall if self.request.G is None else self.request.G)
         if self.request.G is None:
             self.request = self.request._replace(G=G)
             self.products += 2 * self.tall.shape[1]
-        values = np.asarray(values)[::-1][: min(self.A.shape)]
+        values = np.asarray(ascending)[::-1][: min(self.A.shape)]
         if not (np.isfinite(values).all() and float(top) > np.finfo(G.dtype).tiny ** 0.6):
             return None
         rounding = max(self.rounding, summation_bias(self.tall))
