@@ -12,13 +12,14 @@ from jax import Array
 from jsketch import inputs
 from jsketch.display import summarized
 from jsketch.execution import compiled, derivative_rule, entry_point, stop_gradient
-from jsketch.functions.elementwise import Elementwise, dense_function, rounding, spectrum
+from jsketch.functions.elementwise import dense_function, rounding, spectrum
 from jsketch.functions.frechet import Problem, derivative
 from jsketch.functions.krylov import MAX_ITERS, Columns, in_groups, with_room
 from jsketch.functions.probes import formed, unit_scale
 from jsketch.functions.solve import tolerances
 from jsketch.functions.system import as_placed, hermitian, takes_direct
 from jsketch.linalg import dot, inner, norm, ratio
+from jsketch.linalg.elementwise import Elementwise
 from jsketch.operators import Operator
 from jsketch.types import ArrayLike, LanczosMethod, MatrixLike
 

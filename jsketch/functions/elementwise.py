@@ -1,63 +1,16 @@
-"""A user's function of a number, and its value at a small matrix."""
+"""A user's function of a number, at a small matrix or at its eigenvalues."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jsketch import inputs
-from jsketch.execution import Traced, derivative_rule, pytree, static
+from jsketch.execution import derivative_rule
 from jsketch.linalg import descending_eigh, dot, epsilon, inner, reciprocal, tangent_of
+from jsketch.linalg.elementwise import Elementwise
 from jsketch.linalg.implicit import instantiated
-
-
-@pytree
-class Elementwise:
-    """A function of a real number, or its derivative of some `order`, as a pytree."""
-
-    traced: Traced
-    dtype: np.dtype = static()  # of its values
-    order: int = static()
-
-    @staticmethod
-    def of(f: Callable[[Array], Array], like: np.dtype) -> "Elementwise":
-        inputs.function("f", f)
-        real = jnp.finfo(like).dtype
-        try:
-            traced, out = Traced.of(f, jax.ShapeDtypeStruct((), real))
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                f"f must be a JAX function, such as jnp.exp, got {getattr(f, '__name__', f)}. Use "
-                f"jnp in place of np or math, and jnp.where in place of if."
-            ) from error
-        if getattr(out, "shape", None) != ():
-            came = getattr(out, "shape", type(out).__name__)
-            raise ValueError(f"f must map a number to a number, but it returned {came}.")
-        dtype = jnp.promote_types(real, np.complex64) if out.dtype.kind == "c" else real
-        return Elementwise(traced, dtype, 0)
-
-    @property
-    def slope(self) -> "Elementwise":
-        return Elementwise(self.traced, self.dtype, self.order + 1)
-
-    def __call__(self, x: Array) -> Array:
-        if self.order:
-            lower = Elementwise(self.traced, self.dtype, self.order - 1)
-            return jax.jvp(lower, (x,), (jnp.ones_like(x),))[1]
-        return jax.vmap(self.traced)(x.ravel()).reshape(x.shape).astype(self.dtype)
-
-    def divided(self, s: Array, t: Array) -> Array:
-        """(f(s) − f(t)) / (s − t), or the mean slope where rounding cannot tell it from that."""
-        first = self(s)
-        second = self(t)
-        gap = s - t
-        mean = (self.slope(s) + self.slope(t)) / 2
-        rounding = 8 * epsilon(s) * (abs(first) + abs(second) + abs(mean) * (abs(s) + abs(t)))
-        close = (gap == 0) | (abs(mean * gap - (first - second)) < rounding)
-        return jnp.where(close, mean, (first - second) / jnp.where(close, 1, gap))
 
 
 def _uncertainty(values: Array) -> Array:

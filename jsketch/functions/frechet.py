@@ -19,9 +19,10 @@ import numpy as np
 from jax import Array, lax
 
 from jsketch.execution import entry_point, while_loop
-from jsketch.functions.elementwise import Elementwise, dense_function
+from jsketch.functions.elementwise import dense_function
 from jsketch.functions.krylov import Columns, Expansion, expanded, group_size, in_groups, with_room
 from jsketch.linalg import dot
+from jsketch.linalg.elementwise import Elementwise
 from jsketch.linalg.implicit import cast, custom_linear, perturbed
 from jsketch.operators import Operator
 from jsketch.operators.derived import Scaled

@@ -21,13 +21,14 @@ from jsketch.execution import (
     while_loop,
 )
 from jsketch.functions.apply import applied
-from jsketch.functions.elementwise import Elementwise, cleaned, dense_function, rounding, spectrum
+from jsketch.functions.elementwise import cleaned, dense_function, rounding, spectrum
 from jsketch.functions.frechet import Problem, derivative
 from jsketch.functions.interpolation import interpolation_errors
 from jsketch.functions.krylov import MAX_ITERS, Progress
 from jsketch.functions.probes import directions, formed, standard_error, unit_scale
 from jsketch.functions.system import hermitian, takes_direct
 from jsketch.linalg import tangent_of
+from jsketch.linalg.elementwise import Elementwise
 from jsketch.linalg.implicit import perturbed
 from jsketch.linalg.tridiagonal import Tridiagonal
 from jsketch.operators import Operator

@@ -14,6 +14,7 @@ from jsketch import inputs
 from jsketch.execution import Traced, entry_point, pytree
 from jsketch.kernels.products.distances import points_last, split_distances, squared_distances
 from jsketch.linalg import square
+from jsketch.linalg.elementwise import Elementwise
 from jsketch.operators import termwise
 from jsketch.operators.base import Operator
 from jsketch.operators.overflow import without_overflow
@@ -30,9 +31,12 @@ def kernel_operator(kernel: Kernel, X: PyTree, Z: PyTree | None = None) -> Opera
 
     A product evaluates it again in tiles, and so does a derivative. `.columns(index)` and
     `.diagonal()` evaluate only what they return. Gradients reach the points, and whatever the
-    kernel closes over. They are finite at equal points even if it takes a square root. The
-    precision is as for `operator`. For a function of the Euclidean distance, `distance_kernel` is
-    faster.
+    kernel closes over. The precision is as for `operator`. For a function of the Euclidean
+    distance, `distance_kernel` is faster.
+
+    Gradients are finite at equal points even if the kernel takes a square root. With such a root, a
+    second derivative in the points lacks the term of any two distinct points that coincide. Smooth
+    kernels keep that term, and derivatives in hyperparameters are exact to any order.
 
     Integer points keep their dtype, so the kernel can compare them and index with them. Integer
     arithmetic that overflows on its way to a float is done in floats, and a kernel that refuses
@@ -132,7 +136,8 @@ def distance_kernel(
     distances have a small relative error wherever the points lie, and equal points give exactly
     `f(0)`. Gradients reach the points and whatever `f` closes over. At equal points they are
     those of `f(0)`, even if `f` takes a square root, as a Matérn kernel does. With such a root,
-    a second derivative in the points lacks the term of two distinct points that coincide.
+    a second derivative in the points lacks the term of any two distinct points that coincide.
+    A smooth `f` keeps that term, and derivatives in hyperparameters are exact to any order.
 
     Args:
         f: an elementwise JAX function of the squared distance.
@@ -149,22 +154,13 @@ def distance_kernel(
         >>> (K @ jnp.ones(3)).tolist()
         [1.75, 2.0, 1.75]
     """
-    inputs.function("f", f)
     X, Z = inputs.coordinates(X, Z)
-    dtype = jax.tree.leaves(X)[0].dtype
-    try:
-        traced, out = Traced.of(f, jax.ShapeDtypeStruct((), dtype))
-    except (TypeError, IndexError) as error:
-        raise TypeError(
-            f"f must be a JAX function of one number, the squared distance, but calling it gave: "
-            f"{error}. For a function of two points, use js.kernel_operator."
-        ) from error
-    if getattr(out, "shape", None) != ():
-        raise ValueError(
-            f"f must map a squared distance to one number, but it returned "
-            f"{getattr(out, 'shape', type(out).__name__)}. Divide the points by any length scales."
-        )
-    return DistanceKernel(traced, X, Z, inputs.float_dtype("f", jnp.result_type(out, dtype)))
+    advice = (
+        " It gets the squared distance, so divide the points by any length scales. For a function "
+        "of two points, use js.kernel_operator."
+    )
+    checked = Elementwise.of(f, jax.tree.leaves(X)[0].dtype, advice=advice, widens=True)
+    return DistanceKernel(checked.traced, X, Z, inputs.float_dtype("f", checked.dtype))
 
 
 @pytree
