@@ -54,6 +54,18 @@ class Orthonormalizer {
     tall_product<T>({a, in, out, n_, m, b_, forward, !forward, stride, nullptr, false}, pool_);
   }
 
+  // A lone column is one long vector. Taken by rows, it would fill one lane of each.
+  void scale_column(const T* column, T factor) const {
+    for (int64_t i = 0; i < n_; ++i) out_[i] = column[i] * factor;
+  }
+
+  T column_square() const {
+    constexpr int64_t kRun = 4096;  // short sums keep their digits
+    double sum = 0;
+    for (int64_t i = 0; i < n_; i += kRun) sum += dot(y_ + i, y_ + i, min(kRun, n_ - i));
+    return sum;
+  }
+
   // The result becomes the input, in its units, plus `level` times a Gaussian sketch's transpose.
   void load_input(T level) const {
     const T *in = static_cast<const T*>(p_.in), *units = static_cast<const T*>(p_.units);
@@ -64,6 +76,7 @@ class Orthonormalizer {
       for (int64_t i = 0; i < n_; ++i) columns[i] = i;
       dense_block<T>({columns, y_, b_, n_, true, p_.seed}, pool_);
     }
+    if (b_ == 1 && level == 0) return scale_column(in, scales_[0]);
     each_row([&](int64_t i, int64_t at) {
       for (int64_t j = 0; j < b_; j += kLanes<T>) {
         store(out_ + at + j, load(in + at + j, b_ - j) * load(scales_ + j, b_ - j), b_ - j);
@@ -85,7 +98,8 @@ class Orthonormalizer {
       else
         for (int64_t j = first; j < end; ++j) y_[j] = out_[j] - y_[j];
     });
-    if (b_ <= 16) product(y_, b_, b_, y_, g_, false);
+    if (b_ == 1) g_[0] = column_square();
+    else if (b_ <= 16) product(y_, b_, b_, y_, g_, false);
     else gram_matrix<T>({y_, nullptr, g_, n_, b_, b_, false, true, b_, nullptr, false}, pool_);
     for (int64_t j = 0; j < b_; ++j) {
       scales_[j] = g_[j * b_ + j], g_[j * b_ + j] *= 1 + shift;
@@ -100,8 +114,9 @@ class Orthonormalizer {
         sum += inverse[i * b_ + j] * inverse[i * b_ + j] * scales_[i];
       growth = sum == sum ? __builtin_fmax(growth, sum) : __builtin_inf();
     }
-    if (growth < __builtin_inf()) product(y_, b_, b_, inverse, out_, true);
-    else memcpy(out_, y_, n_ * b_ * sizeof(T));
+    if (!(growth < __builtin_inf())) memcpy(out_, y_, n_ * b_ * sizeof(T));
+    else if (b_ == 1) scale_column(y_, inverse[0]);
+    else product(y_, b_, b_, inverse, out_, true);
     return growth;
   }
 
