@@ -1,20 +1,57 @@
-"""QR and SVD of real matrices as short loops.
+"""Factorisations and triangular solves as short loops.
 
 JAX's own unroll their blocks on a TPU, where a few hundred columns then take minutes to compile.
-These have one short body each, whatever the size, but do not use the matrix units.
+These have one short body each, whatever the size. QR and SVD take real matrices, and do not use the
+matrix units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
-from jsketch.execution import repeat, scan, while_loop
+from jsketch.execution import blocks, repeat, scan, while_loop
 from jsketch.floats import magnitude
 from jsketch.kernels.products.tall import matmul
 
+BLOCK = 128  # the order that XLA factors, or solves with, in one loop of its own
 _MOST_SWEEPS = 40
+
+
+def cholesky(M: Array) -> Array:
+    """Returns the R of M = RᴴR from M's upper triangle, a block of rows at a time.
+
+    Rows not yet reached are zero, so each product can take the whole of R and keep one shape. That
+    is six times the arithmetic of a product with the triangle alone. A breakdown is NaN.
+    """
+
+    def add_rows(R: Array, first: Any, count: int) -> Array:
+        above = lax.dynamic_slice_in_dim(R, first, count, 1)
+        rows = lax.dynamic_slice_in_dim(M, first, count) - matmul(above.conj().T, R)
+        corner = lax.dynamic_slice_in_dim(rows, first, count, 1)
+        L = lax.linalg.cholesky(corner.conj().T, symmetrize_input=False)
+        rows = jnp.where(jnp.arange(len(M)) >= first, solve_triangular(L, rows, lower=True), 0)
+        rows = lax.dynamic_update_slice_in_dim(rows, L.conj().T, first, 1)
+        return lax.dynamic_update_slice_in_dim(R, rows, first, 0)
+
+    return blocks.fold(add_rows, jnp.zeros_like(M), len(M), BLOCK)
+
+
+def substitute(R: Array, B: Array, adjoint: bool) -> Array:
+    """Returns R⁻¹ B, or R⁻ᴴ B, for an upper triangular R. Rows not yet solved for are zero."""
+
+    def add_rows(X: Array, done: Any, count: int) -> Array:
+        first = done if adjoint else len(R) - done - count
+        rows = lax.dynamic_slice_in_dim(R, first, count, int(adjoint))
+        rows = rows.conj().T if adjoint else rows
+        rest = lax.dynamic_slice_in_dim(B, first, count) - matmul(rows, X)
+        corner = lax.dynamic_slice_in_dim(rows, first, count, 1)
+        solved = solve_triangular(corner, rest, lower=adjoint)
+        return lax.dynamic_update_slice_in_dim(X, solved, first, 0)
+
+    return blocks.fold(add_rows, jnp.zeros(B.shape, jnp.result_type(R, B)), len(R), BLOCK)
 
 
 def _reflected(columns: Array, v: Array) -> Array:

@@ -25,6 +25,7 @@ from jsketch.floats import magnitude
 from jsketch.kernels.products import rolled, tall
 from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Function, Kernel
+from jsketch.kernels.runtime.zero_copy import on_kernels
 
 _WIDEST = {"cholesky": 512, "cholesky_factor": 2**16, "eigh": 200, "eigenvalues": 4096}
 _MOST_ROTATED = 256  # entries, up to which Jacobi's method gives an SVD sooner than LAPACK
@@ -85,9 +86,26 @@ def _factorization(
     return kernel
 
 
+def _takes_loops(M: Array) -> bool:
+    """Whether JAX's own routine would be unrolled into more blocks than a loop has bodies."""
+    return platform.current().name == "tpu" and len(M) > 2 * rolled.BLOCK
+
+
+def _substitute_fallback(R: Array, B: Array, adjoint: bool) -> Array:
+    if _takes_loops(R):
+        return rolled.substitute(R, B, adjoint)
+    return solve_triangular(R.conj().T, B, 2 * (not adjoint), lower=True)
+
+
+def _factor_fallback(M: Array) -> Array:
+    if _takes_loops(M):
+        return rolled.cholesky(M)
+    return lax.linalg.cholesky(M.conj().T, symmetrize_input=False).conj().T
+
+
 def _cholesky_fallback(M: Array) -> Array:
-    R = jnp.linalg.cholesky(M, upper=True)
-    return jnp.vstack([R, solve_triangular(R, jnp.eye(len(R), dtype=R.dtype))])
+    R = _factor_fallback((M + M.conj().T) / 2)
+    return jnp.vstack([R, _substitute_fallback(R, jnp.eye(len(R), dtype=R.dtype), adjoint=False)])
 
 
 def _r_factor_fallback(M: Array, factorize: Any = None) -> Array:
@@ -170,21 +188,20 @@ _singular_values = _factorization(
     functools.partial(_gpu_svd, vectors=False),
 )
 
+# The Q of a tall matrix's Householder QR factorisation, above its R.
+stacked_qr = _factorization("qr", lambda n, m: (n + m, m), lambda M: jnp.vstack(jnp.linalg.qr(M)))
+
 # The R of a Householder QR factorisation, without the cost of Q.
 r_factor = _factorization("r_factor", lambda n, m: (min(n, m), m), _r_factor_fallback, rolled.qr)
 
 # The R of M = RᴴR, from M's upper triangle, which LAPACK reads as it lies. A breakdown is NaN.
-cholesky_factor = _factorization(
-    "cholesky_factor",
-    lambda n, m: (n, m),
-    lambda M: lax.linalg.cholesky(M.conj().T, symmetrize_input=False).conj().T,
-)
+cholesky_factor = _factorization("cholesky_factor", lambda n, m: (n, m), _factor_fallback)
 
 # (R, B, *, adjoint): R⁻¹ B or R⁻ᴴ B, for an upper triangular R.
 substitute = Factorization(
     "substitute",
     shape=lambda _, B, adjoint: B,
-    fallback=lambda R, B, adjoint: solve_triangular(R.conj().T, B, 2 * (not adjoint), lower=True),
+    fallback=_substitute_fallback,
     native=lambda R, B, adjoint: library.call(
         "substitute", B.shape, B.dtype, R, B, adjoint=adjoint
     ),
@@ -253,11 +270,18 @@ def svd(M: Array) -> tuple[Array, Array, Array]:
     return stacked[: len(M)], stacked[-1].real, stacked[len(M) : -1]
 
 
-def graded_svd(M: Array) -> tuple[Array, Array, Array]:
-    """`svd` for columns that may differ greatly in scale."""
-    order = jnp.argsort(-abs(M).max(0))  # with large columns first, small values keep their digits
+def sorted_svd(M: Array) -> tuple[Array, Array, Array]:
+    """Returns U, s and V. With the large columns taken first, small values keep their digits."""
+    if on_kernels() and has_kernel("svd", M):  # Jacobi's method keeps them in any order
+        return svd(M)
+    order = jnp.argsort(-abs(M).max(0))
     U, s, V = svd(M[:, order])
-    V = V[jnp.argsort(order)]
+    return U, s, V[jnp.argsort(order)]
+
+
+def graded_svd(M: Array) -> tuple[Array, Array, Array]:
+    """Returns U, s and V with M V accurate too, though the columns differ greatly in scale."""
+    U, s, V = sorted_svd(M)
     # LAPACK drops entries of V below rounding, though a huge column of M magnifies them. So
     # each vector is cleared of what it still has of those with far larger values.
     far = s[:, None] > jnp.maximum(1e4 * s, 0.1 * s[0])
