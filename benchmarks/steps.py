@@ -53,6 +53,28 @@ def drifting_job(n=1024, steps=50):
     )
 
 
+def polar_by_svd(G):
+    U, _, Vh = jnp.linalg.svd(G, full_matrices=False)
+    return U @ Vh
+
+
+def tiny_polar_job(count, n, every):
+    """One item in `every` has a condition number of 1000, which products alone do not reach."""
+    G = np.array(matrices(count, n, n))
+    G[::every, :, 0] *= 1e-3
+    true = np.float64(G[:1000])
+    true = np.matmul(*np.linalg.svd(true)[::2])
+    which = "all" if every == 1 else f"one in {every}"
+    return job(
+        f"`polar`, {count} of {n} × {n}, {which} ill-conditioned",
+        js.polar,
+        polar_by_svd,
+        jnp.asarray(G),
+        error=lambda Q: float(np.linalg.norm(Q[:1000] - true) / np.linalg.norm(true)),
+        peer="by the SVD",
+    )
+
+
 def polar_jobs(n=3072, m=768):
     def distance(G):
         U, _, Vh = np.linalg.svd(np.float64(G), full_matrices=False)
@@ -68,17 +90,22 @@ def polar_jobs(n=3072, m=768):
         w, V = jnp.linalg.eigh(G.T @ G)
         return G @ (V * w**-0.5 @ V.T)
 
+    def exact(name, G):
+        """The eigendecomposition squares the condition number, so it does not do the same job."""
+        case = job(name, js.polar, polar_by_svd, G, error=distance(G), peer="by the SVD")
+        case.peers[Yardstick("by `eigh`")] = functools.partial(jax.jit(by_eigh), G)
+        return case
+
     G = matrices(1, n, m)[0]
     error = distance(G)
     name = f"`polar(G, iters=5)`, {n} × {m}"
     yield job(name, lambda G: js.polar(G, iters=5), muon, G, error=error, peer="optax's Muon")
-    yield job(f"`polar(G)`, {n} × {m}", js.polar, by_eigh, G, error=error, peer="by `eigh`")
+    yield exact(f"`polar(G)`, {n} × {m}", G)
     G = jnp.asarray(with_spectrum((n, m), np.geomspace(1, 1e-3, m)))
-    name = "the same, condition number 1000"
-    yield job(name, js.polar, by_eigh, G, error=distance(G), peer="by `eigh`")
+    yield exact("the same, condition number 1000", G)
 
 
-def hessian_job(activation):
+def hessian_job(activation, iters=None):
     sizes = 256, 256, 256, 10
     layers = zip(keys(3), sizes, sizes[1:], strict=False)
     params = [(jax.random.normal(k, (a, b)) / a**0.5, jnp.zeros(b)) for k, a, b in layers]
@@ -90,8 +117,9 @@ def hessian_job(activation):
         logits = x @ params[-1][0] + params[-1][1]
         return optax.softmax_cross_entropy_with_integer_labels(logits, y).mean()
 
-    def ours(params, x, y, tol=None):
-        return js.eigh(KEY, js.hessian(loss, params, x, y), 1, which="largest", tol=tol).w[0]
+    def ours(params, x, y, tol=None, iters=iters):
+        H = js.hessian(loss, params, x, y)
+        return js.eigh(KEY, H, 1, which="largest", tol=tol, iters=iters).w[0]
 
     def by_matfree(params, x, y):
         flat, unravel = ravel_pytree(params)
@@ -99,9 +127,11 @@ def hessian_job(activation):
         lanczos = decomp.tridiag_sym(30, reortho="full")
         return jnp.linalg.eigvalsh(lanczos(product, jax.random.normal(KEY, flat.shape))[1])[-1]
 
-    true = float(ours(params, x, y, 1e-6))
+    true = float(ours(params, x, y, 1e-6, None))
+    how = f", `iters={iters}`" if iters else ""
     return job(
-        f"top eigenvalue of the Hessian, {activation.__name__} MLP, 134,000 weights, 512 examples",
+        f"top eigenvalue of the Hessian, {activation.__name__} MLP, 134,000 weights, 512 examples"
+        + how,
         ours,
         by_matfree,
         params,
@@ -115,8 +145,11 @@ def hessian_job(activation):
 def fixed_steps():
     yield drifting_job()
     yield from polar_jobs()
+    for count, n, every in ((400_000, 3, 100), (400_000, 3, 1), (40_000, 8, 100), (40_000, 8, 1)):
+        yield tiny_polar_job(count, n, every)
     yield hessian_job(jax.nn.relu)
     yield hessian_job(jnp.tanh)
+    yield hessian_job(jnp.tanh, iters=30)
 
 
 def number_types():

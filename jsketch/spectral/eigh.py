@@ -23,11 +23,11 @@ from jsketch.types import ArrayLike, LanczosMethod, MatrixLike, Which
 @overload
 def eigh(key: Array, A: MatrixLike, k: int, *, tol: float | None = ..., max_iters: int = ...,
     which: Which = ..., start: Eigenpairs | ArrayLike | None = ..., method: LanczosMethod = ...,
-    return_stats: Literal[False] = ...) -> Eigh: ...
+    iters: int | None = ..., return_stats: Literal[False] = ...) -> Eigh: ...
 @overload
 def eigh(key: Array, A: MatrixLike, k: int, *, tol: float | None = ..., max_iters: int = ...,
     which: Which = ..., start: Eigenpairs | ArrayLike | None = ..., method: LanczosMethod = ...,
-    return_stats: Literal[True]) -> tuple[Eigh, Stats]: ...
+    iters: int | None = ..., return_stats: Literal[True]) -> tuple[Eigh, Stats]: ...
 # fmt: on
 @entry_point
 @inputs.batched
@@ -41,6 +41,7 @@ def eigh(
     which: Which = "magnitude",
     start: Eigenpairs | ArrayLike | None = None,
     method: LanczosMethod = "auto",
+    iters: int | None = None,
     return_stats: bool = False,
 ) -> Eigh | tuple[Eigh, Stats]:
     """`k` eigenpairs of a symmetric or Hermitian matrix, the wanted end first.
@@ -48,6 +49,11 @@ def eigh(
     It uses LAPACK where that is cheaper, and otherwise Lanczos with as narrow a block as finds
     repeated eigenvalues. It needs only products with `A`, not with its adjoint. On a matrix that
     is not Hermitian the residuals stay large, and `converged` is false.
+
+    By default Lanczos goes on until it can rule out a better eigenvalue that it has missed. Where
+    the top values lie close together, that certificate takes about twice the steps that find them.
+    `iters` fixes the cost instead. `converged` then comes from the same tests, made once at the
+    end, so it may be false although the values are accurate.
 
     Args:
         key: a PRNG key.
@@ -60,6 +66,9 @@ def eigh(
         start: an earlier result, or eigenvectors as the columns of an array. Lanczos keeps
             those that still meet `tol`, and only looks for better ones.
         method: `"direct"` or `"lanczos"`, in place of the choice by cost.
+        iters: exactly so many steps of Lanczos, each a product with `k` vectors, in place of
+            `max_iters`. All those vectors are stored. LAPACK still serves where it is cheaper, or
+            where they would fill the space.
         return_stats: whether to return the `Stats` too.
 
     Returns:
@@ -84,12 +93,23 @@ def eigh(
     method = inputs.choice("method", method, LanczosMethod)
     start = inputs.start(start, A, k)
     plan = eigh_plan(A, method, k, max_iters, start is not None)
+    steps = step_budget(plan, max_iters) if plan else 0
+    if iters is not None:
+        steps = inputs.integer("iters", iters)
+        plan = plan and _without_restarts(A, k, steps, start is not None)
     if not (plan or A.is_dense):
         inputs.square_size(A.shape[0])
-    result, stats = _eigh(
-        key, A, tolerance(tol), start, k=k, which=which, plan=plan, max_iters=max_iters
-    )
+    result, stats = _eigh(key, A, tolerance(tol), start, k=k, which=which, plan=plan, steps=steps)
     return (result, stats) if return_stats else result
+
+
+def _without_restarts(A: Operator, k: int, steps: int, has_start: bool) -> Plan | None:
+    """Returns the plan that tests only its last step, or None if its basis would fill the space."""
+    size = k * (steps + has_start)
+    if size >= A.shape[0]:
+        return None
+    inputs.square_size(size)
+    return Plan(k, block=k, keep=k, size=size, stride=steps)
 
 
 class _Checked(NamedTuple):
@@ -108,9 +128,12 @@ def _eigh(
     k: int,
     which: str,
     plan: Plan | None,
-    max_iters: int,
+    steps: int,
 ) -> tuple[Eigh, Stats]:
-    """The smallest eigenvalues are found as the largest of −A."""
+    """Returns the checked pairs, by at most so many steps of Lanczos, or with no plan by LAPACK.
+
+    The smallest eigenvalues are found as the largest of −A.
+    """
     B, start = stop_gradient((A, start))
     B = B.linearized()
     sign = -1 if which == "smallest" else 1
@@ -142,12 +165,11 @@ def _eigh(
             w, Y, size = in_order(inner(X, image := matvec(X)), X.shape[1])
             earlier = checked(w, dot(X, Y), dot(image, Y))
             known = Known(earlier.w, earlier.V, accurate(earlier, 0.7 * tol, 0.5 * size))
-        budget = step_budget(plan, max_iters)
         by_magnitude = which == "magnitude"
         pairs = itemwise(
             apart(B, key),
             lambda: lanczos(
-                key, matvec, A, plan, 0.9 * tol, budget, by_magnitude=by_magnitude, known=known
+                key, matvec, A, plan, 0.9 * tol, steps, by_magnitude=by_magnitude, known=known
             ),
         )
         size = pairs.norm

@@ -25,8 +25,9 @@ def polar(
     """The closest matrix to `A` with orthonormal columns, or rows if `A` is wide: U Vᴴ.
 
     By default it is accurate to rounding. It takes matrix products, or a dense SVD if the
-    condition number is above about 40. The derivative is exact on repeated singular values. On
-    deficient rank the answer is one of many, and its derivative leaves the null space still.
+    condition number is above about 40 or the matrix is tiny. The derivative is exact on repeated
+    singular values. On deficient rank the answer is one of many, and its derivative leaves the null
+    space still.
 
     With `iters` it takes products alone, and has the derivative of those. It keeps the singular
     vectors, and moves the values towards one as far as the table says. The scale is (Σ σᵢ⁸)^⅛,

@@ -11,7 +11,14 @@ from hypothesis import given
 import jsketch as js
 from jsketch.kernels.runtime.library import use_kernels
 from jsketch.linalg.polar_express import schedule
-from tests.helpers import assert_close, assert_orthonormal, matrix_free, random, with_spectrum
+from tests.helpers import (
+    assert_close,
+    assert_orthonormal,
+    matrix_free,
+    random,
+    with_eigenvalues,
+    with_spectrum,
+)
 
 pytestmark = pytest.mark.sampled
 
@@ -121,6 +128,34 @@ def test_polar_is_accurate_on_both_sides_of_its_reach(condition, dtype, kernels,
     H = Q.conj().T @ A
     assert_close(H, H.conj().T, 200 * eps, floor=1)
     assert np.linalg.eigvalsh(H)[0] > -200 * eps
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 3), (2, 7), (8, 8), (90, 3)])
+def test_polar_of_a_batch_of_tiny_matrices_of_any_rank(shape, rng):
+    A = random(rng, (6, *shape))
+    A[1, :, 0] *= 1e-3
+    A[2, :, -1] = A[2, :, 0]
+    A[3], A[4], A[5, 0, 0] = 0, 1e20, np.nan
+    *found, spoiled = np.float64(js.polar(A))
+    assert np.isnan(spoiled).all()
+    for Q, M in zip(found, np.float64(A), strict=False):
+        assert_orthonormal(Q if len(Q) >= Q.shape[1] else Q.T)
+        assert_close((Q * M).sum(), np.linalg.svdvals(M).sum())  # the most that any such Q gives
+
+
+@pytest.mark.parametrize(("k", "which"), [(1, "largest"), (3, "smallest"), (2, "magnitude")])
+def test_eigh_takes_just_its_iters_and_says_whether_they_sufficed(k, which, key, rng):
+    w = np.r_[2, 1.5, 1.3, np.linspace(1, -1, 294), -1.2, -1.4, -1.7]
+    A = matrix_free(with_eigenvalues(rng, w))
+    true = {"largest": w, "smallest": w[::-1], "magnitude": w[np.argsort(-abs(w))]}[which][:k]
+    for iters in (1, 4, 40):
+        found, stats = js.eigh(key, A, k, which=which, iters=iters, return_stats=True)
+        assert stats.products == k * (iters + 1)  # one more measures the residuals
+        assert found.converged == (iters == 40)
+        assert_orthonormal(found.V)
+    assert_close(found.w, true)
+    assert_close(js.eigh(key, A, k, which=which, iters=2, start=found).w, true)
+    assert js.eigh(key, A, k, iters=300, return_stats=True)[1].used("direct")
 
 
 def test_polar_steps_take_half_precision_and_keep_zero(rng):

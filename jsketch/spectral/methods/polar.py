@@ -22,15 +22,17 @@ from jsketch.execution import (
     unless,
 )
 from jsketch.kernels.products import small
-from jsketch.linalg import dot, epsilon, gram, inner, norm, thin_svd, with_derivative_of
+from jsketch.kernels.runtime.zero_copy import on_kernels
+from jsketch.linalg import dot, epsilon, gram, inner, norm, with_derivative_of
 from jsketch.linalg.polar_express import Step, schedule
 
 _LEAST = 0.02  # of the scaled values: in float32, five steps take it to one
+_NARROW = 4  # columns, up to which the kernel's SVD is faster than the steps
 _GROUP = 3  # steps on one Gram matrix, each of which magnifies its rounding up to 16 times
 
 
 def by_steps(X: Array, iters: int, precision: Any) -> Array:
-    """It is differentiable as the steps that it takes."""
+    """Returns X after so many steps of Polar Express. Its derivative is that of those steps."""
     # A step multiplies small values by about 4. Past five, three more go to accuracy first.
     reach = max(min(iters, 5), iters - 3)
     steps = schedule(max(math.ldexp(1, -2 * reach), epsilon(X)), iters, epsilon(X))
@@ -39,25 +41,35 @@ def by_steps(X: Array, iters: int, precision: Any) -> Array:
 
 @per_platform
 def to_rounding(X: Array) -> Array:
-    """An SVD takes over if some value is too small for the steps. It is not differentiable."""
+    """Returns the polar factor to rounding, by an SVD if some value is too small for the steps.
+
+    It is not differentiable.
+    """
+    if X.shape[1] <= _NARROW and on_kernels() and small.has_kernel("svd", X):
+        return _by_svd(X)
     scale, G, G2 = _scaled_powers(X, inputs.FULL)
     identity = jnp.eye(len(G), dtype=G.dtype)
     in_reach = jnp.isfinite(small.cholesky_factor(G - _LEAST**2 * identity)[-1, -1])
     steps = schedule(0.95 * _LEAST, 16, epsilon(X))
 
-    def by_svd() -> Array:
-        U, _, V = thin_svd(X)
-        return dot(U, V.conj().T)
-
     def by_products() -> Array:
         grouped = platform.current().name != "tpu"  # whose compiler takes seconds for each product
         return _stepped(X, scale, G, G2, steps, inputs.FULL, grouped=grouped)
 
-    return unless(in_reach, cond(in_reach, by_products, lambda: X, cheap=True), by_svd)
+    return unless(in_reach, cond(in_reach, by_products, lambda: X, cheap=True), lambda: _by_svd(X))
+
+
+def _by_svd(X: Array) -> Array:
+    """Returns U Vᴴ. For a tall X = Q R that is Q times the factor of R, and U is never formed."""
+    if platform.is_cpu() and len(X) > 2 * X.shape[1] and not small.has_kernel("svd", X):
+        Q, R = jnp.split(small.stacked_qr(X), [len(X)])
+        return dot(Q, _by_svd(R))
+    U, _, V = small.sorted_svd(X)
+    return dot(U, V.conj().T)
 
 
 def _scaled_powers(X: Array, precision: Any) -> tuple[Array, Array, Array]:
-    """A factor that takes the values into [0, 1], and G and G² for X times that.
+    """Returns a factor that takes the values into [0, 1], and G and G² for X so scaled.
 
     ‖G²‖^¼, in the Frobenius norm, bounds the values far more tightly than ‖X‖.
     """
@@ -78,7 +90,10 @@ def _stepped(
     *,
     grouped: bool,
 ) -> Array:
-    """For a tall X, a group of steps runs on G alone, and X is multiplied once at its end."""
+    """Returns `scale` · X after these steps. G and G2 are its Gram matrix and the square of that.
+
+    If `grouped` and X is tall, a group of steps runs on G alone, and multiplies X once at its end.
+    """
     identity = jnp.eye(len(G), dtype=G.dtype)
 
     def factor(G: Array, G2: Array, weights: Any) -> Array:
