@@ -7,21 +7,24 @@ namespace jsketch {
 namespace {
 
 // Adds coordinates [0, depth) to the distances from `Rows` points x to one strip of points z.
-template <typename T, int Rows>
+template <typename T, int Rows, int Vectors = kTileVectors>
 INLINE void distance_tile(const T* x, int64_t d, const Vec<T>* z, int64_t depth, T* out, int64_t m,
                           int64_t width, bool add) {
   constexpr int L = kLanes<T>;
-  Vec<T> sum[Rows][kTileVectors] = {};
+  if constexpr (Vectors > 2) {
+    if (width <= 2 * L) return distance_tile<T, Rows, 2>(x, d, z, depth, out, m, width, add);
+  }
+  Vec<T> sum[Rows][Vectors] = {};
   for (int64_t k = 0; k < depth; ++k, z += kTileVectors) {
     UNROLL for (int i = 0; i < Rows; ++i) {
-      UNROLL for (int v = 0; v < kTileVectors; ++v) {
+      UNROLL for (int v = 0; v < Vectors; ++v) {
         const Vec<T> difference = z[v] - x[i * d + k];
         sum[i][v] += difference * difference;
       }
     }
   }
   UNROLL for (int i = 0; i < Rows; ++i) {
-    UNROLL for (int v = 0; v < kTileVectors; ++v) {
+    UNROLL for (int v = 0; v < Vectors; ++v) {
       T* to = out + i * m + v * L;
       store(to, add ? sum[i][v] + load(to, width - v * L) : sum[i][v], width - v * L);
     }
@@ -34,15 +37,21 @@ constexpr int64_t kPanelPoints = 256, kPanelDepth = 128;
 // coordinates at a time.
 template <typename T>
 void distance_panel(const Pairs& p, int64_t top, int64_t bottom, int64_t left, void* memory) {
-  constexpr int64_t kWidth = Strips<T>::kWidth;
+  constexpr int64_t kWidth = Strips<T>::kWidth, L = kLanes<T>;
   const T *X = static_cast<const T*>(p.x), *Z = static_cast<const T*>(p.z);
   for (int64_t first = 0; first < p.d; first += kPanelDepth) {
     const Strips<T> z{static_cast<Vec<T>*>(memory), min(kPanelDepth, p.d - first),
                       min(kPanelPoints, p.m - left)};
-    z.clear();
-    for (int64_t j = 0; j < z.width; ++j) {
-      T* to = reinterpret_cast<T*>(z.at(0, j / kWidth)) + j % kWidth;
-      for (int64_t k = 0; k < z.height; ++k) to[k * kWidth] = Z[(left + j) * p.d + first + k];
+    for (int64_t j = 0; j < z.count() * kWidth; j += L) {
+      for (int64_t k = 0; k < z.height; k += L) {
+        Vec<T> tile[L];
+        UNROLL for (int r = 0; r < L; ++r)
+          tile[r] =
+              j + r < z.width ? load(Z + (left + j + r) * p.d + first + k, z.height - k) : Vec<T>{};
+        transpose<T>(tile);
+        for (int r = 0; r < min(L, z.height - k); ++r)
+          z.at(k + r, j / kWidth)[j % kWidth / L] = tile[r];
+      }
     }
     for (int64_t i = top; i < bottom; i += bottom - i < kTileRows ? 1 : kTileRows) {
       const T* x = X + i * p.d + first;
