@@ -14,7 +14,7 @@ from jsketch.display import summarized
 from jsketch.execution import compiled, derivative_rule, entry_point, stop_gradient
 from jsketch.functions.elementwise import dense_function, rounding, spectrum
 from jsketch.functions.frechet import Problem, derivative
-from jsketch.functions.krylov import MAX_ITERS, Columns, in_groups, with_room
+from jsketch.functions.krylov import MAX_ITERS, Columns, in_groups, short_basis_first
 from jsketch.functions.probes import formed, unit_scale
 from jsketch.functions.solve import tolerances
 from jsketch.functions.system import as_placed, hermitian, takes_direct
@@ -95,6 +95,7 @@ def _as_columns(b: Array, A: Operator) -> Array:
 
 @compiled
 def _directly(f: Elementwise, A: Operator, b: Array, accepted: Any) -> Applied:
+    """Returns f(A) b from an eigendecomposition, with the error that its rounding may leave."""
     M = formed(_KEY, A)
     B = _as_columns(b, A)
     X = dot(dense_function(f, M), B)
@@ -107,6 +108,7 @@ def _directly(f: Elementwise, A: Operator, b: Array, accepted: Any) -> Applied:
 def _by_lanczos(
     f: Elementwise, A: Operator, b: Array, tol: Any, accepted: Any, *, max_iters: int
 ) -> Applied:
+    """Returns f(A) b from a Lanczos run on each column of b."""
     problem = Problem(f, A, *_prepared(A, b), tol)
     X, errors, finished = applied(problem, max_iters)
     return _finished(X, errors, finished, b, accepted)
@@ -114,19 +116,21 @@ def _by_lanczos(
 
 @compiled
 def _prepared(A: Operator, b: Array) -> tuple[Array, Array]:
+    """Returns b as a matrix, and a scale for A, which is NaN unless A is Hermitian."""
     return _as_columns(b, A), unit_scale(_KEY, A)
 
 
 @compiled
 def _finished(X: Array, errors: Array, finished: Array, b: Array, accepted: Any) -> Applied:
+    """Returns X in the shape of b, as converged if each column's error is accepted."""
     within = finished & (errors <= accepted).all() & jnp.isfinite(X).all()
     return Applied(X.reshape(b.shape).astype(jnp.result_type(X, b)), within)
 
 
 def applied(problem: Problem, max_iters: int) -> tuple[Array, Array, Array]:
-    """f(A) B with its derivatives, each column's relative error, and whether the steps sufficed."""
+    """Returns a differentiable f(A) B, its columns' errors, and whether the steps sufficed."""
     fixed = stop_gradient(problem)
-    (X, errors), _, finished = with_room(
+    (X, errors), _, finished = short_basis_first(
         lambda m: _attempt(fixed, most=m), len(problem.B), max_iters
     )
     return _attached(max_iters, problem, X), errors, finished
@@ -134,6 +138,8 @@ def applied(problem: Problem, max_iters: int) -> tuple[Array, Array, Array]:
 
 @compiled
 def _attempt(problem: Problem, *, most: int) -> Columns:
+    """Returns f(A) B and its errors, from at most so many steps."""
+
     def work(most: int, B: Array) -> Columns:
         found = problem.expanded([problem.f], B, most)
         return Columns((found.applied(problem.f), found.error), None, found.finished.all())
@@ -143,6 +149,7 @@ def _attempt(problem: Problem, *, most: int) -> Columns:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attached(max_iters: int, problem: Problem, X: Array) -> Array:
+    """Returns X, with the derivative of f(A) B."""
     return X
 
 

@@ -39,7 +39,7 @@ class Form(NamedTuple):
 
 
 def right_side(A: Operator, b: Any) -> tuple[Array, Form]:
-    """`b` is a tree only if it is no array that fits."""
+    """Returns `b` as an array, and its form. It is a tree only if it is no array that fits."""
     parameters = _parameters_of(A)
     try:
         b = inputs.right_side(b, A.shape)
@@ -55,7 +55,7 @@ def right_side(A: Operator, b: Any) -> tuple[Array, Form]:
 
 
 def _parameters_of(A: Operator) -> Parameters | None:
-    """Those of a curvature matrix, or of a sum or a multiple that holds one."""
+    """Returns the parameters of a curvature matrix, or of a sum or a multiple that holds one."""
     for part in jax.tree.leaves(A, lambda node: isinstance(node, Curvature)):
         if isinstance(part, Curvature) and part.shape == A.shape:
             return part.parameters
@@ -63,7 +63,7 @@ def _parameters_of(A: Operator) -> Parameters | None:
 
 
 def approximate_inverse(given: Any, A: Operator, form: Form) -> Operator | None:
-    """The argument `preconditioner`, held constant."""
+    """Returns the argument `preconditioner` as an operator that is held constant."""
     if given is None:
         return None
     name = "preconditioner"
@@ -84,7 +84,7 @@ def approximate_inverse(given: Any, A: Operator, form: Form) -> Operator | None:
 
 
 def _from_function(fn: Callable[[Any], Any], A: Operator, form: Form) -> Operator:
-    """Where `b` is a tree, the function may take either that or a vector."""
+    """Returns `fn` as an operator. Where `b` is a tree, `fn` may take either a tree or a vector."""
     if parameters := form.parameters:
         with contextlib.suppress(TypeError, ValueError, AttributeError, LookupError):
             return operator(

@@ -115,12 +115,14 @@ def spectral_density(
 
 @compiled
 def _directly(key: Array, A: Operator) -> Density:
+    """Returns the exact density, with a node at each eigenvalue."""
     nodes = descending_eigh(formed(key, A))[0][::-1]
     return Density(nodes, jnp.full_like(nodes, 1 / len(nodes)))
 
 
 @compiled
 def _by_lanczos(key: Array, A: Operator, *, probes: int, steps: int) -> Density:
+    """Returns the density from the Gauss rules of random probes."""
     scale = unit_scale(key, A)
     nodes, weights = _rules(steps, Scaled(A, scale), directions(key, A, probes))
     order = jnp.argsort(nodes.ravel())
@@ -129,7 +131,7 @@ def _by_lanczos(key: Array, A: Operator, *, probes: int, steps: int) -> Density:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _rules(steps: int, A: Operator, Z: Array) -> tuple[Array, Array]:
-    """A Gauss rule for each column."""
+    """Returns the nodes and weights of a Gauss rule for each column."""
     T = Tridiagonal.first(Z, steps, keep=False).advanced(A.linearized().matmat, steps)
     nodes, Y = T.eigh(ends=True)
     return nodes, Y[:, 0] ** 2

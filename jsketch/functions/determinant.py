@@ -152,6 +152,7 @@ class _Probed(NamedTuple):
 def _logdet(
     key: Array, A: Operator, shift: Array, shared: Shared | None, *, probes: int, stages: Stages
 ) -> Estimate:
+    """Returns the estimate: from the direct method's kernel if that applies, or else from JAX."""
     if (entries := kernel_operand(A, stages)) is None:
         return _scaled_logdet(key, A, shift, shared, probes, stages)
     value, stderr = _directly(entries, jnp.asarray(shift, A.dtype), inputs.key_words(key))
@@ -164,6 +165,7 @@ def _plain_direct(A: Array, shift: Array, key: Array) -> Array:
 
 
 def _native_direct(A: Any, shift: Array, key: Array) -> Array:
+    """Returns what `_plain_direct` does, from the kernel and the same probes."""
     Z = normal(key, (len(A), _ROUNDING_PROBES), A.dtype, PROBES)
     return library.call("definite_logdet", (2,), A.dtype, A, shift, Z)
 
@@ -270,7 +272,7 @@ def _with_rounding(
     Y: Array,
     definite: Array,
 ) -> Estimate:
-    """log det(scale · M), from the estimate of tr log(P⁻¹M).
+    """Returns log det(scale · M) from the estimate of tr log(P⁻¹M), with rounding in its error.
 
     Rounding moves entry (i, j) by about eps √(Mᵢᵢ Mⱼⱼ), and so the result by about eps times
     tr(M⁻¹ diag M). The probes X and Y estimate that trace.
@@ -287,6 +289,7 @@ def _with_rounding(
 def _attached(
     stages: Stages, key: Array, system: System, P: Preconditioner, found: _Probed
 ) -> Array:
+    """Returns the estimate's value, with the derivative of log det M."""
     return found.estimate.value
 
 
@@ -318,7 +321,9 @@ class _Inverse(NamedTuple):
 
 
 def _trace_terms(system: System, P: Diagonal, X: Array, found: _Probed) -> _Inverse:
-    """As much of P⁻¹ as can be is taken exactly, and its estimate from the same probes subtracted.
+    """Returns the estimate of M⁻¹ that the derivative uses.
+
+    As much of P⁻¹ as can be is taken exactly, and its estimate from the same probes subtracted.
 
     What is left to chance is then about M⁻¹ − P⁻¹.
     """

@@ -14,6 +14,7 @@ from jsketch.linalg.implicit import instantiated
 
 
 def _uncertainty(values: Array) -> Array:
+    """Returns how far rounding may have moved any of these eigenvalues."""
     return 4 * epsilon(values) * abs(jax.lax.stop_gradient(values)).max(-1, keepdims=True)
 
 
@@ -31,6 +32,7 @@ def rounding(f: Callable[[Array], Array], values: Array) -> Array:
 
 
 def spectrum(M: Array) -> tuple[Array, Array]:
+    """Returns the `cleaned` eigenvalues of a Hermitian M, descending, and their vectors."""
     values, V = descending_eigh(M)
     return cleaned(values), V
 

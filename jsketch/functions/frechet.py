@@ -20,7 +20,14 @@ from jax import Array, lax
 
 from jsketch.execution import entry_point, while_loop
 from jsketch.functions.elementwise import dense_function
-from jsketch.functions.krylov import Columns, Expansion, expanded, group_size, in_groups, with_room
+from jsketch.functions.krylov import (
+    Columns,
+    Expansion,
+    expanded,
+    group_size,
+    in_groups,
+    short_basis_first,
+)
 from jsketch.linalg import dot
 from jsketch.linalg.elementwise import Elementwise
 from jsketch.linalg.implicit import cast, custom_linear, perturbed
@@ -58,7 +65,7 @@ class _Part(NamedTuple):
 
 
 def derivative(problem: Problem, tangents: tuple[Any, Any, Any], max_iters: int) -> Array:
-    """The change of f(A) B for the changes of f, A and B. It is NaN if the steps run out."""
+    """Returns the change of f(A) B for the changes of f, A and B, or NaN if the steps run out."""
     found = [perturbed(x, dx) for x, dx in zip(problem[:3], tangents, strict=True)]
     parts = [_Part(at, rebuilt) for at, _, rebuilt in found]
     changes = [x for _, x, _ in found]
@@ -69,7 +76,7 @@ def derivative(problem: Problem, tangents: tuple[Any, Any, Any], max_iters: int)
     problem = problem._replace(tol=jnp.minimum(10 * problem.tol, 1e-2))
 
     def run(work: Callable[..., Columns], *matrices: Array) -> Columns:
-        result = with_room(lambda most: in_groups(work, most, *matrices), n, max_iters)
+        result = short_basis_first(lambda most: in_groups(work, most, *matrices), n, max_iters)
         return jax.tree.map(lambda x: jnp.where(result.finished, x, np.nan), result)
 
     @entry_point
@@ -111,7 +118,10 @@ def _refuse(*_: Any) -> Any:
 
 
 def _to_settle(problem: Problem, f: _Part, A: _Part) -> list[Callable[[Array], Array]]:
-    """A space that is large enough for f need not be so for its derivatives."""
+    """Returns f and those of its derivatives that the Lanczos run must get right.
+
+    A space that is large enough for f need not be so for its derivatives.
+    """
 
     def in_parameters(x: Array) -> Array:
         along = [jnp.full_like(p, math.cos(i)) for i, p in enumerate(f.at)]
@@ -129,6 +139,7 @@ class _Sum(NamedTuple):
 def _forward(
     problem: Problem, parts: list[_Part], changes: Any, most: int, B: Array, *dB: Array
 ) -> Columns:
+    """Returns the change of f(A) B on one group of columns, in forward mode."""
     f, A, _ = parts
     n, count = B.shape
     total = jnp.zeros(B.shape, jnp.result_type(problem.f.dtype, B))
@@ -166,6 +177,7 @@ def _forward(
 
 
 def _backward(problem: Problem, parts: list[_Part], most: int, B: Array, C: Array) -> Columns:
+    """Returns the cotangents of B, f and A, from the cotangent C of one group of columns."""
     f, A, moving_B = parts
     n, count = B.shape
     functions = _to_settle(problem, f, A)

@@ -17,7 +17,7 @@ from jsketch.operators.derived import Scaled
 
 MAX_ITERS = 1024
 _SHORT = 64  # steps: the first try's limit, and the least for an f that looks like a line
-_ROOM = 8 * platform.WORK  # entries in the bases of one group of columns
+_BASIS_ENTRIES = 8 * platform.WORK  # entries in the bases of one group of columns
 
 
 class Progress(NamedTuple):
@@ -100,7 +100,7 @@ class _Run(NamedTuple):
 def expanded(
     functions: list[Callable[[Array], Array]], A: Scaled, B: Array, tol: Any, most: int
 ) -> Expansion:
-    """Enough for g(A · its scale) B, for each of the functions g."""
+    """Returns B in Ritz vectors that suffice for g(A · its scale) B, for each function g."""
     n, count = B.shape
     lengths = norm(B, 0)
     # A zero column gets any direction, so that its nodes lie in the spectrum, and no weight.
@@ -155,11 +155,12 @@ class Columns(NamedTuple):
 
 
 def group_size(n: int, most: int, columns: int) -> int:
-    return max(1, min(columns, _ROOM // (most * (n + most))))
+    """Returns how many columns' bases, of `most` vectors each, fit in memory together."""
+    return max(1, min(columns, _BASIS_ENTRIES // (most * (n + most))))
 
 
 def in_groups(work: Callable[..., Columns], most: int, *matrices: Array) -> Columns:
-    """`work(most, *parts)` on as many columns at a time as there is room for."""
+    """Returns `work(most, *parts)`, run on as many columns at a time as their bases allow."""
     n, count = matrices[0].shape
     groups = -(-count // group_size(n, most, count))
     if groups == 1:
@@ -179,9 +180,9 @@ def in_groups(work: Callable[..., Columns], most: int, *matrices: Array) -> Colu
     return Columns(columns, total, stacked.finished.all())
 
 
-def with_room(attempt: Callable[[int], Columns], n: int, max_iters: int) -> Columns:
-    """`attempt(most)`, first with a short basis, which most functions need no more than."""
-    most = min(max_iters, max(_SHORT, 8 * n), max(2 * _SHORT, 8 * _ROOM // n))
+def short_basis_first(attempt: Callable[[int], Columns], n: int, max_iters: int) -> Columns:
+    """Returns `attempt(most)`, tried first with a short basis, which is enough for most f."""
+    most = min(max_iters, max(_SHORT, 8 * n), max(2 * _SHORT, 8 * _BASIS_ENTRIES // n))
     if most <= 2 * _SHORT:
         return attempt(most)
     return first_success(

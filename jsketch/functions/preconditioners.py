@@ -180,7 +180,7 @@ Preconditioner = Cholesky | Diagonal | Given
 def preconditioner(
     key: Array, system: System, log_reduction: Any, *, stage: Stage
 ) -> tuple[Preconditioner, Any]:
-    """P, and the products that it took. A row that is read counts as one.
+    """Returns this stage's P, and the products that it took. A row that is read counts as one.
 
     `log_reduction` is the natural logarithm of the factor by which a residual is to fall.
     """

@@ -16,7 +16,7 @@ CHECK, PROBES, MIXING, LEVEL = range(2**31, 2**31 + 4)
 
 
 def unit_scale(key: Array, A: Operator, *, check: bool = True) -> Array:
-    """A power of two near the length of the longest row. With `check`, NaN if A is not Hermitian.
+    """Returns a power of two near the longest row's length, or with `check` NaN unless A = Aᴴ.
 
     Rows are judged at their own scale, so that one large entry hides nothing in the others.
     """
@@ -40,7 +40,7 @@ def _rows_agree(A: Operator, Z: Array, image: Array) -> Array:
 
 
 def is_hermitian(M: Array) -> Array:
-    """The test of `_rows_agree`, on the entries of a matrix with a positive diagonal."""
+    """Whether M passes the test of `_rows_agree`. It reads the entries, and needs Mᵢᵢ > 0."""
     entries, differences = small.asymmetry(M).real
     return (differences <= 4e-3**2 * abs(entries) + 3e-5**2).all()
 
@@ -62,18 +62,18 @@ def _lengths(rows: Array) -> Array:
 
 
 def formed(key: Array, A: Operator) -> Array:
-    """The matrix, or NaN if it is not Hermitian."""
+    """Returns A as a dense matrix, or NaN if it is not Hermitian."""
     M = A.todense()
     return M if A.is_hermitian else M + 0 * unit_scale(key, DenseOperator(M))
 
 
 def directions(key: Array, A: Operator, count: int) -> Array:
-    """Unit vectors, uniform on the sphere. Unlike signs, they are orthogonal to no eigenvector."""
+    """Returns uniform unit vectors. Unlike random signs, they are orthogonal to no eigenvector."""
     return unit_columns(normal(key, (A.shape[0], count), A.dtype, PROBES))
 
 
 def standard_error(samples: Array) -> Array:
-    """Of the mean of independent quadratic forms.
+    """Returns the standard error of the mean of independent quadratic forms.
 
     The factor makes two of them cover nine times in ten even for χ²₁, the most skewed such form.
     """

@@ -77,7 +77,7 @@ class _Start(NamedTuple):
 
 
 def solution(problem: Equations, start: Array | None, stages: Stages) -> Found:
-    """Only its X is differentiable."""
+    """Returns the solution of M X = B, from any `start`. Only its X is differentiable."""
     if start is None:
         return _iterated(stages, problem, None)
     found = _unless_solved(stages, problem, _examined(*stop_gradient((problem, start))))
@@ -85,7 +85,9 @@ def solution(problem: Equations, start: Array | None, stages: Stages) -> Found:
 
 
 def _examined(problem: Equations, X: Array) -> _Start:
-    """A column is kept if its error is less than that of zero, in the norm that CG lowers.
+    """Returns the start's useful columns, their residual, and whether they already suffice.
+
+    A column is kept if its error is less than that of zero, in the norm that CG lowers.
 
     A second product, with a multiple of X, differs by rounding alone. No step would get far below
     that difference.
@@ -103,7 +105,7 @@ def _examined(problem: Equations, X: Array) -> _Start:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _unless_solved(stages: Stages, problem: Equations, start: _Start) -> Found:
-    """A start that suffices is spared the preconditioner."""
+    """Returns the start if it suffices, with no preconditioner built, and otherwise iterates."""
     stats = tally(stages[0].method, 0)
     found = Found(start.X, norm(start.R, 0), jnp.bool(True), jnp.bool(True), stats)
     return unless(start.suffices, found, lambda: _iterated(stages, problem, start))
@@ -118,6 +120,7 @@ def _unless_solved_jvp(stages: Stages, primals: Any, tangents: Any) -> Any:
 
 
 def _iterated(stages: Stages, problem: Equations, start: _Start | None) -> Found:
+    """Builds the first stage's preconditioner, and returns the solution with its derivative."""
     key, system, B, tol, _, inverse = stop_gradient(problem)
     log_reduction = jnp.log(2 / tol).astype(system.scale.dtype)
 
@@ -142,7 +145,7 @@ def _solved(
     stages: Stages,
     start: _Start | None = None,
 ) -> Found:
-    """M⁻¹ B, by the first stage, whose preconditioner is P, and if need be by the second."""
+    """Returns M⁻¹ B by the first stage, whose preconditioner is P, and if need be by the second."""
 
     def second(failed: Any) -> Found:
         other, products = preconditioner(key, system, np.float32(0), stage=stages[1])
@@ -153,7 +156,7 @@ def _solved(
     return first_success(attempts[: len(stages)], lambda found: found.settles(stages[0]))
 
 
-class _Notes(NamedTuple):
+class _Round(NamedTuple):
     R: Array
     residuals: Array
     met: Array  # whether the last solve reached its goal
@@ -165,7 +168,10 @@ class _Notes(NamedTuple):
 def _refined(
     system: System, P: Preconditioner, B: Array, tol: Any, start: _Start | None, *, stage: Stage
 ) -> Found:
-    """The recurrence's residual drifts from the true one, so rounds go on while they halve that."""
+    """Returns M⁻¹ B by rounds of refinement, each a solve with P or a run of conjugate gradients.
+
+    The recurrence's residual drifts from the true one, so rounds go on while they halve that.
+    """
     M = system.M.linearized()
     B = B.astype(jnp.promote_types(B.dtype, M.dtype))
     lengths = norm(B, 0)
@@ -180,7 +186,7 @@ def _refined(
             R.dtype
         )
 
-    def solve(last: _Notes) -> tuple[Array, Any, Array, Array]:
+    def solve(last: _Round) -> tuple[Array, Any, Array, Array]:
         """The correction, its products, whether it met its goal, and whether M seemed definite."""
         if isinstance(P, Cholesky):
             return inverse(last.R), 0, jnp.bool(True), jnp.isfinite(P.R[-1, -1])
@@ -195,11 +201,11 @@ def _refined(
         R = B - M.matmat(last.x + change)
         residuals = norm(R, 0)
         gaining = ((residuals > goal) & (residuals < last.notes.residuals / 2)).any()
-        notes = _Notes(R, residuals, met, definite)
+        notes = _Round(R, residuals, met, definite)
         return Correction(change, ~(gaining & met & definite), products + B.shape[1], notes)
 
     X, R = (start.X, start.R) if start else (jnp.zeros_like(B), B)
-    notes = _Notes(R, norm(R, 0) if start else lengths, jnp.bool(True), jnp.bool(True))
+    notes = _Round(R, norm(R, 0) if start else lengths, jnp.bool(True), jnp.bool(True))
     end = refine(correct, X, _ROUNDS, notes=notes)
     _, residuals, met, definite = end.notes
     return Found(end.x, residuals, met | ~definite, definite, tally(stage.method, end.products))
@@ -209,7 +215,7 @@ def _refined(
 def differentiable(
     stages: Stages, key: Array, system: System, P: Preconditioner, B: Any, tol: Any, X: Array
 ) -> Array:
-    """X = M⁻¹ B, with its derivatives. B may be None if it is constant."""
+    """Returns X = M⁻¹ B, with its derivatives. B may be None if it is constant."""
     return X
 
 

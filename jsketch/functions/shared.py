@@ -124,13 +124,14 @@ class Shared(Operator):
 
 @compiled
 def _built(key: Array, A: Operator, shift: Array, *, stage: Stage) -> Shared:
+    """Returns the preconditioner of this stage, as an operator."""
     system = scaled_system(key, A, shift, check=False)
     P: Any = itemwise(A, lambda: of_stage(key, system, probe_reduction(A.shape[0]), stage=stage)[0])
     return Shared(P, system.scale, A.dtype)
 
 
 def checked(given: Any, A: Operator) -> Shared | None:
-    """The `preconditioner` of `logdet`."""
+    """Returns the argument `preconditioner` of `logdet`, or raises if it does not suit A."""
     if given is None:
         return None
     if not isinstance(given, Shared):

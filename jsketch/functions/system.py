@@ -22,13 +22,14 @@ MAX_ITERS = 10_000
 
 
 def hermitian(A: Any) -> Operator:
+    """Returns the argument A as a square operator. Its symmetry is checked later, on its values."""
     A = as_operator("A", A)
     inputs.square("A", A.shape)
     return A
 
 
 def with_shift(A: Any, shift: Any) -> tuple[Operator, Array]:
-    """The checked arguments. An operator's own shift joins the other, where it does more good."""
+    """Returns the checked A and shift. A's own shift joins the other, where it does more good."""
     A = hermitian(A)
     shift = inputs.shift(shift, A)
     while isinstance(A, PlusIdentity) and A.c.dtype.kind == "f":
@@ -54,7 +55,10 @@ class System(NamedTuple):
 
 
 def scaled_system(key: Array, A: Operator, shift: Array, *, check: bool) -> System:
-    """Its scale is NaN unless the diagonal is positive and, with `check`, A is Hermitian."""
+    """Returns A + shift · I divided by a power of two near its diagonal.
+
+    The scale is NaN unless the diagonal is positive and, with `check`, A is Hermitian.
+    """
     M = stop_gradient(PlusIdentity(A, shift))
     if A.effort is None:
         scale = unit_scale(key, M, check=check)
@@ -68,7 +72,10 @@ def scaled_system(key: Array, A: Operator, shift: Array, *, check: bool) -> Syst
 
 
 def takes_direct(A: Operator, method: Any, other: str, products: int, dense: int) -> bool:
-    """Checks `method`, which may also name the `other` one. See `_is_small` for the rest."""
+    """Returns whether to take the direct method.
+
+    Checks `method`, which may also name the `other` one. See `_is_small` for the rest.
+    """
     method = inputs.choice("method", method, SolveMethod if other == "cg" else LanczosMethod)
     if method == "direct":
         inputs.dense_size("the dense matrix", A.shape, f"Use method='{other}'.")
@@ -133,14 +140,14 @@ Stages = tuple[Stage, ...]
 
 
 def by_stages(system: System, stages: Stages, solve: Callable[[], T]) -> T:
-    """`solve()`. If it iterates, each matrix of a batch takes only the steps that it needs."""
+    """Returns `solve()`. If that iterates, each matrix of a batch takes only the steps it needs."""
     return solve() if stages[0].kind == "cholesky" else itemwise(system.source, solve)
 
 
 def choose_stages(
     A: Operator, columns: int, method: Any, max_iters: Any, *, with_trial: bool
 ) -> Stages:
-    """The first stage, and perhaps another for when that runs out of steps.
+    """Returns the first stage, and perhaps a second for when the first runs out of steps.
 
     `with_trial` gives a matrix-free A a hundred steps before any preconditioner is built.
     """

@@ -91,6 +91,7 @@ def trace_function(
 
 @compiled
 def _directly(key: Array, f: Elementwise, A: Operator) -> Estimate:
+    """Returns the exact trace from an eigendecomposition, with its rounding as the error."""
     M = formed(key, A)
     values = spectrum(stop_gradient(M))[0]
     noise = rounding(stop_gradient(f), values).sum()
@@ -109,6 +110,7 @@ class _Run(NamedTuple):
 def _by_lanczos(
     key: Array, f: Elementwise, A: Operator, *, probes: int, max_iters: int
 ) -> Estimate:
+    """Returns the mean of the probes' Gauss rules, once their bias is small beside their spread."""
     n = A.shape[0]
     Z = directions(key, A, probes)
     scale = unit_scale(key, A)
@@ -154,6 +156,7 @@ def _by_lanczos(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attached(max_iters: int, problem: Problem, value: Array) -> Array:
+    """Returns the estimate's value, with a derivative from the same probes."""
     return value
 
 

@@ -79,6 +79,7 @@ def kernel_operator(kernel: Kernel, X: PyTree, Z: PyTree | None = None) -> Opera
 
 
 def _kernel_matrix(kernel: Kernel, X: Points, Z: Points) -> Operator:
+    """Traces the kernel on one pair of points, checks its result, and returns the operator."""
     points = jax.tree.map(lambda P: jax.ShapeDtypeStruct(P.shape[1:], P.dtype), (X, Z))
     x, z = jax.tree.map(lambda point: point.shape, points)
     if any(point.dtype.kind in "iu" for point in jax.tree.leaves(points)):

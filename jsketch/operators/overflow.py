@@ -35,16 +35,16 @@ class _Checked(NamedTuple):
 
 def without_overflow(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`. It gets signed integers if it subtracts unsigned ones, whose `abs` JAX omits."""
-    seen: set[tuple[str, str | None]] = set()
+    operations: set[tuple[str, str | None]] = set()
 
     def watch(equation: Any, operands: list[Any], apply: Callable[..., list[Array]]) -> list[Any]:
-        seen.update(
+        operations.update(
             (equation.primitive.name, getattr(x.aval.dtype, "kind", None)) for x in equation.outvars
         )
         return _step(equation, operands, apply)
 
     out = interpreted(fn, args, watch, jax.tree.leaves(args))
-    if seen & {("sub", "u"), ("neg", "u")}:
+    if operations & {("sub", "u"), ("neg", "u")}:
         signed = jax.tree.map(lambda x: x.astype(int) if x.dtype.kind == "u" else x, args)
         given = [
             _Checked(new, _floats(old), jnp.bool_(False)) if old is not new else old
@@ -52,7 +52,7 @@ def without_overflow(fn: Callable[..., Any], *args: Any) -> Any:
         ]
         out = interpreted(fn, signed, watch, given)
     # This is the mark of `2 ** n`, which JAX writes out bit by bit and gets wrong for n < 0.
-    if ("shift_right_logical", "i") in seen:
+    if ("shift_right_logical", "i") in operations:
         with contextlib.suppress(TypeError, IndexError):
             return fn(*jax.tree.map(_floats, args))
     return out.floats if isinstance(out, _Checked) else out

@@ -28,7 +28,7 @@ from jsketch.operators.base import Operator
 from jsketch.operators.stored import DenseOperator
 
 _SIDE = 1024  # of a tile, which then stays in a CPU's cache until it is multiplied
-_LANES = 32  # XLA's loops on CPU are nearly twice as fast along a multiple of this
+_FAST_MULTIPLE = 32  # XLA's loops on CPU are nearly twice as fast along a multiple of this
 _MOST_FORMED = 10  # work buffers, and never more than 2²⁸ entries
 
 Points = Any  # an array or a pytree of them, with a point for each index of the first axis
@@ -211,6 +211,7 @@ class Pairwise(Operator):
 
 @shares_buffer
 def _whole_rows(of: tuple[Pairwise, Points], *, axis: int) -> Array:
+    """Returns the rows of a matrix at some points, made a band at a time."""
     A, P = of
     Q = A.sides(axis)[1]
 
@@ -227,8 +228,11 @@ def _count(P: Points) -> int:
 
 
 def _in_groups(P: Points, count: int, padding: str) -> Points:
-    """Points are padded with copies, where the kernel is defined, and weights with zeros."""
-    unit = count * (_LANES if _count(P) >= 8 * _LANES * count else 1)
+    """Returns P cut into `count` groups of one size, along a new first axis.
+
+    Points are padded with copies, where the kernel is defined, and weights with zeros.
+    """
+    unit = count * (_FAST_MULTIPLE if _count(P) >= 8 * _FAST_MULTIPLE * count else 1)
 
     def grouped(x: Array) -> Array:
         spare = [(0, -len(x) % unit)] + [(0, 0)] * (x.ndim - 1)

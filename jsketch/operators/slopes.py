@@ -37,7 +37,7 @@ class _OfPoints(NamedTuple):
 
 
 def with_finite_slopes(fn: Callable[..., Array], *points: Any) -> Array:
-    """`fn(*points)`. Only the steps that need it get a rule, so a Gaussian kernel has none."""
+    """Returns `fn(*points)`. Only steps that need a rule get one, so a Gaussian kernel has none."""
     out = interpreted(fn, points, _step, [_OfPoints(x, False) for x in jax.tree.leaves(points)])
     is_masked = isinstance(out, _OfPoints) and out.has_poles and _has_floats(out.value)
     return _showing_nan(out.value) if is_masked else jnp.asarray(_plain(out))
@@ -52,6 +52,7 @@ def _has_floats(x: Any) -> bool:
 
 
 def _step(equation: Any, operands: list[Any], apply: Callable[..., list[Array]]) -> list[Any]:
+    """Returns the results of one equation, `_guarded` if its slope may be infinite."""
     marks = [isinstance(x, _OfPoints) for x in operands]
     if not any(marks):
         return apply(*operands)
@@ -98,6 +99,7 @@ def _all_guarded(apply: Callable[..., list[Array]], values: list[Array]) -> list
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _guarded(apply: Callable[..., list[Array]], *operands: Array) -> Array:
+    """Returns the result of one elementwise step, whose infinite slopes count as zero."""
     return apply(*operands)[0]
 
 

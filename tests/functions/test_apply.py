@@ -85,7 +85,7 @@ def test_exact_cases_and_failures(method, rng):
 @pytest.mark.slow
 def test_derivatives_match_those_of_expm(mode, method, rng, x64, monkeypatch):
     """Also on the identity, where Lanczos ends at once, and with the columns in two groups."""
-    monkeypatch.setattr(krylov, "_ROOM", 2 * 40 * (31 + 40))
+    monkeypatch.setattr(krylov, "_BASIS_ENTRIES", 2 * 40 * (31 + 40))
     M, D = (with_eigenvalues(rng, rng.uniform(-1, 1, 31), np.complex128) for _ in range(2))
     B, C = random(rng, (2, 31, 3), np.complex128)
 

@@ -60,15 +60,16 @@ def _mended(expanded: Array, D: Array, P: Array, Q: Array, dP: Array, dQ: Array)
     own = lax.broadcasted_iota(np.int32, D.shape, 1) == nearest[:, None].astype(np.int32)
     exact = ((P - Q[nearest]) * (dP - dQ[nearest])).sum(1)
     left, right = ((M * M).sum(1) for M in _centred(P, Q))
-    apart = (own | (_NEAR * (left[:, None] + right) <= D)).all()
+    none_near = (own | (_NEAR * (left[:, None] + right) <= D)).all()
     return cond(
-        apart,
+        none_near,
         lambda: jnp.where(own, exact[:, None], expanded),
         lambda: _by_differences(P, Q, dP, dQ),
     )
 
 
 def _fallback(P: Array, Q: Array) -> Array:
+    """Returns the squared distances in plain JAX."""
     if P.shape[1] <= _FEW:
         return _by_differences(P, Q, P, Q)
     X, Z = _centred(P, Q)
@@ -77,6 +78,7 @@ def _fallback(P: Array, Q: Array) -> Array:
 
 
 def _tangent(D: Array, P: Array, Q: Array, dP: Array, dQ: Array) -> Array:
+    """Returns the change of the squared distances D as the points move by dP and dQ."""
     if P.shape[1] <= _FEW:
         return 2 * _by_differences(P, Q, dP, dQ)
     X, Z = _centred(P, Q)
@@ -96,7 +98,7 @@ _kernel = Kernel(
 
 
 def squared_distances(P: Array, Q: Array) -> Array:
-    """Between the rows of real matrices of one dtype. Equal rows give exactly zero."""
+    """Returns the squared distances between rows, real and of one dtype. Equal rows give zero."""
     return (_kernel if platform.on_one_device() else _fallback)(P, Q)
 
 

@@ -65,7 +65,9 @@ def _factorization(
     tpu_form: Any = None,
     gpu_form: Any = None,
 ) -> Kernel:
-    """The factors come stacked in one array, whose `shape` follows from the matrix's.
+    """Returns the primitive for one factorisation.
+
+    The factors come stacked in one array, whose `shape` follows from the matrix's.
 
     `tpu_form` and `gpu_form` are the routines that `fallback` takes as its second argument there.
     """
@@ -142,6 +144,7 @@ def _jacobi_eigh(M: Array) -> tuple[Array, Array]:
 
 
 def _with_second_try(first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+    """Returns the factors from `first`, or from `second` if the first did not converge."""
     found = first()
     converged = jnp.isfinite(jax.tree.leaves(found)[-1]).all()  # JAX spoils every factor or none
     return unless(converged, found, second)
@@ -155,7 +158,9 @@ def _gpu_eigh(M: Array) -> tuple[Array, Array]:
 
 
 def _gpu_svd(M: Array, vectors: bool = True) -> tuple[Any, Array, Any]:
-    """cuSOLVER gets only square matrices.
+    """Returns U, s and V on a GPU.
+
+    cuSOLVER gets only square matrices.
 
     With a side of 32 or less it would make the full square factor of the longer side for each item
     of a batch, even if only the values are wanted.
