@@ -180,6 +180,7 @@ void few_columns(const Tall& p, int64_t begin, int64_t end, T* out, void* memory
 }
 
 constexpr int64_t kBlock = 8 * kTileRows;  // rows of A
+constexpr int64_t kPanel = 2048;           // columns of a wide A
 
 // Rows [begin, end). Each block is used for both products while it is in cache.
 template <typename T>
@@ -205,6 +206,12 @@ void many_columns(const Tall& p, const Strips<T>& X, int64_t begin, int64_t end,
       }
     }
     for (int64_t j = 0; p.backward && j < m; j += kSpan) {
+      // Tiles walk down the columns of long rows, which the processor does not foresee.
+      const int64_t ahead = j + 4 * kSpan + (j + 4 * kSpan < m ? 0 : kBlock * a.stride - m);
+      for (int64_t r = 0; !p.forward && a.stride >= 2 * kPanel && r < rows; ++r) {
+        UNROLL for (int at = 0; at < kSpan; at += kLine<T>)
+          __builtin_prefetch(a.data + r * a.stride + ahead + at);
+      }
       for (int64_t s = 0; s < strips; ++s) {
         strip_product(a.data, 1, a.stride, rows, Y.at(0, s), sums, s, j, min(m, j + kSpan));
       }
@@ -214,16 +221,16 @@ void many_columns(const Tall& p, const Strips<T>& X, int64_t begin, int64_t end,
   }
 }
 
-// Shares out the rows of A.
+// Shares out the rows of A, unless the caller has work for every thread, and this runs `alone`.
 template <typename T>
-void by_rows(const Tall& p, Pool& pool) {
+void by_rows(const Tall& p, Pool& pool, bool alone = false) {
   T* out = static_cast<T*>(p.out);
   const bool few = p.width <= 2;
   const int64_t size = p.m * p.width, blocks = ceil_div(p.n, kBlock);
   const int64_t most =
       p.backward ? max(2, min(few ? 32 : 8, (1 << 20) / size)) / 2 * 2 : 4 * pool.threads;
   const int64_t least_rows = p.width > 16 ? 2 * kBlock : 256;
-  const int64_t parts = max(1, min(most, p.n / least_rows / 2 * 2));
+  const int64_t parts = alone ? 1 : max(1, min(most, p.n / least_rows / 2 * 2));
   Strips<T> X{nullptr, p.m, p.width};
   const int64_t vectors = X.count() * kBlock * kTileVectors + p.backward * X.vectors();
   const int64_t scratch = (few ? 2 * size * sizeof(T) : vectors * kBytes) +
@@ -247,7 +254,6 @@ void by_rows(const Tall& p, Pool& pool) {
 // A wide A has too few rows to share out, and they would not fit a cache. So it goes in panels.
 template <typename T>
 void tall_product(const Tall& p, Pool& pool) {
-  constexpr int64_t kPanel = 2048;
   if ((p.forward && p.backward) || p.m < 2 * kPanel || p.m < p.n) return by_rows<T>(p, pool);
   const int64_t panels = ceil_div(p.m, kPanel), size = p.n * p.width;
   auto panel = [&](int64_t at, T* out) {
@@ -256,7 +262,7 @@ void tall_product(const Tall& p, Pool& pool) {
     q.matrix = static_cast<const T*>(p.matrix) + first, q.m = min(kPanel, p.m - first), q.out = out;
     if (p.forward) q.in = static_cast<const T*>(p.in) + first * p.width;
     if (p.shift && !p.shift_rows) q.shift = static_cast<const T*>(p.shift) + first;
-    by_rows<T>(q, pool);
+    by_rows<T>(q, pool, p.backward && panels >= 8);
   };
   T* out = static_cast<T*>(p.out);
   if (p.backward) {
