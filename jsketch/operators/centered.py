@@ -150,7 +150,8 @@ def _rough_means(A: Operator) -> tuple[Sparse | None, Array]:
     if not _is_stored_dense(A):
         return None, jnp.zeros(A.shape[1], A.dtype)
     count = min(A.shape[0], max(16, 2**14 // A.shape[1]))
-    sample = A.rows(jnp.asarray(np.linspace(0, A.shape[0] - 1, count).astype(np.int32)))
+    spaced = np.linspace(0, A.shape[0] - 1, count).astype(np.int32)
+    sample = A.rows(jnp.asarray(spaced)) if count < A.shape[0] else A.todense()
     return None, lax.stop_gradient(sample[0] + ((sample - sample[0]) / count).sum(0))
 
 

@@ -23,7 +23,8 @@ class Scaled(Derived):
         return self.source.rmatmat(Y) / self.scale
 
     def gram(self, X: Array) -> Array:
-        return self.source.gram(X / self.scale) / self.scale
+        inverse = 1 / self.scale  # under `vmap`, XLA would divide each entry
+        return self.source.gram(X * inverse) * inverse
 
     def todense(self) -> Array:
         return self.source.todense() / self.scale

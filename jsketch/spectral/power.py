@@ -118,7 +118,7 @@ def _step(A: Operator, last: _Vector, largest: Array, tol: Any) -> _Vector:
     """It is safe at any scale. In the null space of A, the vector stays."""
     y = A.matmat(last.x)
     z = A.rmatmat(unit_columns(y))
-    before, s = norm(y), norm(z)
+    before, s = norm(y, 0)[0], norm(z, 0)[0]  # as `unit_columns` has them, so they are shared
     largest = jnp.maximum(largest, before)
     moving = _is_moving(norm(z - before * last.x), before, largest, tol, len(z))
     x = jnp.where(before <= 8 * epsilon(s) * largest, last.x, unit_columns(z))
@@ -178,11 +178,14 @@ def _by_count(key: Array, A: Operator, tol: Any, start: Array | None, *, k: int,
         # In the null space of A, this shift at the level of rounding keeps the vector.
         shift = stop_gradient(8 * epsilon(largest) * jnp.maximum(largest / B.scale, 1)) ** 2
 
-        def step(_: Array, x: Array) -> Array:
-            z = _gram(B, x) + shift * x
+        def unit(z: Array) -> Array:
             return z * lax.rsqrt(square(z).sum())
 
-        return first._replace(x=repeat(count - 1, step, first.x))
+        def step(_: Array, z: Array) -> Array:
+            x = unit(z)  # at the start, where XLA fuses it with the scale
+            return _gram(B, x) + shift * x
+
+        return first._replace(x=unit(repeat(count - 1, step, first.x)))
 
     factors = _within(key, A, _one_by_one(key, A, start, k, iterate).V)
     constant, (U, s, Vh) = stop_gradient((A, tuple(factors)))

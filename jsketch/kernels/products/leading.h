@@ -45,9 +45,10 @@ struct LeadingPairs {
     for (int64_t i = 0; i < n * n; i += kLanes<In>) poison += 0 * load(g + i, n * n - i);
     unit = 1 / magnitude(largest);
     if (total<In>(poison) == 0) {
+      if (kDirect && n <= 4 && k > 1) return by_rotations();  // quicker than k bisections
       if (sizeof(In) == 4 && n > 256 && by_reduction<float>(false)) return;
       if (by_reduction<double>(kDirect && !is_graded(largest))) return;
-      if constexpr (kDirect) return by_rotations();
+      if (kDirect) return by_rotations();
     }
     for (int64_t i = 0; i < (n + 1) * k; ++i) out[i] = __builtin_nan("");
   }
@@ -108,7 +109,7 @@ struct LeadingPairs {
       bool turned = true;
       for (int sweep = 0; turned && sweep < 60; ++sweep) {
         turned = false;
-        for (int64_t i = 0; i < n; ++i) squares[i] = dot(r + i * n, r + i * n, n);
+        for (int64_t i = 0; i < n; ++i) squares[i] = product(r + i * n, r + i * n);
         for (int64_t i = 0; i < n; ++i) {
           for (int64_t j = i + 1; j < n; ++j) {
             turned |= rotate(r + i * n, r + j * n, squares[i], squares[j], skew);
@@ -118,7 +119,7 @@ struct LeadingPairs {
       for (int64_t j = 0; j < k; ++j) {
         int64_t best = 0;
         for (int64_t i = 1; i < n; ++i) best = squares[i] > squares[best] ? i : best;
-        double *row = r + best * n, length = dot(row, row, n), moved = 0;
+        double *row = r + best * n, length = product(row, row), moved = 0;
         if (length == 0) row[best] = 1;  // a column of zeros, whose row was never rotated
         for (int64_t i = 0; i < n; ++i) moved += shift * g[i * n + i] * unit * row[i] * row[i];
         write(j, length ? length - moved / length : 0, row,
@@ -128,9 +129,17 @@ struct LeadingPairs {
     });
   }
 
+  // Of two rows. A vector's load would wait for the single entries that a short row was stored as.
+  double product(const double* x, const double* y) const {
+    if (n > 4) return dot(x, y, n);
+    double sum = 0;
+    for (int64_t i = 0; i < n; ++i) sum += x[i] * y[i];
+    return sum;
+  }
+
   // Rows with the squared lengths a and b, unless their cosine is below `skew`.
   bool rotate(double* __restrict x, double* __restrict y, double& a, double& b, double skew) const {
-    const double c = dot(x, y, n);
+    const double c = product(x, y);
     if (!(__builtin_fabs(c) > skew * __builtin_sqrt(a) * __builtin_sqrt(b))) return false;
     const double half = (b - a) / 2, radius = __builtin_sqrt(half * half + c * c);
     const double tangent = c / (half + __builtin_copysign(radius, half));
@@ -140,8 +149,8 @@ struct LeadingPairs {
       x[i] = cosine * first - sine * second, y[i] = sine * first + cosine * second;
     }
     const double moved = tangent * c;
-    a = a - moved > a / 8 ? a - moved : dot(x, x, n);
-    b = b + moved > b / 8 ? b + moved : dot(y, y, n);
+    a = a - moved > a / 8 ? a - moved : product(x, x);
+    b = b + moved > b / 8 ? b + moved : product(y, y);
     return true;
   }
 };

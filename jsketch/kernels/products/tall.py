@@ -20,6 +20,7 @@ from jsketch.kernels.runtime.zero_copy import ZeroCopy, loaded
 
 _LANES = 8
 _SHORT = 256
+_WIDEST = 256  # the most columns that the kernel multiplies by
 
 
 def matmul(A: Array, B: Array) -> Array:
@@ -106,9 +107,16 @@ def _native(A: Array, X: Array, *shift: Array, forward: bool, backward: bool) ->
 
 
 def _widen(at: int, A: Array, X: Array, *shift: Array, **directions: bool) -> Any:
-    X = jnp.moveaxis(X, at, 1)
-    if A.size <= 2**17 and X.shape[2] > 4:  # reading A again costs less than transposing X
+    """Returns the products of one A with a batch of X, and their batch axis, from one product."""
+    X = jnp.moveaxis(X, at, 0)
+    is_small = A.size <= 2**17  # then transposing X costs as much as a product
+    if is_small and X.shape[2] > 4:
         return None
+    if is_small and len(X) > _WIDEST and X.shape[2] == 1 and not shift and platform.is_cpu():
+        rows = X[..., 0]
+        rows = matmul(rows, A.T) if directions["forward"] else rows
+        return (matmul(rows, A.conj()) if directions["backward"] else rows)[..., None], 0
+    X = X.swapaxes(0, 1)
     return _product(A, X.reshape(len(X), -1), *shift, **directions).reshape(-1, *X.shape[1:]), 1
 
 
@@ -149,7 +157,7 @@ def _product(A: Any, X: Array, *shift: Array, forward: bool, backward: bool) -> 
     if isinstance(A, ZeroCopy):
         return _zero_copy_product(A, X, *shift, **directions)
     real = A.dtype.kind == "f"
-    suits = A.dtype == X.dtype and (real or not shift) and A.size and 0 < X.shape[1] <= 256
+    suits = A.dtype == X.dtype and (real or not shift) and A.size and 0 < X.shape[1] <= _WIDEST
     return (_kernel if suits and platform.on_one_device() else _fallback)(
         A, X, *shift, **directions
     )

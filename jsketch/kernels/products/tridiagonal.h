@@ -152,8 +152,10 @@ struct Tridiagonal {
   }
 
   // The k largest eigenvalues, within `error`. Each lane counts those below one trial point.
+  template <int Vectors = 2>
   void values(int64_t k, double error, double* out) const {
-    constexpr int L = kLanes<double>, kVectors = 4, kPoints = kVectors * L;
+    constexpr int L = kLanes<double>, kPoints = Vectors * L;
+    if (Vectors == 2 && k > kPoints) return values<4>(k, error, out);
     const double norm = bound();
     for (int64_t first = 0; first < k; first += kPoints) {
       const int count = min(kPoints, k - first), each = kPoints / count;
@@ -164,13 +166,13 @@ struct Tridiagonal {
         for (int j = 0; j < count; ++j) {
           for (int at = 0; at < each; ++at) points[j * each + at] = low[j] + (at + 1) * step;
         }
-        Vec<double> x[kVectors], pivot[kVectors];
-        Vec<uint64_t> below[kVectors] = {};
-        UNROLL for (int v = 0; v < kVectors; ++v)
+        Vec<double> x[Vectors], pivot[Vectors];
+        Vec<uint64_t> below[Vectors] = {};
+        UNROLL for (int v = 0; v < Vectors; ++v)
           x[v] = load(points + v * L), pivot[v] = Vec<double>{} + 1;
         for (int64_t i = 0; i < n; ++i) {
           const double square = e[i] * e[i] + 1e-200;  // a zero pivot then gives infinity, not NaN
-          UNROLL for (int v = 0; v < kVectors; ++v) {
+          UNROLL for (int v = 0; v < Vectors; ++v) {
             pivot[v] = d[i] - x[v] - square / pivot[v];
             below[v] += (Vec<uint64_t>)pivot[v] >> 63;
           }
