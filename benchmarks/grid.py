@@ -78,6 +78,20 @@ def grid():
             lambda found: worst_error(found[0], s),
         )
 
+    for n, m, ranks in (
+        (100_000, 256, (16, 64)),
+        (30_000, 1000, (256,)),
+        (1000, 30_000, (16, 256)),
+    ):
+        B = with_spectrum((n, m), s[: min(n, m)])
+        for k in ranks:
+            yield Case(
+                f"`svd`, {n} × {m}, k = {k}",
+                lambda B=B, k=k: ours(B, k),
+                {"`AᵀA`, partial `eigh`, `A @ V`": lambda B=B, k=k: by_gram(B, k)},
+                lambda found: worst_error(found[0], s),
+            )
+
     words = word_counts(50_000, 100_000, 5_000_000)
     true = np.sort(by_propack(words.astype(np.float64), 100)[0])[::-1]
     yield Case(

@@ -41,7 +41,7 @@ def _largest_eigenvalue_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def largest_singular_value(M: Array) -> Array:
-    """Of a matrix with a short side. Its derivative is finite everywhere."""
+    """Returns ‖M‖₂ for a matrix with a short side. Its derivative is finite everywhere."""
     scale = magnitude(M)
     M = M / scale if len(M) >= M.shape[1] else M.T / scale
     return root(_largest_eigenvalue(inner(M, M))) * scale
@@ -68,7 +68,7 @@ def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 def triangular_inverse(R: Array) -> Array:
-    """Of an upper triangular R."""
+    """Returns R⁻¹ for an upper triangular R."""
     return small.substitute(R, jnp.eye(len(R), dtype=R.dtype), adjoint=False)
 
 

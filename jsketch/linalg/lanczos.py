@@ -1,6 +1,6 @@
 """Extreme eigenpairs by block Lanczos with thick restarts.
 
-Their method has one vector. This takes a block, and orthogonalises it against the whole basis.
+Each step multiplies a block of vectors, and orthogonalises the result against the whole basis.
 `stopping.py` tests the Ritz pairs. A block of b vectors finds at most b copies of an eigenvalue. So
 when it has found b, the run keeps its pairs and starts again from fresh random vectors, until that
 finds nothing better.
@@ -152,6 +152,7 @@ def lanczos(
     score = abs if by_magnitude else lambda values: values
 
     def tested(space: KrylovDecomposition) -> tuple[RitzPairs, Verdict, Any]:
+        """Returns the Ritz pairs, their verdict, and how many a function `wanted` asks for."""
         ritz = ritz_pairs(space, by_magnitude=by_magnitude, growing=callable(wanted))
         chosen = wanted(space, ritz.values) if callable(wanted) else None
         count = wanted if chosen is None else jnp.maximum(chosen, 1)
@@ -161,6 +162,7 @@ def lanczos(
         return ritz, verdict if chosen is None else verdict.overruled(chosen == 0, True), chosen
 
     def advance(cycle: _Cycle) -> _Cycle:
+        """Takes one step, and tests the Ritz pairs if that is due."""
         space = cycle.space.extended(key, first_draw, matvec)
         last = (space.size + b > max_size) | (space.steps >= max_steps)
         fewest = 2 * b if callable(wanted) else wanted if stride == 1 else 2 * wanted
@@ -172,6 +174,7 @@ def lanczos(
         return jnp.isfinite(cycle.verdict.norm) & has_steps
 
     def restart(run: _Run) -> _Run:
+        """Steps until the pairs converge or the basis is full, and keeps the best vectors."""
         space, ritz, verdict, chosen = while_loop(
             lambda c: can_go_on(c) & ~c.verdict.converged & (c.space.size + b <= max_size),
             advance,

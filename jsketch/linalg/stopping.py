@@ -84,13 +84,11 @@ def ritz_pairs(space: Any, *, by_magnitude: bool = False, growing: bool = False)
 
     def of_first(m: int) -> Array:
         native = H.dtype.kind == "f" and m <= _LARGEST_NATIVE and on_kernels()
-        found = (_pairs_kernel if native else _pairs)(
-            H[:m, :m], space.size, by_magnitude=by_magnitude
-        )
-        spare = len(H) - m
-        return jnp.vstack(
-            [jnp.pad(found[:-1], (0, spare)), jnp.pad(found[-1], (0, spare))] if spare else [found]
-        )
+        solve = _pairs_kernel if native else _pairs
+        found = solve(H[:m, :m], space.size, by_magnitude=by_magnitude)
+        if m == len(H):
+            return found
+        return jnp.vstack([jnp.pad(part, (0, len(H) - m)) for part in (found[:-1], found[-1])])
 
     return RitzPairs(blocks.leading(of_first, space.size, [*orders, len(H)]))
 
@@ -125,7 +123,10 @@ def ritz_test(
     settings = space.size, wanted, space.age, space.scale, tol, deflated_norm, floor, least, spread
     operands = pairs.stacked, inner(space.W, space.W), space.start_coordinates
     if space.W.dtype.kind == "f" and on_kernels():
-        packed = jnp.stack([jnp.asarray(x, space.W.dtype) for x in settings])
+        packed = jnp.zeros(len(settings), space.W.dtype)
+        for place, number in enumerate(settings):  # one loop to compile, where `stack` takes four
+            is_here = np.arange(len(settings)) == place
+            packed = jnp.where(is_here, jnp.asarray(number, packed.dtype), packed)
         return Verdict(_test_kernel(*operands, packed, by_magnitude=by_magnitude))
     return Verdict(_test(*operands, settings, by_magnitude=by_magnitude))
 

@@ -238,7 +238,7 @@ def _from_eigenpairs(
     s = np.sqrt(np.maximum(w[:k], 0))
     V = V[:, :k]
     total = G.trace()
-    room = gram_rounding.room(s, tol, float(np.finfo(X.dtype).eps))
+    room = gram_rounding.allowed_shift(s, tol, float(np.finfo(X.dtype).eps))
     bias = np.finfo(dtype).eps * (n / 2 if sparse else _BIAS)
     floor = 2 * np.finfo(float).eps * (w[0] + raw.trace() - total) + 8 * n * np.finfo(dtype).tiny
     if len(s) < k or not floor <= room[-1]:

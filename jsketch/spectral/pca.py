@@ -8,19 +8,24 @@ from jax import Array
 
 from jsketch import inputs
 from jsketch.execution import blocks, compiled, entry_point, stop_gradient
-from jsketch.kernels.products.signs import phases
+from jsketch.kernels.products.signs import phases, scale_columns
 from jsketch.linalg import magnitude, project_out, reciprocal, square
 from jsketch.operators import Operator, as_operator
+from jsketch.operators.first_pass import Prepared
 from jsketch.operators.frobenius import squared_norm
-from jsketch.operators.survey import Survey
 from jsketch.sketches import normal, subkey
 from jsketch.spectral.derivatives.padded import padded_right_vectors
 from jsketch.spectral.derivatives.singular import right_vectors
 from jsketch.spectral.fitted import PCA
 from jsketch.spectral.methods.check import Request
 from jsketch.spectral.methods.choice import MAX_ITERS
+from jsketch.spectral.preparation import (
+    decompose_to_cap,
+    prepare_and_decompose,
+    require_finite_if_eager,
+)
 from jsketch.spectral.rank.capped import ladder
-from jsketch.spectral.svd import leading, leading_capped, require_finite_if_eager, tolerance
+from jsketch.spectral.svd import tolerance
 from jsketch.stats import Stats, charged
 from jsketch.types import MatrixLike, Scalar, SvdMethod
 
@@ -118,12 +123,15 @@ def fit_pca(
     method: str = "auto",
     with_ratios: bool = False,
 ) -> tuple[PCA, Stats]:
-    seen, found, k, spent = leading(key, A, Request(tol), k, error, method, MAX_ITERS, centre=True)
-    s, V = right_vectors(seen.A, found.triplets.s, found.triplets.V)
-    fit = _fitted(seen.mean, s, V, found.converged, n=A.shape[0], k=k, whiten=whiten)
+    """Returns `pca` of arguments that are already checked, and its `Stats`."""
+    data, found, k, spent = prepare_and_decompose(
+        key, A, Request(tol), k, error, method, MAX_ITERS, centre=True
+    )
+    s, V = right_vectors(data.A, found.triplets.s, found.triplets.V)
+    fit = _fitted(data.mean, s, V, found.converged, n=A.shape[0], k=k, whiten=whiten)
     if not with_ratios:
         return fit, found.stats
-    return fit, _stats(key, seen, s, V, found.stats, spent, k)
+    return fit, _stats(key, data, s, V, found.stats, spent, k)
 
 
 @compiled
@@ -138,19 +146,24 @@ def _fit_capped(
     method: str,
     with_ratios: bool,
 ) -> tuple[PCA, Stats]:
-    seen, (found, stats) = leading_capped(key, A, error, tol, max_k, method, MAX_ITERS, centre=True)
+    """Returns the fit that an `error` takes, padded to `max_k` components, and its `Stats`."""
+    data, (found, stats) = decompose_to_cap(
+        key, A, error, tol, max_k, method, MAX_ITERS, centre=True
+    )
     size = jnp.asarray(stats.size)
-    s, V = padded_right_vectors(seen.A, found.s, found.Vh.conj().T, size, ladder(max_k))
-    fit = _fitted(seen.mean, s, V, found.converged, n=A.shape[0], k=max_k, whiten=whiten)
-    return fit, _stats(key, seen, s, V, stats, 0, max_k) if with_ratios else stats
+    s, V = padded_right_vectors(data.A, found.s, found.Vh.conj().T, size, ladder(max_k))
+    fit = _fitted(data.mean, s, V, found.converged, n=A.shape[0], k=max_k, whiten=whiten)
+    return fit, _stats(key, data, s, V, stats, 0, max_k) if with_ratios else stats
 
 
-def _stats(key: Array, seen: Survey, s: Array, V: Array, stats: Stats, spent: int, k: int) -> Stats:
-    """With the ratios, and the products that were `spent` before the decomposition."""
+def _stats(
+    key: Array, data: Prepared, s: Array, V: Array, stats: Stats, spent: int, k: int
+) -> Stats:
+    """Returns `stats` with the variance ratios, and with the products `spent` beforehand."""
     scale = _magnitude(s)
-    total = squared_norm(seen.A, scale) if seen.norm is None else (seen.norm / float(scale)) ** 2
+    total = squared_norm(data.A, scale) if data.norm is None else (data.norm / float(scale)) ** 2
     if total is None:
-        total, products = _squared_norm_by_products(key, seen.A, V, scale)
+        total, products = _squared_norm_by_products(key, data.A, V, scale)
         stats = charged(stats, products)
     return _with_ratios(stats, spent, s, scale, total, k=k)
 
@@ -162,7 +175,8 @@ _magnitude = compiled(magnitude)
 def _fitted(
     mean: Array, s: Array, V: Array, converged: Array, *, n: int, k: int, whiten: bool
 ) -> PCA:
-    components = (V * phases(V))[:, :k].conj().T
+    """Returns the fit to n points, from the first k values and right vectors."""
+    components = scale_columns(V, phases(V), transposed=True)[:k].conj()
     return PCA(mean, components, s[:k] / max(1, n - 1) ** 0.5, converged, whiten)
 
 
@@ -176,7 +190,7 @@ def _with_ratios(stats: Stats, spent: Any, s: Array, scale: Array, total: Any, *
 def _squared_norm_by_products(
     key: Array, A: Operator, V: Array, scale: Array
 ) -> tuple[Array, Array]:
-    """That of A / scale, and the products. Probes see only what the components V leave of A."""
+    """Returns ‖A / scale‖² and the products taken. Probes see only what V leaves of A."""
     short, long = sorted(A.shape)
     if short <= _MOST_EXACT:
         tall = A if A.shape[1] == short else A.H

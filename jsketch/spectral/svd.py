@@ -2,7 +2,6 @@
 
 from typing import Any, Literal, overload
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,15 +9,17 @@ from jsketch import inputs
 from jsketch.execution import compiled, entry_point, stop_gradient
 from jsketch.linalg import thin_svd
 from jsketch.operators import DenseOperator, Operator, as_operator
-from jsketch.operators.survey import Survey, survey
 from jsketch.spectral.derivatives.padded import padded_low_rank
 from jsketch.spectral.derivatives.singular import low_rank
 from jsketch.spectral.methods.check import Decomposition, Request
-from jsketch.spectral.methods.choice import MAX_ITERS, first_pass_forms_gram
+from jsketch.spectral.methods.choice import MAX_ITERS
 from jsketch.spectral.methods.decompose import decompose
-from jsketch.spectral.rank.capped import Layout, PaddedSVD, capped_svd, ladder, padded
-from jsketch.spectral.rank.rounds import Ranked
-from jsketch.spectral.rank.search import Search
+from jsketch.spectral.preparation import (
+    decompose_to_cap,
+    prepare_and_decompose,
+    require_finite_if_eager,
+)
+from jsketch.spectral.rank.capped import ladder
 from jsketch.spectral.results import SVD, LowRank
 from jsketch.stats import Stats, charged
 from jsketch.types import ArrayLike, MatrixLike, Scalar, SvdMethod
@@ -120,17 +121,17 @@ def svd(
     method = inputs.choice("method", method, SvdMethod)
     tol = tolerance(tol)
     start = inputs.start(start, A, k)
-    if max_k is not None:
+    if max_k is None:
+        request = Request(tol, start)
+        result, stats = _svd(key, A, request, k=k, error=error, method=method, max_iters=max_iters)
+    else:
         result, stats = _capped(key, A, error, tol, max_k=k, method=method, max_iters=max_iters)
         require_finite_if_eager(result.s)
-        return (result, stats) if return_stats else result
-    result, stats = _svd(
-        key, A, Request(tol, start), k=k, error=error, method=method, max_iters=max_iters
-    )
     return (result, stats) if return_stats else result
 
 
 def tolerance(tol: float | None) -> float:
+    """Returns the checked argument `tol`, or its default."""
     return DEFAULT_TOL if tol is None else inputs.fraction("tol", tol)
 
 
@@ -144,7 +145,7 @@ def truncated_svd(
     max_iters: int = MAX_ITERS,
     method: str = "auto",
 ) -> SVD:
-    """`svd` of checked arguments."""
+    """Returns `svd` of arguments that are already checked."""
     return _svd(key, A, Request(tol, start), k=k, error=None, method=method, max_iters=max_iters)[0]
 
 
@@ -159,86 +160,32 @@ def _svd(
     method: str,
     max_iters: int,
 ) -> tuple[SVD, Stats]:
-    seen, found, rank, spent = leading(key, A, request, k, error, method, max_iters, centre=False)
-    return _as_result(seen.A, found, spent, k=rank)
-
-
-def leading(
-    key: Array,
-    A: Operator,
-    request: Request,
-    k: int,
-    error: float | None,
-    method: str,
-    max_iters: int,
-    *,
-    centre: bool,
-) -> tuple[Survey, Decomposition, int, int]:
-    """The path of `svd` and `pca`: survey the matrix, find the rank if need be, and decompose.
-
-    It also gives the rank to keep, and the products that were spent before the decomposition.
-    Centred data gets only its values and right vectors. With an `error`, `k` is the most that is
-    decomposed, and the rank is above `k` if that is too few.
-    """
-    seen = survey(A, centre=centre, gram=first_pass_forms_gram(A, method, 1 if error else k))
-    request = request._replace(norm=seen.norm, G=seen.G)
-    if error is None:
-        found = decompose(key, seen.A, request, method, k, max_iters, triplets=not centre)
-        return seen, found, k, seen.products
-    search = Search(key, seen.A, request, error, method, k)
-    guess = search.guess()
-    found = decompose(
-        key, seen.A, search.request, guess.method, min(guess.k, k), max_iters, triplets=not centre
+    """Returns the SVD and its `Stats`: decomposes A, and then attaches the derivative."""
+    if error is None and not A.is_out_of_core:
+        found = decompose(key, A, request, name=method, k=k, max_iters=max_iters, triplets=True)
+        return _as_result(A, found, 0, k=k)
+    data, found, rank, spent = prepare_and_decompose(
+        key, A, request, k, error, method, max_iters, centre=False
     )
-    rank = guess.least(found.triplets.s) if guess.k <= k else guess.k
-    return seen, found, rank, seen.products + search.products
+    return _as_result(data.A, found, spent, k=rank)
 
 
 @compiled
 def _capped(
     key: Array, A: Operator, error: Any, tol: Any, *, max_k: int, method: str, max_iters: int
 ) -> tuple[SVD, Stats]:
-    seen, (found, stats) = leading_capped(
+    """Returns the SVD that an `error` takes, padded to `max_k` triplets, and its `Stats`."""
+    data, (found, stats) = decompose_to_cap(
         key, A, error, tol, max_k, method, max_iters, centre=False
     )
     factors = LowRank(found.U, found.s, found.Vh, found.coupling)
-    factors = padded_low_rank(seen.A, factors, jnp.asarray(stats.size), ladder(max_k))
+    factors = padded_low_rank(data.A, factors, jnp.asarray(stats.size), ladder(max_k))
     return SVD(**vars(found) | vars(factors)), stats
-
-
-def leading_capped(
-    key: Array,
-    A: Operator,
-    error: Any,
-    tol: Any,
-    max_k: int,
-    method: str,
-    max_iters: int,
-    *,
-    centre: bool,
-) -> tuple[Survey, PaddedSVD]:
-    """`leading` with a cap. Out-of-core data cannot be traced, and keeps the search on the host."""
-    layout = Layout(max_k, adjoint=A.shape[0] < A.shape[1], triplets=not centre)
-    if A.is_out_of_core:
-        request = Request(tol)
-        seen, found, rank, spent = leading(
-            key, A, request, max_k, error, method, max_iters, centre=centre
-        )
-        result = padded(Ranked(found, jnp.int32(rank)), 1, layout._replace(adjoint=False))
-    else:
-        seen = survey(A, centre=centre, gram=False)
-        result = capped_svd(key, seen.A, error, tol, layout, method, max_iters)
-        spent = seen.products
-    return seen, result._replace(stats=charged(result.stats, spent))
-
-
-def require_finite_if_eager(s: Array) -> None:
-    if inputs.is_concrete(s):
-        inputs.require_finite("A", jax.device_get(s))
 
 
 @compiled
 def _as_result(A: Operator, found: Decomposition, spent: Any, *, k: int) -> tuple[SVD, Stats]:
+    """Returns the first k triplets with fixed signs and derivatives, and the total `Stats`."""
     U, s, V, residuals = (x[..., :k] for x in found.triplets)
     result = SVD(**vars(low_rank(A, U, s, V)), residuals=residuals, converged=found.converged)
     return result, charged(found.stats, spent)

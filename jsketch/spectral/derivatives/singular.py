@@ -29,11 +29,10 @@ def _triplets(A: Operator, U: Array, s: Array, V: Array) -> tuple[Array, Array, 
 
     So each result is made to depend on U, which may differ from key to key where the others do not.
     """
-
-    def like_u(x: Array) -> Array:
-        return jnp.where(True, x, U[0] if jnp.iscomplexobj(x) else U[0].real)  # XLA drops this
-
-    return U, like_u(s), like_u(V), like_u(jnp.zeros((len(s),) * 2, U.dtype))
+    coupling = jnp.zeros((len(s),) * 2, U.dtype)
+    pairs = (s, U[0].real), (V, U[0]), (coupling, U[0])
+    s, V, coupling = (jnp.where(True, x, row) for x, row in pairs)  # which XLA then drops
+    return U, s, V, coupling
 
 
 @derivative_rule(_triplets)

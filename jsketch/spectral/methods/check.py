@@ -51,18 +51,14 @@ class Decomposition(NamedTuple):
     stats: Stats
 
 
-def with_residuals(A: Operator, U: Array, s: Array, V: Array, image: Array) -> Triplets:
-    """Triplets with their residuals, from fresh products. `image` is A V."""
-    return Triplets(U, s, V, _residuals(U, s, V, image, A.rmatmat(U)))
-
-
-def _residuals(U: Array, s: Array, V: Array, image: Array, back: Array) -> Array:
-    """Returns the length of each triplet's two residuals together, from A V and Aᴴ U."""
-    return norm(jnp.stack([norm(image - U * s, 0), norm(back - V * s, 0)]), 0)
+def with_residuals(U: Array, s: Array, V: Array, image: Array, back: Array) -> Triplets:
+    """Returns the triplets with their residuals, from products `image` = A V, `back` = Aᴴ U."""
+    sides = jnp.stack([norm(image - U * s, 0), norm(back - V * s, 0)])
+    return Triplets(U, s, V, norm(sides, 0))
 
 
 def from_right_vectors(key: Array, A: Operator, V: Array, image: Array | None = None) -> Triplets:
-    """The triplets of orthonormal Ritz vectors V of AᴴA. `image` is A V, if that is at hand.
+    """Returns the triplets of orthonormal Ritz vectors V of AᴴA. `image` is A V, if known.
 
     A zero value gets a random left vector.
     """
@@ -72,12 +68,12 @@ def from_right_vectors(key: Array, A: Operator, V: Array, image: Array | None = 
     s = jnp.maximum((U.conj() * image).real.sum(0), 0)
     # A running minimum, which compiles sooner than `lax.cummin`.
     s = jnp.where(jnp.tri(len(s), dtype=bool), s[None], jnp.inf).min(1)
-    return with_residuals(A, U, s, V, image)
+    return with_residuals(U, s, V, image, A.rmatmat(U))
 
 
 @compiled
 def with_left_vectors(key: Array, A: Operator, found: Decomposition, tol: Any) -> Decomposition:
-    """Completes right vectors, and checks them on A itself."""
+    """Returns the decomposition with left vectors, and checked on A itself."""
     _, s, V, _ = found.triplets
     triplets = from_right_vectors(key, A, V)
     converged = found.converged & accurate(triplets, tol).all()
@@ -95,7 +91,7 @@ def rayleigh_ritz(key: Array, A: Operator, X: Array) -> tuple[Triplets, Array]:
     left, s, right = thin_svd(inner(Q, image))
     U, V = dot(Q, left), dot(X, right)
     back = A.rmatmat(U)
-    return Triplets(U, s, V, _residuals(U, s, V, dot(image, right), back)), back
+    return with_residuals(U, s, V, dot(image, right), back), back
 
 
 def accurate(found: Triplets, tol: Any) -> Array:

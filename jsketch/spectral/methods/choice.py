@@ -24,7 +24,7 @@ _CHEAP = 2e7  # below this, LAPACK is quicker than setting up anything else
 _SMALL = 48  # a side so short that the direct method is no dearer than Lanczos
 _NARROW = 128  # a side so short that all its values cost less than a few by Lanczos
 # With up to so many columns for each component, the left vectors that Lanczos checks, and their
-# copies, would take as much room as the sparse data made dense.
+# copies, would take as much memory as the sparse data made dense.
 FEW_TIMES_K = 6
 _LONG_BASIS = 2**25  # the most entries in a basis along the longer side of out-of-core data
 
@@ -35,7 +35,7 @@ class Method(NamedTuple):
     Attributes:
         name: a key of `decompose.METHODS`.
         adjoint: whether it runs on Aᴴ.
-        plan: that of Lanczos.
+        plan: the sizes for Lanczos, if the method runs it.
         triplets: whether the left vectors and the residuals are wanted too.
     """
 
@@ -65,6 +65,7 @@ def choose(
 
 
 def _in_memory(A: Operator, name: str, k: int, max_iters: int) -> list[Method]:
+    """Returns the cheapest method for data in memory, and any fallback that it needs."""
     m, n = sorted(A.shape)
     wide = A.shape[0] < A.shape[1]
     plan, lanczos_cost = _lanczos_cost(A, k, 2, max_iters, False)
@@ -99,7 +100,7 @@ def is_extended(A: Operator) -> bool:
 
 
 def _out_of_core(A: Operator, request: Request, name: str, k: int) -> list[Method]:
-    """Passes are the cost. A product with AᴴA takes one, and no memory for the rows."""
+    """Returns the methods with the fewest passes. A product with AᴴA takes one."""
     n, m = A.shape
     if math.isnan(request.norm):
         return [Method("not_finite", False)]
@@ -126,7 +127,7 @@ def first_pass_forms_gram(A: Operator, name: str, k: int) -> bool:
 
 
 def eigh_plan(A: Operator, name: str, k: int, max_iters: int, warm: bool) -> Plan | None:
-    """That of Lanczos, or None for LAPACK."""
+    """Returns the plan for Lanczos, or None if a dense eigendecomposition is cheaper."""
     n = A.shape[0]
     plan, cost = _lanczos_cost(A, k, 1, max_iters, warm)
     small = eigh_cost(n) < max(cost, _CHEAP) if A.is_dense else n <= _SMALL
@@ -157,12 +158,13 @@ def gram_cost(n: int, m: int) -> float:
 
 
 def step_budget(plan: Plan, max_iters: int) -> int:
-    """An iteration is as many steps as multiply a little over k vectors."""
+    """Returns the steps in `max_iters` iterations. Each multiplies a little over k vectors."""
     width = (plan.k + max(7, plan.k // 5) + 7) // 8 * 8
     return min(2**30, max_iters * math.ceil(width / plan.block))
 
 
 def _pass_cost(A: Operator, block: int, products: int) -> float:
+    """Returns the cost of so many `products` of A with a block of vectors."""
     if A.entries is None:
         return math.inf
     if A.is_dense:
@@ -175,7 +177,7 @@ def _pass_cost(A: Operator, block: int, products: int) -> float:
 def _lanczos_cost(
     A: Operator, k: int, products: int, max_iters: int, warm: bool, block_for: int | None = None
 ) -> tuple[Plan | None, float]:
-    """The plan, if there is room for one, and its cost with so many `products` in a step.
+    """Returns the plan for Lanczos, or None if A is too small, and its cost at `products` a step.
 
     The block is the one that suits `block_for` pairs, by default k.
     """
@@ -201,14 +203,14 @@ def _lanczos_cost(
 
 
 def _pairs_cost(A: Operator, k: int) -> float:
-    """Of k eigenpairs of the Gram matrix."""
+    """Returns the cost of k eigenpairs of the Gram matrix."""
     m = min(A.shape)
     partial = A.dtype.kind == "f" and on_kernels()
     return 3.0 * m**3 + (10 * k + 300) * m**2 if partial else eigh_cost(m)
 
 
 def _wide_blocks(n: int, k: int) -> Plan | None:
-    """With half as many vectors again as are wanted, a few passes suffice."""
+    """Returns a plan with blocks of 1.5 k vectors, for few passes, or None if n is too small."""
     block = (3 * k // 2 + 35) // 16 * 16
     blocks = min(5, (3 * n // 4 - block) // block)
     return Plan(k, block, block, block * (1 + blocks), 1) if blocks >= 3 else None

@@ -14,18 +14,15 @@ from jsketch.spectral.methods.choice import Method, choose
 from jsketch.stats import charged, tally
 
 
-def decompose(
-    key: Array, A: Operator, request: Request, name: str, k: int, max_iters: int, *, triplets: bool
-) -> Decomposition:
-    """The `k` leading singular triplets of A, or only the values and right vectors."""
-    A, request = stop_gradient((A, request))
-    return _decompose(key, A, request, name=name, k=k, max_iters=max_iters, triplets=triplets)
-
-
 @per_platform
-def _decompose(
+def decompose(
     key: Array, A: Operator, request: Request, *, name: str, k: int, max_iters: int, triplets: bool
 ) -> Decomposition:
+    """Returns the `k` leading singular triplets of A, or only the values and right vectors.
+
+    `name` is a `method=` argument. The result has no derivative.
+    """
+    A, request = stop_gradient((A, request))
     methods = choose(A, request, name, k, max_iters, triplets=triplets)
     attempts = [functools.partial(_attempt, key, A, request, method) for method in methods]
     return first_success(attempts, lambda found: found.converged)
@@ -34,6 +31,7 @@ def _decompose(
 def _attempt(
     key: Array, A: Operator, request: Request, method: Method, failed: Decomposition | None
 ) -> Decomposition:
+    """Returns what one method finds, charged with the products of the one that `failed`."""
     B = A.H if method.adjoint else A
     spent = [failed.stats.products] if failed else []
     # Where passes are the cost, even vectors that failed the check are worth starting from.
@@ -56,7 +54,13 @@ def _by_qr(key: Array, A: Operator, request: Request, *, method: Method) -> Deco
     R = DenseOperator(r_factor(A) if request.R is None else request.R)
     name = "auto" if method.plan else "direct"
     found = decompose(
-        key, R, Request(0.5 * request.tol), name, method.k, method.max_iters, triplets=False
+        key,
+        R,
+        Request(0.5 * request.tol),
+        name=name,
+        k=method.k,
+        max_iters=method.max_iters,
+        triplets=False,
     )
     found = found._replace(stats=tally("direct", A.shape[1] * (request.R is None)))
     return with_left_vectors(key, A, found, request.tol) if method.triplets else found

@@ -39,17 +39,18 @@ def leading_triplets(key: Array, A: Operator, k: int) -> tuple[Array, Array, Arr
 
 
 def consistent(found: Triplets, tol: Any) -> Array:
-    """The factorisation is backward stable, but an operator may not be the matrix that it gave."""
+    """Whether each residual is small. An operator's adjoint may not fit the matrix it gave."""
     s = found.s
     return found.residuals <= tol * s + epsilon(s) ** 0.5 * s[0]
 
 
 @compiled
 def directly(key: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
+    """Returns the decomposition from a factorisation of the whole matrix."""
     U, s, V = leading_triplets(key, A, method.k)
     converged = jnp.isfinite(s).all()
     if method.triplets:
-        triplets = with_residuals(A, U, s, V, A.matmat(V))
+        triplets = with_residuals(U, s, V, A.matmat(V), A.rmatmat(U))
         converged &= consistent(triplets, request.tol).all()
     else:
         triplets = Triplets(U if method.adjoint else None, s, V, None)

@@ -27,10 +27,10 @@ from jsketch.spectral.methods.check import (
 from jsketch.spectral.methods.choice import Method
 from jsketch.spectral.methods.gram_rounding import (
     PROBES,
+    allowed_shift,
     bias_is_harmless,
     measured_error,
     random_shift,
-    room,
     summation_bias,
 )
 from jsketch.spectral.methods.warm import warm_start
@@ -41,7 +41,7 @@ _PROBES_DRAW = 2**31  # a draw of the key that no step of Lanczos reaches
 
 
 def by_gram(key: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
-    """It forms G, unless the request has it."""
+    """Returns the decomposition from G, which is formed here unless the request has it."""
     tol = request.tol
     G, found = _from_gram(A if request.G is None else request.G, tol, k=method.k)
     found = confirmed(key, A, G, found, tol, summation_bias(A))
@@ -76,7 +76,7 @@ def by_implicit_gram(key: Array, A: Operator, request: Request, *, method: Metho
 
 @compiled
 def _from_gram(A: Operator | Array, tol: Any, *, k: int) -> tuple[Array, Decomposition]:
-    """G, which may be given in place of A, and what it says of A."""
+    """Returns G, and the values and right vectors from it. G may be given in place of A."""
     G = A.gram_matrix() if isinstance(A, Operator) else A
     allowed = tol + ROUNDING * epsilon(G)  # in s², once to the solver and once to G itself
     s, V = gram_pairs(G, k, allowed)
@@ -93,7 +93,7 @@ def _in_range(squares: Array) -> Array:
 def confirmed(
     key: Array, A: Operator, G: Array, found: Decomposition, tol: Any, bias: float
 ) -> Decomposition:
-    """What was found for G stays converged only if it holds for A. In doubt, that takes a pass."""
+    """Returns `found`, converged only if it holds for A as for G. In doubt, that takes a pass."""
     return unless(
         _is_certain(G, found, tol, bias), found, lambda: _after_probing(key, A, G, found, tol)
     )
@@ -101,23 +101,26 @@ def confirmed(
 
 @compiled
 def _is_certain(G: Array, found: Decomposition, tol: Any, bias: Any) -> Array:
+    """Whether the verdict on `found` stands without a comparison of G with the data."""
     _, s, V, _ = found.triplets
-    return ~found.converged | bias_is_harmless(G, V, room(s, tol, epsilon(s)), bias)
+    return ~found.converged | bias_is_harmless(G, V, allowed_shift(s, tol, epsilon(s)), bias)
 
 
 @compiled
 def _after_probing(
     key: Array, A: Operator, G: Array, found: Decomposition, tol: Any
 ) -> Decomposition:
+    """Returns `found`, converged only if random probes show that G is near enough to AᴴA."""
     _, s, V, _ = found.triplets
     probes = normal(key, (len(G), PROBES), G.dtype, _PROBES_DRAW)
-    holds = measured_error(A.gram, G, V, room(s, tol, epsilon(s)), probes) <= 1
+    holds = measured_error(A.gram, G, V, allowed_shift(s, tol, epsilon(s)), probes) <= 1
     return Decomposition(found.triplets, holds, charged(found.stats, 2 * PROBES))
 
 
 def _with_left(
     key: Array, A: Operator, G: Array | None, found: Decomposition, tol: Any
 ) -> Decomposition:
+    """Returns `found` with left vectors: from one pass if those are accurate, or else two."""
     if A.is_out_of_core and not found.converged:  # a pass would be wasted
         return found
     quick, suffices = _in_one_pass(A, G, found, tol)
@@ -130,7 +133,9 @@ def _with_left(
 def _in_one_pass(
     A: Any, G: Array | None, found: Decomposition, tol: Any
 ) -> tuple[Decomposition, Array]:
-    """With W = V / s, A W is nearly orthonormal, and one step of Cholesky QR makes it U.
+    """Returns `found` with left vectors, and whether a second pass would add nothing.
+
+    With W = V / s, A W is nearly orthonormal, and one step of Cholesky QR makes it U.
 
     G gives that step its products, to the accuracy of G. Without G, the same pass finds them.
     """

@@ -14,8 +14,8 @@ from jsketch.spectral.results import ROUNDING
 PROBES = 8
 
 
-def room(s: Any, tol: Any, eps: float) -> Any:
-    """Half of what each squared value may be off by."""
+def allowed_shift(s: Any, tol: Any, eps: float) -> Any:
+    """Returns half of the error that `tol` allows in each squared value."""
     slack = tol * s + ROUNDING * eps * s[0]
     return slack * s.clip(min=slack)
 
@@ -37,8 +37,8 @@ def summation_bias(A: Operator) -> float:
     return epsilon(A) * (min(n / 2, in_runs) if A.is_dense else n / 2)
 
 
-def bias_is_harmless(G: Any, V: Any, room: Any, bias: Any) -> Any:
-    """Whether an error E with |E| ≤ bias · |G| moves no value of the vectors V beyond its `room`.
+def bias_is_harmless(G: Any, V: Any, allowed: Any, bias: Any) -> Any:
+    """Whether an error E with |E| ≤ bias · |G| moves no value of V by more than `allowed`.
 
     |vᴴEv| ≤ bias · Σ rᵢ|vᵢ|², where rᵢ = Σⱼ |Gᵢⱼ| √(Gᵢᵢ/Gⱼⱼ). That is tested for each vector, and
     for what they leave of each axis, where E may have hidden a value.
@@ -48,19 +48,19 @@ def bias_is_harmless(G: Any, V: Any, room: Any, bias: Any) -> Any:
     r = bias * lengths * (abs(G) / (lengths + (lengths == 0))[None]).sum(1)
     kept = (r[:, None] * weights).sum(0)
     others = r * (1 - weights.sum(1))
-    return (kept <= room).all() & (others <= room[-1]).all()
+    return (kept <= allowed).all() & (others <= allowed[-1]).all()
 
 
 def measured_error(
-    times: Callable[[Any], Any], G: Any, V: Any, room: Any, probes: Any, dot: Any = dot
+    times: Callable[[Any], Any], G: Any, V: Any, allowed: Any, probes: Any, dot: Any = dot
 ) -> Any:
     """About the Frobenius norm of W (AᴴA − G) W, from one product `times(Z)` = AᴴA Z.
 
-    W⁻² has the eigenvalues `room` along V, and the last of them elsewhere. So a norm below one
-    leaves each value within its room. The product rounds far less than G along a small value,
+    W⁻² has the eigenvalues `allowed` along V, and the last of them elsewhere. So a norm below one
+    moves no value by more than that. The product rounds far less than G along a small value,
     since A Z is small there before the long sum begins.
     """
-    scales = room[:, None] ** -0.5
+    scales = allowed[:, None] ** -0.5
 
     def weighted(Z: Any) -> Any:
         along = dot(V.conj().T, Z)

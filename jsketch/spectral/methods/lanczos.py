@@ -4,6 +4,7 @@ Squaring hides values far below the largest. So each round ends with the check o
 next round, if any, deflates the large values that have converged.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -43,25 +44,25 @@ class _Round(NamedTuple):
 
 @compiled(in_stages=True)
 def by_lanczos(key: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
-    def iterate() -> Decomposition:
+    """Returns the triplets of the first round that passes the check, or else of the last."""
+
+    def rounds() -> Decomposition:
         # One round is the rule. Without the deflation it compiles a fifth sooner, but a traced
         # program would then hold Lanczos twice.
         scale, warm, first = _initial_state(
             key, A, request.tol, request.start, method=method, first_round=is_eager()
         )
+        step = functools.partial(_round, key, Scaled(A, scale), request.tol, warm, method=method)
+        return while_loop(lambda last: last.going, step, first).found
 
-        def one_round(last: _Round) -> _Round:
-            return _round(key, Scaled(A, scale), request.tol, warm, last, method=method)
-
-        return while_loop(lambda last: last.going, one_round, first).found
-
-    return itemwise(apart(A, key), iterate)
+    return itemwise(apart(A, key), rounds)
 
 
 @compiled
 def _initial_state(
     key: Array, A: Operator, tol: Any, start: Array | None, *, method: Method, first_round: bool
 ) -> tuple[Array, Warm | None, _Round]:
+    """Returns A's scale, what `start` gives, and the state before or after the `first_round`."""
     B = normalized(key, A.linearized())
     k = method.k
     warm = None if start is None else warm_start(key, B, tol, start, k)
@@ -85,6 +86,7 @@ def _initial_state(
 def _round(
     key: Array, B: Scaled, tol: Any, warm: Warm | None, last: _Round, *, method: Method
 ) -> _Round:
+    """Returns the state after Lanczos has run on what the deflated triplets leave of B."""
     B = Scaled(B.source.linearized(), B.scale)
     before = last.found.triplets
     s = before.s
@@ -112,7 +114,7 @@ def _round(
 
 
 def deflatable(found: Triplets, tol: Any, deflated: Array, least: Array) -> Array:
-    """How many leading triplets are accurate, far above `least`, and were in a round's sight."""
+    """Counts the leading triplets that are accurate, far above `least` and clear of rounding."""
     s = found.s
     visible = s > epsilon(s) ** 0.25 * s[deflated]
     return jnp.argmin(accurate(found, tol) & (s > 2 * least) & visible).astype(np.int32)
@@ -134,11 +136,8 @@ def _end_of_round(
     state: _Round,
     method: Method,
 ) -> _Round:
-    """Ends a round, with the check on A itself."""
-
-    def fresh() -> Triplets:
-        return from_right_vectors(key, B.source, pairs.vectors)
-
+    """Returns the state after a round, whose Ritz vectors are checked here on A itself."""
+    fresh = functools.partial(from_right_vectors, key, B.source, pairs.vectors)
     checked: Any = np.int32(method.k)
     if warm and len(warm.good) == method.k:  # if nothing better turned up, the check is at hand
         unchanged = warm.good.all() & pairs.converged & ~pairs.changed & (state.rounds == 0)

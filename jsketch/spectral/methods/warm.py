@@ -39,7 +39,10 @@ class _Steps(NamedTuple):
 
 
 def warm_start(key: Array, A: Operator, tol: Any, start: Array, k: int) -> Warm:
-    """Where each vector costs a product, the last of k is tried first, and may rule out all."""
+    """Returns the triplets in the span of `start`, and which of them meet `tol`.
+
+    Where each vector costs a product, the last of k is tried first, and may rule out all.
+    """
     start = jnp.where(jnp.isfinite(start), start, 0)
     width = start.shape[1]
     if A.entries is not None or A.is_out_of_core or width < max(k, 2):

@@ -29,7 +29,7 @@ from jsketch.stats import Stats, charged, sized, tally
 
 
 class PaddedSVD(NamedTuple):
-    """Both have the `converged` that the caller sees. Without left vectors, `svd.U` is None."""
+    """An SVD and its `Stats`, with their final `converged`. `svd.U` may be None."""
 
     svd: SVD
     stats: Stats
@@ -51,7 +51,7 @@ class Layout(NamedTuple):
 def capped_svd(
     key: Array, A: Operator, error: Any, tol: Any, layout: Layout, method: str, max_iters: int
 ) -> PaddedSVD:
-    """It is not differentiable. An `error` of NaN gives NaN."""
+    """Returns the triplets that `error` takes, with no derivative. An `error` of NaN gives NaN."""
     real = jnp.finfo(A.dtype).dtype
     error, tol = jnp.asarray(error, real), jnp.asarray(tol, real)
     A = stop_gradient(A)
@@ -135,7 +135,7 @@ def _from_all_values(key: Array, task: Task, layout: Layout, least: int) -> Padd
             return padded(Ranked(found, rank), B.scale, layout)
         image = B.matmat(V[:, :k])
         U = orthonormal(key, LEFT, image, None)
-        triplets = with_residuals(B, U, s[:k], V[:, :k], image)
+        triplets = with_residuals(U, s[:k], V[:, :k], image, B.rmatmat(U))
         holds = consistent(triplets, task.tol).all()
         found = Decomposition(triplets, holds, tally("direct", m + 2 * k))
         return padded(Ranked(found, jnp.where(holds, rank, m + 1)), B.scale, layout)

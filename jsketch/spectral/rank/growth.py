@@ -24,7 +24,7 @@ _STEPS = 2**20  # the first draw of the key that the steps use; the probes use t
 
 
 class Growth:
-    """Its steps are compiled once for each power of two that the basis passes."""
+    """A growing Krylov space. Its steps compile once for each power of two of its size."""
 
     def __init__(self, key: Array, A: Operator, block: int, total: float | None) -> None:
         self.key = key
@@ -92,7 +92,7 @@ class Growth:
         return bool(found.converged), bool(found.repeated)
 
     def vectors(self, count: int) -> Array:
-        """Those of the last spectrum."""
+        """Returns the first `count` Ritz vectors of the last spectrum."""
         Y = np.pad(self._Y[:, :count], ((0, len(self._space.H) - self.size), (0, 0)))
         return _combined(self._space.Q, Y.astype(self.A.dtype))
 

@@ -15,7 +15,7 @@ _DEVIATIONS = 4
 
 
 def most_blocks(m: int) -> int:
-    """Of probes of length m."""
+    """Returns the most blocks of probes of length m that a search may draw."""
     return min(1024, max(128, 2**26 // m)) // BLOCK
 
 

@@ -103,7 +103,7 @@ def _pairs(
     locked = _locked(key, task.A, before, last.deflated)
     captured = jnp.where(np.arange(plan.k, dtype=np.int32) < last.deflated, s**2, 0).sum()
     rest = Deflated(task.A, locked)
-    room = plan.k - last.deflated
+    most_new = plan.k - last.deflated
     probed = probes.probed(key, rest, _first_probe(last)) if task.total is None else None
 
     def wanted(space: KrylovDecomposition, values: Array) -> Array:
@@ -123,9 +123,9 @@ def _pairs(
         count = jnp.maximum(ranks.upper, last.least - last.deflated)
         count = jnp.where(only_faint, jnp.minimum(count, visible), count)
         # In a basis so large, the leading k Ritz values hold most of what they ever will.
-        seen = space.size >= min(2 * plan.k, plan.size)
-        hopeless = gives_up & seen & (jnp.minimum(count, ranks.lower) > room)
-        return jnp.where(hopeless, 0, jnp.clip(count, 1, room))
+        is_large = space.size >= min(2 * plan.k, plan.size)
+        hopeless = gives_up & is_large & (jnp.minimum(count, ranks.lower) > most_new)
+        return jnp.where(hopeless, 0, jnp.clip(count, 1, most_new))
 
     pairs = lanczos(
         key,

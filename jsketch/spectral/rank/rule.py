@@ -58,15 +58,17 @@ def rank_bounds(spectrum: RitzValues, error: Any, rounding: Any, locked: Any = 0
     allowed = error**2 * (locked + tails[0] + low)
     most_allowed = allowed + error**2 * (high - low)
     most = tails + high + margin
-    upper = first(most <= allowed)
-    lower = first(tails + low - margin <= most_allowed)
+    xp = tails.__array_namespace__()
+    upper, lower = first(xp.stack([most <= allowed, tails + low - margin <= most_allowed]))
     return RankBounds(tails[0] + high, allowed, most, upper, lower)
 
 
 def first(flags: Any) -> Any:
-    """The position of the first true flag, or else their number."""
+    """The position of the first true flag along the last axis, or else their number."""
     xp = flags.__array_namespace__()
-    return xp.argmax(xp.append(flags, True)).astype(np.int32)
+    return xp.argmax(xp.append(flags, np.ones((*flags.shape[:-1], 1), bool), -1), -1).astype(
+        np.int32
+    )
 
 
 def _tails(values: Any) -> Any:

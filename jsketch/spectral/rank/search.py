@@ -199,8 +199,8 @@ class Search:
         locked = _NONE  # the deflated values
         V = None  # and their vectors
         guess = None
-        while not guess and growth.size + block <= (room := (m - len(locked)) * 3 // 4):
-            growth.grow(min(room, growth.size + max(16, block, growth.size // 6)))
+        while not guess and growth.size + block <= (most := (m - len(locked)) * 3 // 4):
+            growth.grow(min(most, growth.size + max(16, block, growth.size // 6)))
             sums = _Sums(locked, growth.spectrum(), self.error, self.rounding)
             settled, visible = sums.progress(self.tol, epsilon(B), block)
             if sums.rank_upper <= min(visible, settled):

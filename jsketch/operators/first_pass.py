@@ -17,8 +17,8 @@ from jsketch.operators.centered import Centered, centered
 from jsketch.operators.out_of_core import OutOfCore
 
 
-class Survey(NamedTuple):
-    """The last two come from a first pass over out-of-core data, and are otherwise None.
+class Prepared(NamedTuple):
+    """A matrix that is ready to decompose. Only out-of-core data has `norm` and `G`.
 
     Attributes:
         A: the matrix, centred if that was asked for.
@@ -37,13 +37,14 @@ class Survey(NamedTuple):
         return (self.mean is not None) + (0 if self.G is None else 2 * len(self.G))
 
 
-def survey(A: Operator, *, centre: bool, gram: bool) -> Survey:
+def prepare(A: Operator, *, centre: bool, gram: bool) -> Prepared:
+    """Returns A, centred if `centre`. Out-of-core data takes a pass, which forms AᴴA if `gram`."""
     if isinstance(A, OutOfCore):
         return _first_pass(A, centre=centre, gram=gram)
-    return Survey(*centered(A)) if centre else Survey(A)
+    return Prepared(*centered(A)) if centre else Prepared(A)
 
 
-def _first_pass(A: OutOfCore, *, centre: bool, gram: bool) -> Survey:
+def _first_pass(A: OutOfCore, *, centre: bool, gram: bool) -> Prepared:
     """Each block is centred on its own mean, so nothing cancels however the rows are ordered.
 
     The scatter of those means is then added (Chan, Golub and LeVeque, 1983).
@@ -81,7 +82,7 @@ def _first_pass(A: OutOfCore, *, centre: bool, gram: bool) -> Survey:
         rest = jnp.asarray((mean - shift)[None], A.dtype)
         B = Centered(OutOfCore(A.reader, jnp.asarray(shift[None])), rest)  # type: ignore[assignment]
     size = size if math.isfinite(size) else math.nan
-    return Survey(
+    return Prepared(
         B, jnp.asarray(shift) if centre else None, size, jnp.asarray(narrow) if gram else None
     )
 
