@@ -35,7 +35,7 @@ from jsketch.spectral.methods.gram_rounding import (
 )
 from jsketch.spectral.methods.warm import warm_start
 from jsketch.spectral.results import ROUNDING
-from jsketch.stats import charged, tally
+from jsketch.stats import Stats, charged, tally
 
 _PROBES_DRAW = 2**31  # a draw of the key that no step of Lanczos reaches
 
@@ -94,9 +94,10 @@ def confirmed(
     key: Array, A: Operator, G: Array, found: Decomposition, tol: Any, bias: float
 ) -> Decomposition:
     """Returns `found`, converged only if it holds for A as for G. In doubt, that takes a pass."""
-    return unless(
-        _is_certain(G, found, tol, bias), found, lambda: _after_probing(key, A, G, found, tol)
+    converged, stats = unless(
+        _is_certain(G, found, tol, bias), found[1:], lambda: _after_probing(key, A, G, found, tol)
     )
+    return Decomposition(found.triplets, converged, stats)
 
 
 @compiled
@@ -109,12 +110,12 @@ def _is_certain(G: Array, found: Decomposition, tol: Any, bias: Any) -> Array:
 @compiled
 def _after_probing(
     key: Array, A: Operator, G: Array, found: Decomposition, tol: Any
-) -> Decomposition:
-    """Returns `found`, converged only if random probes show that G is near enough to AᴴA."""
+) -> tuple[Array, Stats]:
+    """Returns whether random probes show that G is near enough to AᴴA, and the new `Stats`."""
     _, s, V, _ = found.triplets
     probes = normal(key, (len(G), PROBES), G.dtype, _PROBES_DRAW)
     holds = measured_error(A.gram, G, V, allowed_shift(s, tol, epsilon(s)), probes) <= 1
-    return Decomposition(found.triplets, holds, charged(found.stats, 2 * PROBES))
+    return holds, charged(found.stats, 2 * PROBES)
 
 
 def _with_left(
@@ -161,4 +162,4 @@ def _cholesky_qr(T: Array, back: Array, s: Array, V: Array) -> tuple[Array, Arra
     R, inverse = cholesky(T)
     left = norm(R * s - jnp.diag(s), 0)
     right = norm(dot(back, inverse) - V * s, 0)
-    return inverse, jnp.hypot(left, right)
+    return inverse, norm(jnp.stack([left, right]), 0)

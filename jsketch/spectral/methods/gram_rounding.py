@@ -20,9 +20,14 @@ def allowed_shift(s: Any, tol: Any, eps: float) -> Any:
     return slack * s.clip(min=slack)
 
 
+def _diagonal(G: Any) -> Any:
+    """Returns G's real diagonal, as a slice. Under `vmap`, `diagonal` compiles to three loops."""
+    return G.reshape(-1)[:: len(G) + 1].real
+
+
 def random_shift(G: Any, V: Any, rounding: float) -> Any:
     """How far the eigenvalues move if |Eᵢⱼ| is `rounding` · √(GᵢᵢGⱼⱼ), with random signs."""
-    return rounding * (G.diagonal().real[:, None] * abs(V) ** 2).sum(0)
+    return rounding * (_diagonal(G)[:, None] * abs(V) ** 2).sum(0)
 
 
 def summation_bias(A: Operator) -> float:
@@ -43,7 +48,7 @@ def bias_is_harmless(G: Any, V: Any, allowed: Any, bias: Any) -> Any:
     |vᴴEv| ≤ bias · Σ rᵢ|vᵢ|², where rᵢ = Σⱼ |Gᵢⱼ| √(Gᵢᵢ/Gⱼⱼ). That is tested for each vector, and
     for what they leave of each axis, where E may have hidden a value.
     """
-    lengths = abs(G.diagonal()) ** 0.5
+    lengths = abs(_diagonal(G)) ** 0.5
     weights = abs(V) ** 2
     r = bias * lengths * (abs(G) / (lengths + (lengths == 0))[None]).sum(1)
     kept = (r[:, None] * weights).sum(0)
