@@ -23,7 +23,7 @@ def orthonormal(
     key: Array,
     draw: Any,
     Y: Array,
-    units: Any = 1,
+    units: float | None = 1,
     basis: Array | None = None,
     used: Any = None,
     *,
@@ -38,9 +38,9 @@ def orthonormal(
     """
     seed = draws(key, Y.shape[::-1], draw).seed()
     real = jnp.finfo(Y.dtype).dtype
-    units = np.zeros(0, real) if units is None else jnp.full(Y.shape[1], units, real)
+    unit: Any = np.array([] if units is None else [units], real)
     against = () if basis is None else (basis, jnp.int32(basis.shape[1] if used is None else used))
-    return kernel.orthonormal(Y, units, seed, *against, fixed=fixed)
+    return kernel.orthonormal(Y, unit, seed, *against, fixed=fixed)
 
 
 def range_basis(Y: Array) -> Array:

@@ -16,7 +16,7 @@ from jsketch.execution import cond, while_loop
 from jsketch.floats import magnitude
 from jsketch.linalg.bases import orthonormal
 from jsketch.linalg.products import Map, dot, inner
-from jsketch.linalg.stopping import RitzPairs, Verdict, product_rounding, ritz_pairs, ritz_test
+from jsketch.linalg.stopping import RitzPairs, Verdict, ritz_pairs, ritz_test
 
 
 class Plan(NamedTuple):
@@ -182,7 +182,7 @@ def lanczos(
         )
         count = wanted if chosen is None else chosen
         scores = score(ritz.values[:k])
-        margin = tol * abs(scores) + 8 * product_rounding(verdict.norm, deflated_norm)
+        margin = tol * abs(scores) + 8 * verdict.rounding
         gained = ((scores > run.before + margin) & (index[:k] < count)).any()
         again = verdict.converged & verdict.repeated & gained
         size = jnp.minimum(jnp.where(again, count, keep), space.size)
@@ -213,7 +213,7 @@ def lanczos(
         H = jnp.diag(jnp.pad(jnp.where(used, known.values[order], 0), (0, spare))).astype(dtype)
         before = before.at[: len(order)].set(jnp.where(used, score(known.values[order]), -np.inf))
         space = space._replace(Q=Q, H=H, size=size)
-    untested = RitzPairs(jnp.zeros((max_size + 1, max_size), dtype)), Verdict(jnp.zeros(3, real))
+    untested = RitzPairs(jnp.zeros((max_size + 1, max_size), dtype)), Verdict(jnp.zeros(4, real))
     first = _Cycle(space, *untested, jnp.int32(0) if callable(wanted) else None)
     run = while_loop(
         lambda run: ~run.cycle.verdict.converged & can_go_on(run.cycle),

@@ -46,7 +46,7 @@ class RitzPairs(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What the tests say of some Ritz pairs, as three numbers in one array."""
+    """What the tests say of some Ritz pairs, as four numbers in one array."""
 
     stacked: Array
 
@@ -64,14 +64,14 @@ class Verdict(NamedTuple):
         """Whether the whole block has found one wanted value, which may have more copies."""
         return self.stacked[2] > 0
 
+    @property
+    def rounding(self) -> Array:
+        """The rounding error of a product with a unit vector."""
+        return self.stacked[3]
+
     def overruled(self, where: Array, converged: bool) -> "Verdict":
         """Returns the verdict with this value of `converged`, if `where` holds."""
-        return Verdict(jnp.where(where & (np.arange(3) == 1), int(converged), self.stacked))
-
-
-def product_rounding(norm: Array, deflated_norm: Any) -> Array:
-    """The rounding error of a product with a unit vector."""
-    return epsilon(norm) * jnp.sqrt(jnp.maximum(norm, deflated_norm)) * jnp.sqrt(norm)
+        return Verdict(jnp.where(where & (np.arange(4) == 1), int(converged), self.stacked))
 
 
 def ritz_pairs(space: Any, *, by_magnitude: bool = False, growing: bool = False) -> RitzPairs:
@@ -142,11 +142,12 @@ def _test(stacked: Array, G: Array, start: Array, settings: Any, *, by_magnitude
     is_wanted = index < wanted
     top, depth = jnp.where(used, jnp.stack([values, -values]), -np.inf).max(1)
     norm = jnp.maximum(top, depth)
+    rounding = epsilon(norm) * jnp.sqrt(jnp.maximum(norm, deflated_norm)) * jnp.sqrt(norm)
 
     # From here on, all is in units of the space's scale.
     theta = values / scale
     scores = abs(theta) if by_magnitude else theta
-    floor = floor * product_rounding(norm, deflated_norm) / scale
+    floor = floor * rounding / scale
     allowed = tol * abs(theta) + floor
     threshold = (scores + allowed)[wanted - 1]  # an eigenvalue beyond this must not be missed
 
@@ -177,7 +178,7 @@ def _test(stacked: Array, G: Array, start: Array, settings: Any, *, by_magnitude
     failing = is_wanted & ~((residuals <= allowed) & (none_nearby | ~inexact | enough_steps))
     unfinished, repeated = jnp.stack([failing, used & clustered & (scores > threshold)]).any(1)
     converged = ~unfinished & (none_beyond | enough_steps) & (size >= wanted)
-    return jnp.stack([norm, converged, repeated], dtype=norm.dtype)
+    return jnp.stack([norm, converged, repeated, rounding], dtype=norm.dtype)
 
 
 def _least_overlap(b: int) -> float:
@@ -196,10 +197,10 @@ _pairs_kernel = Kernel(
 )
 _test_kernel = Kernel(
     "ritz_test",
-    shape=lambda *_, by_magnitude: (3,),
+    shape=lambda *_, by_magnitude: (4,),
     fallback=_test,
     native=lambda *operands, **order: library.call(
-        "ritz_test", (3,), operands[0].dtype, *operands, **order
+        "ritz_test", (4,), operands[0].dtype, *operands, **order
     ),
     linear=False,
 )

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jsketch.execution import blocks, compiled, cond, is_eager, platform
 from jsketch.inputs import Sparse
+from jsketch.kernels.products import norms
 from jsketch.linalg import square
 from jsketch.operators.base import Adjoint, Operator
 from jsketch.operators.centered import Centered, Shifted
@@ -16,7 +17,7 @@ from jsketch.operators.stored import DenseOperator, SparseOperator
 
 
 def squared_norm(A: Operator, scale: Any) -> Any:
-    """That of A / scale, or None if A is known only through products.
+    """Returns ‖A / scale‖², or None if A is known only through products.
 
     An eager call adds it up on the host, in float64.
     """
@@ -91,7 +92,11 @@ def _ascending(major: Array, minor: Array, stored: Array) -> Array:
 
 
 @compiled
-def _of_rows(A: Operator, shift: Array | None, scale: Any) -> Array:
+def _of_rows(A: DenseOperator, shift: Array | None, scale: Any) -> Array:
+    """Returns the squared lengths of the rows of (A − shift) / scale, for a dense A."""
+    if shift is None and isinstance(A.data, Array) and norms.has_kernel(A.data, 1):
+        return square(norms.norm(A.data, 1) * (1 / scale))
+
     def part(first: Any, count: int) -> Array:
         index = first + jnp.arange(count)
         M = A.rows(index) if count < A.shape[0] else A.todense()

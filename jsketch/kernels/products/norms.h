@@ -1,4 +1,4 @@
-// Euclidean norms along an axis, with no overflow, on one thread. See norms.py.
+// Euclidean norms along an axis, with no overflow. See norms.py.
 #pragma once
 
 #include "runtime/simd.h"
@@ -48,11 +48,13 @@ void column_norms(const T* x, int64_t n, int64_t width, T* out) {
 }
 
 template <typename T>
-void norms(const AxisMap& p, Pool&) {
-  for (int64_t o = 0; o < p.outer; ++o) {
+void norms(const AxisMap& p, Pool& pool) {
+  auto one = [&](int64_t o, void*) {
     column_norms(static_cast<const T*>(p.in) + o * p.d * p.inner, p.d, p.inner,
                  static_cast<T*>(p.out) + o * p.inner);
-  }
+  };
+  if (p.outer * p.d * p.inner > 1 << 20) return parallel(pool, p.outer, 0, one);
+  for (int64_t o = 0; o < p.outer; ++o) one(o, nullptr);
 }
 
 }  // namespace

@@ -16,7 +16,7 @@ from jsketch.kernels.runtime import library
 from jsketch.kernels.runtime.primitive import Kernel
 from jsketch.kernels.runtime.zero_copy import on_kernels
 
-_MOST_ENTRIES = 2**20  # the kernel has one thread for each item of a batch
+_MOST_ENTRIES = 2**20  # past this, the kernel must have rows to share among threads
 
 
 def _fallback(x: Array, *, axis: int) -> Array:
@@ -39,9 +39,15 @@ _kernel: Kernel = Kernel(
 )
 
 
+def has_kernel(x: Array, axis: int) -> bool:
+    """Whether the kernel takes the norms of x along this axis."""
+    many_long_rows = x.ndim == 2 and axis == 1 and min(x.shape) >= 64
+    fits = 0 < x.size <= _MOST_ENTRIES or many_long_rows
+    return x.dtype in (jnp.float32, jnp.float64) and fits and on_kernels()
+
+
 def _along(x: Array, axis: int) -> Array:
-    suits = x.dtype in (jnp.float32, jnp.float64) and 0 < x.size <= _MOST_ENTRIES and on_kernels()
-    return (_kernel if suits else _fallback)(x, axis=axis)
+    return (_kernel if has_kernel(x, axis) else _fallback)(x, axis=axis)
 
 
 _differentiable = jax.custom_jvp(_along, nondiff_argnums=(1,))

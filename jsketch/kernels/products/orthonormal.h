@@ -69,8 +69,11 @@ class Orthonormalizer {
   // The result becomes the input, in its units, plus `level` times a Gaussian sketch's transpose.
   void load_input(T level) const {
     const T *in = static_cast<const T*>(p_.in), *units = static_cast<const T*>(p_.units);
-    if (!units) column_norms(in, n_, b_, scales_), units = scales_;
-    for (int64_t j = 0; j < b_; ++j) scales_[j] = units[j] == 0 ? 0 : 1 / units[j];
+    if (!units) column_norms(in, n_, b_, scales_);
+    for (int64_t j = 0; j < b_; ++j) {
+      const T unit = units ? *units : scales_[j];
+      scales_[j] = unit == 0 ? 0 : 1 / unit;
+    }
     if (level != 0) {
       auto* columns = reinterpret_cast<uint32_t*>(out_);
       for (int64_t i = 0; i < n_; ++i) columns[i] = i;

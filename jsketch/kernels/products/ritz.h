@@ -29,7 +29,7 @@ void ritz_pairs(const Ritz& p, Pool& pool) {
   });
 }
 
-// From the result of `ritz_pairs` to three numbers: the norm, `converged` and `repeated`.
+// From the result of `ritz_pairs` to the four numbers of a `Verdict`.
 template <typename T>
 class RitzTest {
  public:
@@ -52,8 +52,9 @@ class RitzTest {
       top = values_[j] > top ? values_[j] : top, bottom = values_[j] < bottom ? values_[j] : bottom;
     }
     const double norm = top > -bottom ? top : -bottom;
-    floor_ = p_.floor * kEpsilon<T> * __builtin_sqrt(__builtin_fmax(norm, p_.deflated_norm)) *
-             __builtin_sqrt(norm) / p_.scale;
+    const double rounding =
+        kEpsilon<T> * __builtin_sqrt(__builtin_fmax(norm, p_.deflated_norm)) * __builtin_sqrt(norm);
+    floor_ = p_.floor * rounding / p_.scale;
     const double threshold = score(p_.wanted - 1) + allowed(p_.wanted - 1);
 
     for (int64_t j = 0; j < m_; ++j) residuals_[j] = __builtin_sqrt(squared_image(ends_ + j, m_));
@@ -72,7 +73,7 @@ class RitzTest {
     }
     for (int64_t j = 0; j < p_.size; ++j) repeated |= clustered(j) && score(j) > threshold;
     T* out = static_cast<T*>(p_.out);
-    out[0] = norm, out[1] = converged, out[2] = repeated;
+    out[0] = norm, out[1] = converged, out[2] = repeated, out[3] = rounding;
   }
 
  private:

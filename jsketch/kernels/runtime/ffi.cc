@@ -217,12 +217,12 @@ ffi::Error gram_pairs(const Call& call) {
   return call.launch(&Kernels::gram_pairs, p, g.count);
 }
 
-// (Y, units, seed), and perhaps (basis, used). The units may be empty.
+// (Y, units, seed), and perhaps (basis, used). The units are one number, or none.
 ffi::Error orthonormal(const Call& call) {
   const Array &in = call.in[0], &units = call.in[1], &basis = call.in[3], &used = call.in[4];
   REQUIRE(call.operands == 3 || call.operands == 5);
   REQUIRE(in.is_like(call.out) && in.rank == 2 && call.out.count == in.count);
-  REQUIRE(units.is_like(in) && (units.count == in.shape[1] || units.count == 0));
+  REQUIRE(units.is_like(in) && units.count <= 1);
   Columns p = {};
   p.in = in.data, p.units = units.count ? units.data : nullptr, p.out = call.out.data;
   p.n = in.shape[0], p.width = in.shape[1];
@@ -267,7 +267,7 @@ ffi::Error ritz_pairs(const Call& call) {
 // (pairs, G, start, settings)
 ffi::Error ritz_test(const Call& call) {
   const Array &pairs = call.in[0], &g = call.in[1], &start = call.in[2], &settings = call.in[3];
-  REQUIRE(call.operands == 4 && call.out.count == 3);
+  REQUIRE(call.operands == 4 && call.out.count == 4);
   for (int i = 0; i < 4; ++i) REQUIRE(call.in[i].is_like(call.out));
   REQUIRE(start.rank == 2 && settings.count == 9);
   const int64_t m = start.shape[0], b = start.shape[1];
