@@ -90,7 +90,7 @@ def test_left_vectors_from_the_gram_matrix_are_checked():
         assert found.converged == converged
 
 
-def test_the_polar_factor_of_a_value_too_small_for_the_steps():
+def test_the_polar_factor_of_a_value_too_small_for_the_steps(either_path):
     polar = jax.jit(to_rounding)
     for least in (0.03, 0.01, 1e-4):
         assert_close(polar(np.diag(np.float32([1, 0.5, least]))), np.eye(3))

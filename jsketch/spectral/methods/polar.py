@@ -27,7 +27,7 @@ from jsketch.linalg import dot, epsilon, gram, inner, norm, with_derivative_of
 from jsketch.linalg.polar_express import Step, schedule
 
 _LEAST = 0.02  # of the scaled values: in float32, five steps take it to one
-_NARROW = 4  # columns, up to which the kernel's SVD is faster than the steps
+_NARROW = 6  # columns, up to which the kernel's SVD is as fast as the steps
 _GROUP = 3  # steps on one Gram matrix, each of which magnifies its rounding up to 16 times
 
 
