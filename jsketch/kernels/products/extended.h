@@ -11,9 +11,11 @@
 namespace jsketch {
 namespace {
 
-// Calls body(G) with the Gram matrix of [A B], where B has `extra` columns.
+// Calls body(G) with the Gram matrix of [A B], where B has `extra` columns. Any `weights`
+// multiply the rows.
 template <typename Body>
-void with_extended_gram(const Extended& p, int64_t extra, Pool& pool, const Body& body) {
+void with_extended_gram(const Extended& p, int64_t extra, Pool& pool, const double* weights,
+                        const Body& body) {
   using S = Slab<double>;
   const Tall& a = p.a;
   const int64_t own = a.backward ? a.m : a.n, order = own + extra;
@@ -44,6 +46,9 @@ void with_extended_gram(const Extended& p, int64_t extra, Pool& pool, const Body
           if (j < right) store(to + j, Vec<double>{});
           for (; j < min(own, right); ++j) to[j] = row[j * across] - means[j] - level;
           for (; j < min(order, right); ++j) to[j] = more[k * extra + j - own];
+          for (j = s * S::kWidth; weights && j < min(order, right); j += S::L) {
+            store(to + j, load(to + j) * weights[k]);
+          }
         }
       }
     };
@@ -54,33 +59,46 @@ void with_extended_gram(const Extended& p, int64_t extra, Pool& pool, const Body
 
 // The `a.width` leading right singular vectors of A, or of A^T unless `a.backward`, and the values.
 inline void singular_pairs(const Extended& p, Pool& pool) {
-  with_extended_gram(p, 0, pool, [&](double* g) {
+  with_extended_gram(p, 0, pool, nullptr, [&](double* g) {
     const int64_t n = p.a.backward ? p.a.m : p.a.n;
     LeadingPairs<double, float>{g, n, p.a.width, 1e-6, static_cast<float*>(p.a.out), pool}.run();
   });
+}
+
+// Adds a ridge to the first d rows of a Gram matrix, and scales its first d columns to lengths near
+// one. `scales` become the powers of two that they were divided by, or NaN if they are not finite.
+inline void equilibrate(double* g, int64_t d, int64_t order, double ridge, double unit,
+                        double* scales) {
+  for (int64_t j = 0; j < d; ++j) {
+    const double entry = g[j * order + j] += ridge;
+    scales[j] = 1 / (magnitude(__builtin_sqrt(entry) / unit) * unit) + 0 * entry;
+  }
+  for (int64_t i = 0; i < d; ++i) {
+    for (int64_t j = 0; j < d; ++j) g[i * order + j] *= scales[i] * scales[j];
+    for (int64_t j = d; j < order; ++j) g[i * order + j] *= scales[i];
+  }
+  for (int64_t j = 0; j < d; ++j) scales[j] = 1 / scales[j];
+}
+
+// From the d rows of [G C], where C has `width` columns and G = R^T R: r = [R, R^-T C], x = G^-1 C.
+inline void cholesky_solve(const double* g, int64_t d, int64_t width, double* r, double* x) {
+  const int64_t order = d + width;
+  shifted_cholesky(g, d, order, 1, r);
+  for (int64_t i = 0; i < d; ++i) memcpy(x + i * width, r + i * order + d, width * sizeof *x);
+  if (width) solve_in_place(r, d, order, x, width, false);
 }
 
 // With Q R = [A / scale; sqrt(ridge) I] D^-1, for powers of two D near the lengths of the columns,
 // the rows of the result are [R, R^-1, Q^T B, R^-1 Q^T B, D].
 inline void least_squares(const Extended& p, Pool& pool) {
   const int64_t d = p.a.backward ? p.a.m : p.a.n, width = p.a.width, order = d + width;
-  with_extended_gram(p, width, pool, [&](double* g) {
-    with_buffer(pool, (2 * d * order + order) * sizeof(double), [&](void* memory) {
+  with_extended_gram(p, width, pool, nullptr, [&](double* g) {
+    with_buffer(pool, (2 * d * order + d) * sizeof(double), [&](void* memory) {
       double *r = static_cast<double*>(memory), *inverse = r + d * order, *x = inverse + d * d;
-      double* units = x + d * width;
-      for (int64_t j = 0; j < order; ++j) {
-        double& entry = g[j * order + j];
-        if (j < d) entry += p.ridge * p.scale * p.scale;
-        units[j] = j < d ? 1 / (magnitude(__builtin_sqrt(entry) / p.scale) * p.scale) : 1;
-        units[j] += 0 * entry * (j < d);
-      }
-      for (int64_t i = 0; i < d; ++i) {
-        for (int64_t j = 0; j < order; ++j) g[i * order + j] *= units[i] * units[j];
-      }
-      shifted_cholesky(g, d, order, 1, r);
+      double* scales = x + d * width;
+      equilibrate(g, d, order, p.ridge * p.scale * p.scale, p.scale, scales);
+      cholesky_solve(g, d, width, r, x);
       invert(r, d, order, inverse);
-      for (int64_t i = 0; i < d; ++i) memcpy(x + i * width, r + i * order + d, width * sizeof *x);
-      if (width) solve_in_place(r, d, order, x, width, false);
       float* to = static_cast<float*>(p.a.out);
       auto append = [&](const double* from, int64_t count) {
         for (int64_t j = 0; j < count; ++j) *to++ = from[j];
@@ -88,7 +106,7 @@ inline void least_squares(const Extended& p, Pool& pool) {
       for (int64_t i = 0; i < d; ++i) {
         append(r + i * order, d), append(inverse + i * d, d);
         append(r + i * order + d, width), append(x + i * width, width);
-        *to++ = 1 / (units[i] * p.scale);
+        *to++ = scales[i] / p.scale;
       }
     });
   });

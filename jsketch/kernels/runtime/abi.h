@@ -177,6 +177,7 @@ struct Kernels {
   void (*gram_pairs)(const Leading&, Pool&);
   void (*singular_pairs)(const Extended&, Pool&);
   void (*least_squares)(const Extended&, Pool&);
+  void (*pseudoinverse)(const Extended&, Pool&);
   void (*distances)(const Pairs&, Pool&);
   void (*definite_solve)(const Definite&, Pool&);
   void (*definite_logdet)(const Definite&, Pool&);

@@ -192,9 +192,7 @@ ffi::Error singular_pairs(const Call& call) {
 }
 
 // (A, B, scale, ridge)
-ffi::Error least_squares(const Call& call) {
-  Extended p = {};
-  Data a;
+ffi::Error describe(const Call& call, Data& a, Extended& p) {
   TRY(describe(call, 4, a, p.a));
   const Array &b = call.in[1], &out = call.out;
   REQUIRE(out.type == ffi::F32 && b.is_like(out) && b.rank == 2);
@@ -202,9 +200,26 @@ ffi::Error least_squares(const Call& call) {
   for (int i : {2, 3}) REQUIRE(call.in[i].is_like(out) && call.in[i].count == 1);
   p.a.in = b.data, p.a.width = b.shape[1];
   p.scale = call.in[2].number(0), p.ridge = call.in[3].number(0);
-  REQUIRE(b.shape[0] * d == a.count && out.shape[0] == d &&
-          out.shape[1] == 2 * (d + p.a.width) + 1);
+  REQUIRE(b.shape[0] * d == a.count);
+  return ffi::Error::Success();
+}
+
+ffi::Error least_squares(const Call& call) {
+  Extended p = {};
+  Data a;
+  TRY(describe(call, a, p));
+  const int64_t d = p.a.backward ? p.a.m : p.a.n;
+  REQUIRE(call.out.shape[0] == d && call.out.shape[1] == 2 * (d + p.a.width) + 1);
   return call.launch(&Kernels::least_squares, p, a.count);
+}
+
+ffi::Error pseudoinverse(const Call& call) {
+  Extended p = {};
+  Data a;
+  TRY(describe(call, a, p));
+  const int64_t d = p.a.backward ? p.a.m : p.a.n;
+  REQUIRE(call.out.count == d * (2 * d + p.a.width + 2) + a.count / d + 4);
+  return call.launch(&Kernels::pseudoinverse, p, a.count);
 }
 
 // (G, tol)
@@ -392,6 +407,7 @@ EXPORT(scale_columns, scale_columns);
 EXPORT(gram_pairs, gram_pairs);
 EXPORT(singular_pairs, singular_pairs);
 EXPORT(least_squares, least_squares);
+EXPORT(pseudoinverse, pseudoinverse);
 EXPORT(distances, distances);
 EXPORT(definite_solve, definite<&Kernels::definite_solve>);
 EXPORT(definite_logdet, definite<&Kernels::definite_logdet>);

@@ -7,6 +7,7 @@
 #include "products/leading.h"
 #include "products/norms.h"
 #include "products/orthonormal.h"
+#include "products/pseudoinverse.h"
 #include "products/ritz.h"
 #include "products/signs.h"
 #include "products/small.h"
@@ -28,17 +29,18 @@ namespace {
 
 template <typename T>
 constexpr Kernels kernels() {
-  return {sparse_sign<T>,    hadamard<T>,        hadamard_sketch<T>,
-          rotation<T>,       tiled<T>,           dense_block<T>,
-          coo_product<T>,    coo_gram<T>,        coo_sparse_sign<T>,
-          coo_hadamard<T>,   coo_tiled<T>,       tall_product<T>,
-          gram_matrix<T>,    take_rows<T>,       orthonormal<T>,
-          norms<T>,          cholesky<T>,        cholesky_factor<T>,
-          asymmetry<T>,      substitute<T>,      eigenvalues<T>,
-          eigh<T>,           ritz_pairs<T>,      ritz_test<T>,
-          column_signs<T>,   scale_columns<T>,   gram_pairs<T>,
-          singular_pairs,    least_squares,      distances<T>,
-          definite_solve<T>, definite_logdet<T>, svd<T>};
+  return {sparse_sign<T>,  hadamard<T>,       hadamard_sketch<T>,
+          rotation<T>,     tiled<T>,          dense_block<T>,
+          coo_product<T>,  coo_gram<T>,       coo_sparse_sign<T>,
+          coo_hadamard<T>, coo_tiled<T>,      tall_product<T>,
+          gram_matrix<T>,  take_rows<T>,      orthonormal<T>,
+          norms<T>,        cholesky<T>,       cholesky_factor<T>,
+          asymmetry<T>,    substitute<T>,     eigenvalues<T>,
+          eigh<T>,         ritz_pairs<T>,     ritz_test<T>,
+          column_signs<T>, scale_columns<T>,  gram_pairs<T>,
+          singular_pairs,  least_squares,     pseudoinverse,
+          distances<T>,    definite_solve<T>, definite_logdet<T>,
+          svd<T>};
 }
 
 }  // namespace

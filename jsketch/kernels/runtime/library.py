@@ -42,6 +42,7 @@ TARGETS = (
     "gram_pairs",
     "singular_pairs",
     "least_squares",
+    "pseudoinverse",
     "distances",
     "definite_solve",
     "definite_logdet",
