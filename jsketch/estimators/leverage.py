@@ -8,7 +8,7 @@ from jsketch import inputs
 from jsketch.estimators.lengths import coordinates
 from jsketch.execution import compiled, cond, entry_point, stop_gradient
 from jsketch.least_squares.preconditioner import Factor, factorize
-from jsketch.least_squares.sketching import require_room, row_sketch, sketch_rows
+from jsketch.least_squares.sketching import check_sketch_size, choose, row_sketch, sketch_rows
 from jsketch.linalg import cholesky, dot, inner, reciprocal, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.bands import by_rows, folded, takes_bands
@@ -45,7 +45,7 @@ def leverage_scores(key: Array, A: MatrixLike, *, queries: int) -> Array:
     """
     key = inputs.key(key)
     A = as_operator("A", A)
-    require_room(A if A.shape[0] >= A.shape[1] else A.H)
+    check_sketch_size(A if A.shape[0] >= A.shape[1] else A.H)
     return _leverage(key, A, queries=inputs.integer("queries", queries))
 
 
@@ -76,14 +76,11 @@ def _leverage(key: Array, A: Operator, *, queries: int) -> Array:
     real = jnp.finfo(A.dtype).dtype
     nothing = np.zeros((tall.shape[0], 0), A.dtype)
     one = np.ones((), real)
-    factor = factorize(
-        subkey(key, 0),
-        Scaled(fixed, jnp.asarray(one)),
-        nothing,
-        0 * one,
-        sketch_rows(tall),
-        by_cholesky=False,
-    )
+    plan = choose(tall, nothing, None, None)
+    t = sketch_rows(tall)  # `_scores` takes the same sketch
+    plan = plan._replace(t=t, extended=plan.extended and t == plan.t)
+    scaled = Scaled(fixed, jnp.asarray(one))
+    factor = factorize(subkey(key, 0), scaled, nothing, 0 * one, plan, by_cholesky=False)
     return _scores(key, A, factor, queries=queries)
 
 
@@ -95,7 +92,7 @@ def _scores(key: Array, A: Operator, factor: Factor, *, queries: int) -> Array:
     if n < d:  # the range is all of the space but the null space of Aᴴ
         return 1 - square(factor.null).sum(1) + 0 * factor.scales.sum()
     t = sketch_rows(A)
-    A = A if factor.cap is None else Weighted(A, factor.cap.weights)
+    A = A if factor.heavy is None else Weighted(A, factor.heavy.weights)
     # P is held constant. Whitening again is what carries the derivative.
     if queries >= d or t == n:
         return _exactly(A, P, live)

@@ -9,8 +9,8 @@ from jax import Array
 
 from jsketch.execution import derivative_rule, per_platform
 from jsketch.kernels.runtime.zero_copy import on_kernels
-from jsketch.least_squares.normal_equations import is_wide, normal_product, preconditioned_solve
-from jsketch.least_squares.plain_cg import MOST_STEPS
+from jsketch.least_squares.iteration import normal_product, preconditioned_solve
+from jsketch.least_squares.sketching import MOST_STEPS, is_wide
 from jsketch.linalg import dot, epsilon, implicit_solve, inner, norm, tangent_of
 from jsketch.linalg.implicit import instantiated
 from jsketch.operators import Operator
@@ -20,15 +20,13 @@ from jsketch.operators import Operator
 def differentiable(
     exact: bool, A: Operator, b: Array, ridge: Array, P: Array, null: Array, x: Array
 ) -> Array:
-    """The solution `x`, with its derivatives in `A`, `b` and `ridge`.
-
-    `exact` says that on the kernels P is the exact factor of A, and needs no iteration.
-    """
+    """Returns x, with its derivatives in A, b and `ridge`."""
     return x
 
 
 @per_platform
 def _preconditioned(A: Operator, ridge: Array, P: Array, B: Array, *, exact: bool) -> Array:
+    """Returns G⁻¹ B. If `exact`, the kernel's P needs no iteration."""
     g = inner(P, B)
     if exact and on_kernels():
         return dot(P, g)

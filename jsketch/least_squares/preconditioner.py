@@ -1,119 +1,94 @@
 """From a sketch of a tall matrix A to a P that makes A P nearly orthonormal.
 
-P is the inverse of the R factor of the sketch. Cholesky, Householder QR and the SVD are tried in
-that order, each dearer and surer than the last. For float32 on CPU, `reduced` gets the QR step's R
-from the Gram matrix in float64.
+P is the inverse of the sketch's R factor, by Cholesky where that is safe and otherwise by QR. If R
+is singular to working precision, `_revealing_rank` takes over, which suits any matrix. On CPU, a
+kernel does all this for a float32 matrix that is factored whole.
 """
 
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jsketch.execution import compiled, first_success
 from jsketch.kernels.products import small
-from jsketch.kernels.products.least_squares import reduced
-from jsketch.least_squares.heavy_rows import RowWeights, cap, no_cap
-from jsketch.least_squares.null_space import null_space
-from jsketch.least_squares.rank import numerical_rank
-from jsketch.least_squares.sketching import is_exact, rounding, row_sketch
-from jsketch.linalg import (
-    dot,
-    epsilon,
-    gram,
-    inner,
-    norm,
-    reciprocal,
-    scaled_cholesky,
-)
-from jsketch.operators import DenseOperator
+from jsketch.kernels.products.least_squares import pseudoinverse, reduced
+from jsketch.least_squares.heavy_rows import HeavyRows, no_heavy_rows, weigh_rows
+from jsketch.least_squares.rank import null_space, numerical_rank
+from jsketch.least_squares.sketching import Strategy, is_wide, rounding, row_sketch, tall_side
+from jsketch.linalg import dot, epsilon, gram, inner, magnitude, norm, reciprocal, scaled_cholesky
+from jsketch.operators import DenseOperator, Operator
 from jsketch.operators.derived import Scaled, Weighted
+from jsketch.sketches import Sketch
+
+_MOST_DISTORTION = 100  # by a user's sketch; the stopping tests then err by at most its square root
 
 
 class Factor(NamedTuple):
-    """What factoring A with √ridge I below it gives, once its heavy rows are down-weighted.
+    """What factoring A with √ridge I below it gives, once its heavy rows are down-weighted."""
 
-    Attributes:
-        inverse: (d, d). The first `rank` columns of A · inverse are nearly orthonormal, and the
-            rest are zero. All are orthogonal to the null space.
-        null: (d, d), an orthonormal basis of the null space, filled up with zeros.
-        rank: the numerical rank.
-        scales: (d,), the sizes of the columns.
-        solution: the minimum-norm solution of the sketched problem.
-        resolved: whether the factorisation resolved all `rank` directions.
-        cap: how rows were down-weighted, or None.
-        products: of A with a vector, that all this took.
-    """
-
-    inverse: Array
-    null: Array
+    inverse: Array  # P, of shape (d, d), with `rank` columns orthogonal to the null space and zeros
+    null: Array  # (d, d), an orthonormal basis of the null space, filled up with zeros
     rank: Array
-    scales: Array
-    solution: Array
-    resolved: Array
-    cap: RowWeights | None
-    products: Any
-
-
-def no_factor(shape: tuple[int, int], x: Array) -> Factor:
-    """What stands for the factor of a well-conditioned matrix in a traced program."""
-    real = jnp.ones(shape[1], jnp.finfo(x.dtype).dtype)
-    columns = x.shape[1] if len(x) == shape[1] else 0  # a wide problem's factor solves nothing
-    scales = real * math.sqrt(shape[0] / shape[1])  # since the rows have about unit length
-    identity = jnp.eye(shape[1], dtype=x.dtype)
-    found = _full_rank(identity, scales, x[: shape[1], :columns], jnp.bool(True))
-    return found._replace(cap=no_cap(shape, real))
+    scales: Array  # (d,), the sizes of the columns
+    solution: Array  # the minimum-norm solution of the sketched problem
+    resolved: Array  # whether the factorisation resolved all `rank` directions
+    heavy: HeavyRows | None
+    products: Any  # of A with a vector, that all this took
 
 
 def factorize(
-    key: Array, A: Scaled, b: Any, ridge: Any, t: int, *, by_cholesky: bool, one_pass: bool = False
+    key: Array, A: Scaled, b: Any, ridge: Any, plan: Strategy, *, by_cholesky: bool = True
 ) -> Factor:
-    """`b` has as many rows as `A`, and may have no columns. Nothing here is differentiated.
+    """Sketches and factors the tall side of A. Nothing here is differentiated.
 
-    `by_cholesky` allows Cholesky where it is safe. It is several times faster than QR, and
-    as good for a preconditioner, but its solution is only a starting point.
+    Cholesky is several times faster than QR, and as good for a preconditioner. But its solution is
+    only a starting point, so it is tried only on a sketch that an iteration follows.
     """
-    whole = t == A.shape[0] and A.dtype == b.dtype
-    if whole and isinstance(A.source, DenseOperator):
+    if is_wide(A):  # its adjoint has no right-hand side
+        A, b = Scaled(A.source.H, A.scale), np.zeros((A.shape[1], 0), b.dtype)
+    whole = plan.t == A.shape[0]
+    if whole and A.dtype == b.dtype and isinstance(A.source, DenseOperator):
         B, rhs = A.source.data, b
     else:
-        B, rhs = _sketched(key, A, b, t=t, one_pass=one_pass)
-    exact = whole and is_exact(A.source, b)
-
+        B, rhs = _sketched(key, A, b, plan=plan)
+    if plan.extended:
+        return _by_kernel(B, rhs, A.scale, ridge)
     attempts = [
         lambda _: _by_cholesky(B, rhs, A.scale, ridge),
-        lambda _: _by_qr(B, rhs, A.scale, ridge, noise=rounding(t, A.shape, exact)),
-        lambda qr: _by_svd(key, A, b, ridge, qr.scales, t=t, one_pass=one_pass, exact=exact),
+        lambda _: _by_qr(B, rhs, A.scale, ridge, noise=rounding(A.shape, plan.t)),
+        lambda qr: _revealing_rank(key, A, b, ridge, qr.scales, plan=plan),
     ]
     return first_success(
-        attempts if by_cholesky else attempts[1:],
+        attempts if by_cholesky and not (whole or plan.one_pass) else attempts[1:],
         lambda factor: factor.resolved,
-        pad=lambda factor: factor._replace(cap=factor.cap or no_cap(A.shape, factor.scales)),
+        pad=lambda found: found._replace(heavy=found.heavy or no_heavy_rows(A.shape, found.scales)),
     )
 
 
 @compiled
-def _sketched(key: Array, A: Scaled, b: Array, *, t: int, one_pass: bool) -> tuple[Array, Array]:
-    """The sketch is left unscaled, which saves a pass over it."""
-    sketch = row_sketch(key, t, A.shape, one_pass=one_pass)
+def _sketched(key: Array, A: Scaled, b: Array, *, plan: Strategy) -> tuple[Array, Array]:
+    """Returns the sketches of A and b. A's is left unscaled, which saves a pass over it."""
+    sketch = row_sketch(key, plan.t, A.shape, one_pass=plan.one_pass)
     B = sketch(A.source).astype(b.dtype)
     return B, sketch(DenseOperator(b)) if b.size else B[:, :0]
 
 
 def _full_rank(inverse: Array, scales: Array, solution: Array, resolved: Array) -> Factor:
-    rank = jnp.int32(len(scales))
-    return Factor(
-        inverse,
-        jnp.zeros_like(inverse),
-        rank,
-        scales,
-        solution,
-        resolved,
-        None,
-        jnp.int32(len(scales)),
-    )
+    d = jnp.int32(len(scales))
+    return Factor(inverse, jnp.zeros_like(inverse), d, scales, solution, resolved, None, d)
+
+
+def identity_factor(shape: tuple[int, int], x: Array) -> Factor:
+    """Returns what stands for the factor of a well-conditioned matrix whose solution is x."""
+    d, n = sorted(shape)
+    scales = jnp.full(d, math.sqrt(n / d), jnp.finfo(x.dtype).dtype)
+    solution = x if len(x) == d else x[:d, :0]  # a wide problem's factor solves nothing
+    factor = _full_rank(jnp.eye(d, dtype=x.dtype), scales, solution, jnp.bool(True))
+    return factor._replace(heavy=no_heavy_rows((n, d), scales))
 
 
 @compiled
@@ -133,30 +108,33 @@ def _by_qr(B: Array, rhs: Array, scale: Array, ridge: Array, *, noise: float) ->
 
 
 @compiled
-def _by_svd(
-    key: Array,
-    A: Scaled,
-    b: Array,
-    ridge: Array,
-    scales: Array,
-    *,
-    t: int,
-    one_pass: bool,
-    exact: bool,
+def _by_kernel(A: Array, b: Array, scale: Array, ridge: Array) -> Factor:
+    *fields, weights, units, level, light = pseudoinverse(A, b, scale, ridge, _in_plain_jax)
+    return Factor._make([*fields, HeavyRows(weights, units, level, light), np.int32(A.shape[1])])
+
+
+def _in_plain_jax(A: Array, b: Array, scale: Array, ridge: Array) -> list[Array]:
+    """Returns the kernel's results without it, which is the kernel's fallback."""
+    plan = Strategy("direct", len(A))
+    factor = factorize(jax.random.key(0), Scaled(DenseOperator(A), scale), b, ridge, plan)
+    return jax.tree.leaves(factor)[:-1]
+
+
+@compiled
+def _revealing_rank(
+    key: Array, A: Scaled, b: Array, ridge: Array, scales: Array, *, plan: Strategy
 ) -> Factor:
-    """For a matrix that is rank deficient, or only looks so."""
+    """Returns the factor of a matrix that is rank deficient, or only looks so, by an SVD."""
     d = A.shape[1]
-    source = A.source
-    found = numerical_rank(key, source, scales * A.scale, exact=exact)
-    found = found._replace(units=found.units / A.scale)
-    cut = cap(found, jnp.sqrt(ridge), one_pass=one_pass)
-    weighted = Scaled(Weighted(source, cut.weights), A.scale)
-    B, rhs = _sketched(key, weighted, b * cut.weights[:, None], t=t, one_pass=one_pass)
+    found = numerical_rank(key, A.source, scales * A.scale)
+    heavy = weigh_rows(found._replace(units=found.units / A.scale), ridge, one_pass=plan.one_pass)
+    weighted = Scaled(Weighted(A.source, heavy.weights), A.scale)
+    B, rhs = _sketched(key, weighted, b * heavy.weights[:, None], plan=plan)
     R, _, c, regular, scales = reduced(B, rhs, A.scale, ridge)
     U, s, V = small.svd(R)
 
     # A ridge fills the null space, unless it is lost in rounding.
-    noise = epsilon(s) * rounding(t, A.shape, exact)
+    noise = epsilon(s) * rounding(A.shape, plan.t)
     space = null_space(found)
     filled = jnp.sqrt(ridge) * (norm(space.basis, 1) / scales).max() > noise * math.sqrt(d)
     rank = jnp.where(filled, d, found.rank)
@@ -167,6 +145,34 @@ def _by_svd(
     solution = dot(inverse, inner(U, c))
     solution += dot(inverse, inner(U, c - dot(R, scales[:, None] * solution)))
     solution = jnp.where(live.all(), regular / scales[:, None], solution)
-    resolved = live.sum() == rank
     products = 2 * d + found.products
-    return Factor(inverse, null, rank.astype(np.int32), scales, solution, resolved, cut, products)
+    return Factor(inverse, null, rank, scales, solution, live.sum() == rank, heavy, products)
+
+
+def from_sketch(S: Sketch, A: Operator, b: Array, ridge: Array, ours: Factor) -> Factor:
+    """Returns `ours` with the preconditioner and the first solution that a user's sketch gives.
+
+    The stopping tests need A P to be well conditioned, and only a sketch of our own can show that.
+    So S is factored in the basis A P, where its singular values are its distortions of that range.
+    """
+    P = ours.inverse
+    d = len(P)
+    B = tall_side(A).sketched(S, 0).astype(P.dtype)
+    rhs = B[:, :0] if is_wide(A) else DenseOperator(b).sketched(S, 0)
+    B = jnp.vstack([dot(B, P), jnp.sqrt(ridge) * P])
+    both = jnp.hstack([B, jnp.pad(rhs, ((0, d), (0, 0)))])
+    top = small.r_factor(both / magnitude(B))[:d]
+    U, s, V = small.svd(top[:, :d])
+
+    least = s[jnp.maximum(ours.rank, 1) - 1]
+    embeds = (s[0] < _MOST_DISTORTION * least) | (ours.rank == 0)
+    s = jnp.where(s[0] == 0, 1, jnp.maximum(s, s[0] / _MOST_DISTORTION))
+    inverse = dot(P, V / s)
+    middle = jnp.sqrt(s[0] * s[jnp.maximum(ours.rank, 1) - 1])
+    return ours._replace(
+        # Rotating back by V keeps the zero columns of P zero.
+        inverse=jnp.where((P != 0).any(0), dot(inverse * middle, V.conj().T), 0),
+        solution=dot(inverse, inner(U, top[:, d:])),
+        resolved=ours.resolved & embeds,
+        products=ours.products + d,
+    )

@@ -1,4 +1,4 @@
-"""The rank of a tall matrix, whatever the units of its rows and columns.
+"""The rank and the null space of a tall matrix, whatever the units of its rows and columns.
 
 Scaling rows and columns changes no relative rounding error. So if any scaling shows a direction
 to be independent, it is, and the rank is the largest that a scaling shows.
@@ -11,37 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jsketch.execution import while_loop
+from jsketch.execution import repeat, while_loop
 from jsketch.kernels.products import small
-from jsketch.kernels.products.least_squares import reduced
 from jsketch.least_squares.sketching import rounding, row_sketch
-from jsketch.linalg import dot, epsilon, magnitude, norm, reciprocal, thin_svd
+from jsketch.linalg import dot, epsilon, gram, magnitude, norm, project_out, reciprocal, thin_svd
 from jsketch.operators import Operator
 from jsketch.operators.derived import Combined, Weighted
 from jsketch.sketches import normal, subkey
 
 _PROBES = 8
+_ALIKE = 8  # columns whose sizes differ by no more than this factor need no elimination
 
 
 class Rank(NamedTuple):
-    """
-    Attributes:
-        margin: the smallest singular value that counts, over the largest.
-        rounding: the largest that does not.
-        V: (d, d), the right singular vectors, with the columns divided by `scales`.
-        units: (d,), the units of the columns in which `lengths` were measured.
-        lengths: (n,), the rows' lengths, within about a quarter.
-        products: that the search took.
-    """
+    """What the SVD of a matrix shows, once its rows and then its columns are scaled alike."""
 
     rank: Array
-    margin: Array
-    rounding: Array
-    V: Array
-    scales: Array
-    units: Array
-    lengths: Array
-    products: Array
+    margin: Array  # the smallest singular value that counts, over the largest
+    V: Array  # (d, d), the right singular vectors
+    scales: Array  # (d,), what the columns were divided by
+    units: Array  # (d,), the units of the columns in which `lengths` were measured
+    lengths: Array  # (n,), of the rows, within about a quarter
+    products: Array  # that the search took
 
 
 class _Search(NamedTuple):
@@ -49,14 +40,17 @@ class _Search(NamedTuple):
     best: Rank
 
 
-class _Check(NamedTuple):
-    first: Array  # the columns of `image` from here on have been measured again
-    image: Array
+class _Spectrum(NamedTuple):
+    passes: Array
+    trusted: Array  # how many leading columns of `image` are clear of the sketch's rounding
+    image: Array  # the sketch of A V
+    V: Array
+    s: Array
     products: Array
 
 
-def numerical_rank(key: Array, A: Operator, scales: Array, *, exact: bool) -> Rank:
-    """`scales` are the sizes of the columns. `exact` is as in `is_exact`.
+def numerical_rank(key: Array, A: Operator, scales: Array) -> Rank:
+    """Returns the larger rank of two scalings. `scales` are the sizes of the columns.
 
     A few heavy rows can make their columns look large, and a large column its rows. So the rows
     are measured both with the columns scaled alike and with the columns as they are.
@@ -64,7 +58,7 @@ def numerical_rank(key: Array, A: Operator, scales: Array, *, exact: bool) -> Ra
     n, d = A.shape
 
     def attempt(search: _Search) -> _Search:
-        found = _with_unit_rows(key, A, jnp.where(search.tries == 0, scales, scales.max()), exact)
+        found = _with_unit_rows(key, A, jnp.where(search.tries == 0, scales, scales.max()))
         clearer = (found.rank == search.best.rank) & (found.margin > 10 * search.best.margin)
         better = (found.rank > search.best.rank) | clearer
         best = Rank(*(jnp.where(better, *pair) for pair in zip(found, search.best, strict=True)))
@@ -76,49 +70,102 @@ def numerical_rank(key: Array, A: Operator, scales: Array, *, exact: bool) -> Ra
         return (search.tries < 2) & ((search.best.rank < d) | (search.best.margin < 0.01))
 
     lengths = jnp.zeros(n, scales.dtype)
-    zero, V = lengths[0], jnp.zeros((d, d), A.dtype)
-    nothing = Rank(jnp.int32(-1), zero, zero, V, scales, scales, lengths, jnp.int32(0))
+    V = jnp.zeros((d, d), A.dtype)
+    nothing = Rank(jnp.int32(-1), lengths[0], V, scales, scales, lengths, jnp.int32(0))
     return while_loop(doubtful, attempt, _Search(jnp.int32(0), nothing)).best
 
 
-def _with_unit_rows(key: Array, A: Operator, units: Array, exact: bool) -> Rank:
+def _with_unit_rows(key: Array, A: Operator, units: Array) -> Rank:
+    """Returns the rank of A with its rows scaled to one length, as measured in these units."""
     n, d = A.shape
     probes = normal(key, (d, _PROBES), A.dtype, 2) / math.sqrt(_PROBES)
     lengths = norm(A.matmat(probes / units[:, None]), 1)
     even = Weighted(A, reciprocal(lengths, jnp.finfo(A.dtype).tiny ** 0.9))
-    if exact:
-        R, *_, scales = reduced(even.todense(), jnp.zeros((n, 0), A.dtype), 1, 0)
-        _, s, V = small.svd(R)
-        products = jnp.int32(_PROBES + d)
-    else:
-        s, V, scales, products = _from_sketch(subkey(key, 1), even)
-    floor = jnp.asarray(epsilon(s) * rounding(n, A.shape, True), s.dtype)
-    rank = (s > s[0] * floor).sum().astype(np.int32)
-    return Rank(rank, s[rank - 1] * reciprocal(s[0]), floor, V, scales, units, lengths, products)
-
-
-def _from_sketch(key: Array, A: Operator) -> tuple[Array, Array, Array, Array]:
-    """The values and right vectors of A with its columns scaled, those scales, and the products."""
-    n, d = A.shape
     t = min(n, max(4 * d, 512))
-    sketch = row_sketch(key, t, A.shape)
-    B = sketch(A)
-    scales = magnitude(norm(B, 0)[None], 0)[:, None]
-    _, s, V = small.svd(small.r_factor(B / scales.T))
+    sketch = row_sketch(subkey(key, 1), t, A.shape)
+    B = sketch(even)
+    scales = magnitude(norm(B, 0)[None], 0)
+    floor, noise = rounding(A.shape), rounding(A.shape, t)
+    width = min(d, 16)
 
     # The sketch's rounding grows with the number of rows, and would hide small values. Taking the
     # product with a doubtful direction first leaves only the rounding within each row.
-    noise = rounding(t, A.shape, False)
-    sure = (s > s[0] * epsilon(s) * noise * max(4, noise / rounding(t, A.shape, True))).sum()
-    width = min(d, 16)
+    def measure_again(last: _Spectrum) -> _Spectrum:
+        first = jnp.minimum(last.trusted, d - width)
+        directions = lax.dynamic_slice_in_dim(last.V, first, width, 1) / scales[:, None]
+        part = sketch(Combined(even, directions))
+        image = lax.dynamic_update_slice_in_dim(last.image, part, first, 1)
+        return last._replace(trusted=first + width, image=image, products=last.products + width)
 
-    def measure(check: _Check) -> _Check:
-        first = jnp.maximum(check.first - width, 0)
-        image = sketch(Combined(A, lax.dynamic_slice_in_dim(V, first, width, 1) / scales))
-        image = lax.dynamic_update_slice_in_dim(check.image, image, first, 1)
-        return _Check(first, image, check.products + width)
+    def decompose(last: _Spectrum) -> _Spectrum:
+        last = while_loop(lambda last: last.trusted < d, measure_again, last)
+        _, s, W = thin_svd(small.r_factor(last.image))
+        trusted = (s > s[0] * epsilon(s) * noise * max(4, noise / floor)).sum(dtype=np.int32)
+        passes = jnp.where(trusted == d, 2, last.passes + 1)
+        return _Spectrum(passes, trusted, dot(last.image, W), dot(last.V, W), s, last.products)
 
-    start = _Check(jnp.int32(d), dot(B / scales.T, V), jnp.int32(_PROBES + d))
-    _, image, products = while_loop(lambda check: check.first > sure, measure, start)
-    _, s, rotation = thin_svd(small.r_factor(image))
-    return s, dot(V, rotation), scales[:, 0], products
+    identity = jnp.eye(d, dtype=B.dtype)
+    start = _Spectrum(jnp.int32(0), jnp.int32(d), B / scales, identity, scales, jnp.int32(d))
+    *_, V, s, products = while_loop(lambda last: last.passes < 2, decompose, start)
+    rank = (s > s[0] * epsilon(s) * floor).sum(dtype=np.int32)
+    return Rank(rank, s[rank - 1] * reciprocal(s[0]), V, scales, units, lengths, products + _PROBES)
+
+
+class NullSpace(NamedTuple):
+    """The null space in the matrix's own units. Both matrices are (d, d), filled up with zeros."""
+
+    basis: Array  # orthonormal columns
+    echelon: Array  # with the same span. Its rows `pivots` are those of the identity
+    pivots: Array  # the row in which each column has its one, or d if it has no such row
+
+    def shortest(self, X: Array) -> Array:
+        """Returns X less its part in the null space.
+
+        X may be huge on small columns. A projection would leave the rounding of those entries, so
+        they are first eliminated exactly.
+        """
+        eliminated = X - dot(self.echelon, X.at[self.pivots].get(mode="fill", fill_value=0))
+        return project_out(self.basis, eliminated)
+
+
+class _Elimination(NamedTuple):
+    V: Array
+    pending: Array  # the columns that have no pivot yet
+    pivots: Array
+
+
+def null_space(found: Rank) -> NullSpace:
+    """Returns the null space, by Gauss-Jordan elimination with pivots in the matrix's own units.
+
+    The SVD finds null vectors with the columns scaled alike. Undoing that scaling magnifies their
+    rounding on the small columns, and an orthonormal basis made from them need not be null at all.
+    So they are first brought to echelon form, where each expresses a small column by larger ones.
+    """
+    d, scales = len(found.V), found.scales
+    index = np.arange(d, dtype=np.int32)
+    is_null = index >= found.rank
+    eps = epsilon(scales)
+    noise = jnp.minimum(eps * rounding((d, d)) / found.margin, eps**0.5)
+
+    def eliminate(last: _Elimination) -> _Elimination:
+        sizes = jnp.where(last.pending, abs(last.V), 0).max(1)
+        sizes = jnp.where(sizes > noise, sizes, 0)
+        V = jnp.where(last.pending & (sizes == 0)[:, None], 0, last.V)
+        i = jnp.argmax(jnp.where(sizes > 0, jnp.log(sizes) - jnp.log(scales), -np.inf))
+        j = jnp.argmax(jnp.where(last.pending, abs(V[i]), -1))
+        column = jnp.where(index == i, 1, V[:, j] / V[i, j])[:, None]
+        chosen = index == j
+        V = jnp.where(chosen, column, V - column * V[i])
+        return _Elimination(V, last.pending & ~chosen, jnp.where(chosen, i, last.pivots))
+
+    pending = (scales.max() > _ALIKE * scales.min()) & is_null
+    start = _Elimination(jnp.where(is_null, found.V, 0), pending, jnp.full(d, d))
+    V, _, pivots = while_loop(lambda last: last.pending.any(), eliminate, start)
+    own = scales.at[pivots].get(mode="clip")
+    echelon = V * jnp.where(V == 0, 0, own / scales[:, None])
+
+    def orthonormalised(_: Array, Z: Array) -> Array:
+        """Unlike reflections, this only combines columns, which keeps each of them null."""
+        return dot(Z, small.cholesky(gram(Z) + jnp.diag(~is_null).astype(Z.dtype))[1])
+
+    return NullSpace(repeat(2, orthonormalised, echelon), echelon, pivots)

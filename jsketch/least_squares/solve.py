@@ -1,7 +1,6 @@
-"""Least squares: scale the problem, try the methods in order of cost, and attach the derivative."""
+"""Least squares: sketch, factor and iterate (`_search`), and then verify (`_verify`)."""
 
 import functools
-import math
 from typing import Any, Literal, NamedTuple, overload
 
 import jax.numpy as jnp
@@ -10,30 +9,11 @@ from jax import Array, lax
 
 from jsketch import inputs
 from jsketch.display import summarized
-from jsketch.execution import (
-    compiled,
-    entry_point,
-    first_success,
-    itemwise,
-    per_platform,
-    stop_gradient,
-    unless,
-)
+from jsketch.execution import compiled, entry_point, itemwise, per_platform, stop_gradient, unless
+from jsketch.least_squares import heavy_rows, iteration, sketching
 from jsketch.least_squares.derivative import differentiable
-from jsketch.least_squares.direct import refined_directly
-from jsketch.least_squares.given_sketch import checked_sketch, from_sketch
-from jsketch.least_squares.heavy_rows import RowWeights, holds_for_columns, holds_for_rows
-from jsketch.least_squares.normal_equations import is_wide
-from jsketch.least_squares.plain_cg import affordable_steps, plain_cg
-from jsketch.least_squares.preconditioned_cg import preconditioned_cg
-from jsketch.least_squares.preconditioner import Factor, factorize, no_factor
-from jsketch.least_squares.sketching import (
-    is_exact,
-    require_room,
-    row_sketch,
-    sketch_rows,
-    suits_extended,
-)
+from jsketch.least_squares.preconditioner import Factor, factorize, from_sketch, identity_factor
+from jsketch.least_squares.sketching import Strategy, is_wide, tall_side
 from jsketch.linalg import divided, epsilon, magnitude, norm, with_derivative_of
 from jsketch.operators import DenseOperator, Operator, as_operator
 from jsketch.operators.derived import Scaled, Weighted, probed_size
@@ -141,224 +121,178 @@ def lstsq(
     key = inputs.key(key)
     A = as_operator("A", inputs.in_blocks("A", A, (key, b, ridge), progress))
     b = inputs.right_side(b, A.shape)
-    S = checked_sketch(sketch, key, t, eps, _tall(A))
-    t = None if eps is None else _one_pass_rows(A.shape[1], inputs.fraction("eps", eps))
-    if t is None or 2 * t >= A.shape[0]:
-        t = None
-        require_room(_tall(A))
-    ridge = inputs.penalty("ridge", ridge)
-    solution, stats = _lstsq(key, A, b, ridge, S, t=t)
+    S = sketching.checked_sketch(sketch, key, t, eps, tall_side(A))
+    rows = None if eps is None else sketching.one_pass_rows(A.shape, inputs.fraction("eps", eps))
+    if rows is None:
+        sketching.check_sketch_size(tall_side(A))
+    solution, stats = _lstsq(key, A, b, inputs.penalty("ridge", ridge), S, rows=rows)
     return (solution, stats) if return_stats else solution
 
 
-def _one_pass_rows(d: int, eps: float) -> int:
-    """With a Gaussian sketch, the squared residual grows by a factor 1 + χ²_d / χ²_{t−d+1}.
-
-    That may be (1 + eps)² = 1 + eps (2 + eps). The factor 1.2 allows for a low denominator, and
-    the first term for the d − 1 that it lacks and for very small sketches. Both are empirical.
-    """
-    excess = d + 2 * math.sqrt(7 * d) + 2 * 7  # χ²_d stays below this but for exp(−7)
-    return max(64, 2 * d + 16) + math.ceil(min(2.0**62, 1.2 * excess / (eps * (2 + eps))))
-
-
 class _Problem(NamedTuple):
-    """At unit scale, where the normal matrix and the derivatives cannot overflow."""
+    """A problem at unit scale, where the normal matrix and the derivatives cannot overflow."""
 
-    A: Operator
-    scale: Array  # what A is to be divided by
+    A: Scaled
     b: Array
-    size: Array  # what b was divided by
     ridge: Array
+    b_scale: Array  # what each column of b was divided by
 
 
 class _Found(NamedTuple):
-    """The solution `x` of a problem whose heavy rows may have been down-weighted."""
+    """The solution `x` of a `_Problem`, with its heavy rows down-weighted as `factor` says."""
 
     x: Array
     converged: Array
-    factor: Factor | None
     stats: Stats
-
-
-def _tall(A: Operator) -> Operator:
-    return A.H if is_wide(A) else A
+    factor: Factor | None = None  # plain conjugate gradients have none
 
 
 @compiled(in_stages=True)
 def _lstsq(
-    key: Array, A: Operator, b: Array, ridge: Any, S: Sketch | None, *, t: int | None
+    key: Array, A: Operator, b: Array, ridge: Any, S: Sketch | None, *, rows: int | None
 ) -> tuple[Solution, Stats]:
-    """With `t`, it solves only the problem sketched to so many rows. `S` is a user's sketch."""
-    problem = _Problem(A, *_normalized(key, A, b, ridge))
-    found = _search(key, *stop_gradient((problem, S)), t=t)
-    return _finished(key, problem, found, b, t=t)
+    """With `rows`, solves only the problem sketched to so many. `S` is a user's sketch."""
+    plan = sketching.choose(tall_side(A), b, rows, S)
+    # The kernel leaves no fallback to put off, so an eager call runs as one program.
+    return (_solve_at_once if plan.extended else _solve)(key, A, b, ridge, S, plan=plan)
+
+
+def _solve(
+    key: Array, A: Operator, b: Array, ridge: Any, S: Sketch | None, *, plan: Strategy
+) -> tuple[Solution, Stats]:
+    scale, *rest = _unit_scale(key, A, b, ridge)
+    problem = _Problem(Scaled(A, scale), *rest)
+    found = _search(key, *stop_gradient((problem, S)), rows=plan.t if plan.one_pass else None)
+    return _verify(key, problem, found, b, plan=plan)
+
+
+_solve_at_once = compiled(_solve)
 
 
 @per_platform
-def _search(key: Array, problem: _Problem, S: Sketch | None, *, t: int | None) -> _Found:
-    tall = _tall(problem.A)
-    exact = not t and is_exact(tall, problem.b)
-    steps = 0 if t or exact or S is not None else affordable_steps(tall)
-    attempts = [
-        lambda _: _by_plain_cg(key, problem, steps=steps),
-        lambda failed: _by_factor(
-            key, problem, S, t, exact, failed.stats.products if failed else np.int32(0)
-        ),
-    ]
+def _search(key: Array, problem: _Problem, S: Sketch | None, *, rows: int | None) -> _Found:
+    """Sketches, factors and iterates, unless plain conjugate gradients solve the problem first."""
+    A = problem.A.source
+    plan = sketching.choose(tall_side(A), problem.b, rows, S)  # again, for the device that runs it
 
-    def solved() -> _Found:
-        return first_success(
-            attempts if steps else attempts[1:],
-            lambda found: found.converged,
-            pad=lambda found: found._replace(factor=found.factor or no_factor(tall.shape, found.x)),
-        )
+    def by_sketching(products: Any = 0) -> _Found:
+        formed = _formed(problem) if plan.t == max(A.shape) and A.entries is None else problem
+        factor = factorize(key, formed.A, formed.b, formed.ridge, plan)
+        return _iterate(formed, factor, S, products, plan=plan)._replace(factor=factor)
 
-    return itemwise(problem.A, solved) if steps else solved()
+    def by_plain_cg_first() -> _Found:
+        tried = _by_plain_cg(key, problem, steps=plan.cg_steps)
+        otherwise = functools.partial(by_sketching, tried.stats.products)
+        return unless(tried.converged, tried, otherwise, functools.partial(_padded, problem))
+
+    return itemwise(A, by_plain_cg_first) if plan.cg_steps else by_sketching()
 
 
 @compiled
-def _normalized(key: Array, A: Operator, b: Array, ridge: Any) -> tuple[Array, ...]:
+def _unit_scale(key: Array, A: Operator, b: Array, ridge: Any) -> tuple[Array, ...]:
+    """Returns what to divide A by, and then the other fields of the `_Problem`."""
     dtype = np.promote_types(A.dtype, b.dtype)
     b = b.reshape(len(b), -1).astype(dtype)
     ridge = jnp.asarray(ridge, jnp.finfo(dtype).dtype)
     scale = magnitude(jnp.maximum(probed_size(key, A), jnp.sqrt(lax.stop_gradient(ridge))))
-    size = magnitude(b, 0)
-    return scale, b / size, size, divided(ridge, scale, scale)
+    b_scale = magnitude(b, 0)
+    return scale, b / b_scale, divided(ridge, scale, scale), b_scale
+
+
+@compiled
+def _formed(problem: _Problem) -> _Problem:
+    """Returns the problem with a matrix-free A made dense, so that its products are taken once."""
+    return problem._replace(A=Scaled(DenseOperator(problem.A.source.todense()), problem.A.scale))
 
 
 @compiled
 def _by_plain_cg(key: Array, problem: _Problem, *, steps: int) -> _Found:
-    A = Scaled(problem.A, problem.scale)
-    x, converged, products = plain_cg(key, A, problem.b, problem.ridge, steps)
-    return _Found(x, converged, None, tally("cg", products))
+    x, converged, products = iteration.plain_cg(key, problem.A, problem.b, problem.ridge, steps)
+    return _Found(x, converged, tally("cg", products))
 
 
-def _by_factor(
-    key: Array,
-    problem: _Problem,
-    S: Sketch | None,
-    one_pass_rows: int | None,
-    exact: bool,
-    spent: Any,
+def _padded(problem: _Problem, found: _Found) -> _Found:
+    """Returns `found` with a factor, since both sides of a traced branch need the same parts."""
+    return found._replace(factor=found.factor or identity_factor(problem.A.shape, found.x))
+
+
+def _weighted(problem: _Problem, factor: Factor | None) -> tuple[Operator, Array]:
+    """Returns A and b with the heavy rows down-weighted, or the heavy columns of a wide A."""
+    if factor is None or factor.heavy is None:
+        return problem.A, problem.b
+    if is_wide(problem.A):
+        return Weighted(problem.A.H, factor.heavy.weights).H, problem.b
+    return Weighted(problem.A, factor.heavy.weights), problem.b * factor.heavy.weights[:, None]
+
+
+@compiled
+def _iterate(
+    problem: _Problem, factor: Factor, S: Sketch | None, products: Any, *, plan: Strategy
 ) -> _Found:
-    t = max(problem.A.shape) if exact else one_pass_rows or sketch_rows(_tall(problem.A))
-    if one_pass_rows:
-        method = "sketch_and_solve"
-    else:
-        method = "direct" if t == max(problem.A.shape) else "sketch_and_precondition"
-    if method == "direct" and problem.A.entries is None:
-        problem = problem._replace(A=_formed(problem.A))
-    tall = Scaled(_tall(problem.A), problem.scale)
-    # The factor of a wide problem is that of its adjoint, for which there is no right-hand side.
-    b = np.zeros((tall.shape[0], 0), problem.b.dtype) if is_wide(problem.A) else problem.b
-    by_cholesky = method == "sketch_and_precondition"
-    factor = factorize(
-        key, tall, b, problem.ridge, t, by_cholesky=by_cholesky, one_pass=bool(one_pass_rows)
-    )
-    if S is None:
-        found = _solved(problem, factor, spent, method=method, exact=exact)
-    else:  # the check and the derivative keep our own factor
-        theirs = _from_sketch(S, problem, factor)
-        found = _solved(problem, theirs, spent, method="sketch_and_precondition", exact=False)
-    return found._replace(factor=factor)
+    """Returns the factor's solution, refined if it needs that. `products` counts earlier work."""
+    A, b = _weighted(problem, factor)
+    if S is not None:  # the check and the derivative keep our own factor
+        factor = from_sketch(S, A, b, problem.ridge, factor)
+    x, converged, more = factor.solution, jnp.bool(True), jnp.int32(0)
+    if plan.method == "sketch_and_precondition" or is_wide(A):
+        x, converged, more = iteration.preconditioned_cg(A, b, problem.ridge, factor)
+    elif plan.method == "direct" and not plan.extended:
+        x = iteration.refined_directly(A.todense(), b, problem.ridge, factor)
+    products += min(A.shape) if plan.method == "direct" else factor.products + more
+    return _Found(x, converged & factor.resolved, tally(plan.method, products))
 
 
 @compiled
-def _formed(A: Operator) -> Operator:
-    return DenseOperator(A.todense())
-
-
-def _weighted(problem: _Problem, cap: RowWeights | None) -> tuple[Operator, Array]:
-    """A and b, with the heavy rows down-weighted, or the heavy columns of a wide A."""
-    A = Scaled(problem.A, problem.scale)
-    if cap is None:
-        return A, problem.b
-    if is_wide(A):
-        return Weighted(A.H, cap.weights).H, problem.b
-    return Weighted(A, cap.weights), problem.b * cap.weights[:, None]
-
-
-@compiled
-def _from_sketch(S: Sketch, problem: _Problem, factor: Factor) -> Factor:
-    return from_sketch(S, *_weighted(problem, factor.cap), problem.ridge, factor)
-
-
-@compiled
-def _solved(problem: _Problem, factor: Factor, spent: Any, *, method: str, exact: bool) -> _Found:
-    A, b = _weighted(problem, factor.cap)
-    converged = factor.resolved
-    products = factor.products
-    if method == "sketch_and_solve" or (exact and not is_wide(A)):
-        x = factor.solution
-    elif method == "direct" and not is_wide(A):
-        x = refined_directly(A.todense(), b, problem.ridge, factor)
-    else:
-        x, settled, more = preconditioned_cg(A, b, problem.ridge, factor)
-        converged &= settled
-        products += more
-    if (cap := factor.cap) is not None:
-
-        def holds() -> Array:
-            return (
-                holds_for_columns(cap, x, b)
-                if is_wide(A)
-                else holds_for_rows(cap, x, b - A.matmat(x))
-            )
-
-        uncut = (cap.weights == 1).all()
-        converged &= unless(uncut, jnp.bool(True), holds)
-        products += jnp.where(uncut | is_wide(A), 0, np.int32(b.shape[1]))
-    if method == "direct":  # the rest was work on the dense matrix
-        products = min(A.shape)
-    return _Found(x, converged, None, tally(method, spent + products))
+def _verify(
+    key: Array, problem: _Problem, found: _Found, b: Array, *, plan: Strategy
+) -> tuple[Solution, Stats]:
+    """Attaches the derivative, undoes the scaling, and checks the `x` that the caller gets."""
+    A, factor = problem.A, found.factor
+    rule = functools.partial(_differentiable, plan)
+    x = with_derivative_of(rule, found.x, key, problem, factor, found.x)
+    if factor and factor.heavy and is_wide(A):
+        x = x * factor.heavy.weights[:, None]
+    x = x * (problem.b_scale / A.scale)
+    r = b.reshape(len(b), -1) - A.source.matmat(x)
+    converged = found.converged & jnp.isfinite(x).all()
+    converged &= _is_minimiser(*stop_gradient((problem, found, r / problem.b_scale)), plan)
+    rank = factor.rank if factor else jnp.int32(min(A.shape))
+    stats = charged(found.stats, 1 + x.shape[1] * (1 if plan.one_pass else 2))  # scale and check
+    residual = norm(r, 0).reshape(b.shape[1:])
+    return Solution(x.reshape(-1, *b.shape[1:]), residual, rank, converged), stats
 
 
 def _differentiable(
-    t: int | None, key: Array, problem: _Problem, factor: Factor, x: Array
+    plan: Strategy, key: Array, problem: _Problem, factor: Factor, x: Array
 ) -> Array:
-    suits = not t and suits_extended(_tall(problem.A), problem.b)
-    A, b = _weighted(problem, factor.cap)
-    if t:  # x solves the sketched problem, and has the derivative of that
-        sketch = row_sketch(key, t, A.shape, one_pass=True)
-        A = DenseOperator(sketch(A))
-        b = sketch(DenseOperator(b))
-    return differentiable(suits, A, b, problem.ridge, factor.inverse, factor.null, x)
+    """Returns x with the derivative of the problem that it solves, which may be a sketched one."""
+    A, b = _weighted(problem, factor)
+    if plan.one_pass:
+        sketch = sketching.row_sketch(key, plan.t, A.shape, one_pass=True)
+        A, b = DenseOperator(sketch(A)), sketch(DenseOperator(b))
+    return differentiable(plan.extended, A, b, problem.ridge, factor.inverse, factor.null, x)
 
 
-def _is_minimiser(problem: _Problem, found: _Found, r: Array) -> Array:
-    """Whether the residual r meets the normal equations, in the units of each column.
+def _is_minimiser(problem: _Problem, found: _Found, r: Array, plan: Strategy) -> Array:
+    """Whether the residual r meets the normal equations, and any heavy rows acted as constraints.
 
-    A backward stable method leaves eps (‖b‖ + ‖x‖) in each. But if a tenth of b could still be
-    removed, the precision cannot hold the solution.
+    In the units of each column, a backward stable method leaves eps (‖b‖ + ‖x‖). But if a tenth
+    of b could still be removed, the precision cannot hold the solution.
     """
-    factor = found.factor or no_factor(_tall(problem.A).shape, found.x)
-    cap = found.factor and factor.cap
-    A, b = _weighted(problem, cap)
-    units = factor.scales.max() if is_wide(A) else factor.scales[:, None]
-    r = r if cap is None or is_wide(A) else r * cap.weights[:, None]
-    slope = abs(A.rmatmat(r) - problem.ridge * found.x) / units
+    x, factor = found.x, found.factor
+    A, b = _weighted(problem, factor)
+    holds = jnp.bool(True)
+    if factor and factor.heavy and is_wide(A):
+        holds = heavy_rows.holds_for_columns(factor.heavy, x, b)
+    elif factor and factor.heavy:
+        r = r * factor.heavy.weights[:, None]
+        holds = heavy_rows.holds_for_rows(factor.heavy, x, r)
+    if plan.one_pass:
+        return holds
+    units: Any = (max(A.shape) / min(A.shape)) ** 0.5  # since the rows have about unit length
+    if factor:
+        units = factor.scales.max() if is_wide(A) else factor.scales[:, None]
+    slope = abs(A.rmatmat(r) - problem.ridge * x) / units
     length = norm(b, 0)
-    rounding = epsilon(b) * (1000 + max(A.shape) ** 0.5) * (length + norm(units * found.x, 0))
-    return (slope <= jnp.minimum(rounding, 0.1 * length)).all()
-
-
-@compiled
-def _finished(
-    key: Array, problem: _Problem, found: _Found, b: Array, *, t: int | None
-) -> tuple[Solution, Stats]:
-    """Attaches the derivative, undoes the scaling, and checks the `x` that the caller gets."""
-    factor = found.factor
-    x = with_derivative_of(
-        functools.partial(_differentiable, t), found.x, key, problem, factor, found.x
-    )
-    if factor and factor.cap is not None and is_wide(problem.A):
-        x = x * factor.cap.weights[:, None]
-    x = x * (problem.size / problem.scale)
-    r = b.reshape(len(b), -1) - problem.A.matmat(x)
-    residual = norm(r, 0).reshape(b.shape[1:])
-    converged = found.converged & jnp.isfinite(x).all()
-    if not t:
-        converged &= _is_minimiser(*stop_gradient((problem, found, r / problem.size)))
-    rank = factor.rank if factor else jnp.int32(min(problem.A.shape))
-    stats = charged(found.stats, 1 + x.shape[1] * (1 if t else 2))  # the scale and the check
-    return Solution(x.reshape(-1, *b.shape[1:]), residual, rank, converged), stats
+    rounding = epsilon(b) * (1000 + max(A.shape) ** 0.5) * (length + norm(units * x, 0))
+    return holds & (slope <= jnp.minimum(rounding, 0.1 * length)).all()

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 
 import jsketch as js
+from jsketch.kernels.runtime.library import use_kernels
 from tests.helpers import assert_close, on_cpu, random
 
 
@@ -35,10 +36,16 @@ def factors(seed, pattern, rank):
     return L, R * 2.0 ** rng.integers(-20, 21, 20)
 
 
+@pytest.fixture(params=["kernels", pytest.param("plain", marks=pytest.mark.slow)])
+def either_path(request):
+    with use_kernels(request.param == "kernels"):
+        yield
+
+
 @pytest.mark.parametrize(
     "form", [np.asarray, pytest.param(scipy.sparse.csr_array, marks=pytest.mark.slow)]
 )
-def test_deficient_rank_with_columns_in_any_units(form, key, rng):
+def test_deficient_rank_with_columns_in_any_units(form, either_path, key, rng):
     for seed in range(12):
         pattern, rank = [("mixed", 2), ("mixed", 9), ("copies", 7)][seed % 3]
         L, R = factors(seed, pattern, rank)

@@ -524,20 +524,20 @@ FAULTS = [
     Fault(
         "lstsq does not check its x",
         "least_squares/solve.py",
-        "    if not t:\n        converged &=",
-        "    if False:\n        converged &=",
+        "    if plan.one_pass:\n        return holds",
+        "    if True:\n        return holds",
         "least_squares/test_check.py::test_a_solution_that_underflows_does_not_converge",
     ),
     Fault(
         "lstsq trusts any sketch",
-        "least_squares/given_sketch.py",
+        "least_squares/preconditioner.py",
         "ours.resolved & embeds",
         "ours.resolved",
         "least_squares/test_given_sketch.py::test_a_sketch_of_too_low_a_rank_is_reported_and_does_no_harm",
     ),
     Fault(
         "lstsq inverts what a sketch misses",
-        "least_squares/given_sketch.py",
+        "least_squares/preconditioner.py",
         "jnp.maximum(s, s[0] / _MOST_DISTORTION)",
         "s",
         "least_squares/test_given_sketch.py::test_a_sketch_of_too_low_a_rank_is_reported_and_does_no_harm",
@@ -551,10 +551,10 @@ FAULTS = [
     ),
     Fault(
         "lstsq projects with no elimination",
-        "least_squares/null_space.py",
+        "least_squares/rank.py",
         "_ALIKE = 8 ",
         "_ALIKE = 1e30 ",
-        "least_squares/test_check.py::test_deficient_rank_with_columns_in_any_units[asarray]",
+        "least_squares/test_check.py::test_deficient_rank_with_columns_in_any_units[plain-asarray]",
     ),
     Fault(
         "solve_psd overlooks underflow",

@@ -1,5 +1,8 @@
-"""The QR factorisation of a least-squares problem, with its solution. It is not differentiable."""
+"""Factorisations of a least-squares problem, with its solution. They are not differentiable."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -42,45 +45,77 @@ def _fallback(A: Array, B: Array, scale: Array, ridge: Array, **_: Any) -> Array
     return jnp.hstack([R, solved[:, :d], projected, solved[:, d:], scales[:, None]])
 
 
-def _shape(A: Any, B: Any, *_: Any, backward: bool) -> tuple[int, int]:
+def _native(name: str, shape: Callable[..., Any], A: Any, B: Array, *rest: Any, **how: Any) -> Any:
+    size = shape(A.shape, B.shape, **how)
+    return library.call(name, size, A.dtype, A, B, *rest, backward=how["backward"])
+
+
+def _kernel(
+    name: str, shape: Callable[..., Any], fallback: Callable[..., Array]
+) -> Callable[..., Array]:
+    """Returns the kernel as a function of `(A, B, scale, ridge, **static)`."""
+    native = functools.partial(_native, name, shape)
+    kernel = Kernel(name, shape=shape, fallback=fallback, native=native, linear=False)
+
+    def call(A: Any, *rest: Array, **static: Any) -> Array:
+        transposed = isinstance(A, ZeroCopy) and A.transposed
+        return kernel(A.T if transposed else A, *rest, backward=not transposed, **static)
+
+    return call
+
+
+def _reduced_shape(A: Any, B: Any, *_: Any, backward: bool) -> tuple[int, int]:
     return A[backward], 2 * (A[backward] + B[1]) + 1
 
 
-_kernel = Kernel(
-    "least_squares",
-    shape=_shape,
-    fallback=_fallback,
-    native=lambda A, B, *rest, backward: library.call(
-        "least_squares",
-        _shape(A.shape, B.shape, backward=backward),
-        A.dtype,
-        A,
-        B,
-        *rest,
-        backward=backward,
-    ),
-    linear=False,
-)
+def _parts(n: int, d: int, p: int) -> list[tuple[int, ...]]:
+    """Returns the shapes of the results of `pseudoinverse`."""
+    return [(d, d), (d, d), (), (d,), (d, p), (), (n,), (d,), (), ()]
+
+
+def _packed_shape(A: Any, B: Any, *_: Any, backward: bool, plain: Any) -> tuple[int, int]:
+    return 1, sum(map(math.prod, _parts(B[0], A[backward], B[1])))
+
+
+def _packed_fallback(*operands: Array, backward: bool, plain: Any) -> Array:
+    return jnp.concatenate([x.astype(np.float32).ravel() for x in plain(*operands)])[None]
+
+
+_reduced = _kernel("least_squares", _reduced_shape, _fallback)
+_pseudoinverse = _kernel("pseudoinverse", _packed_shape, _packed_fallback)
 
 
 def can_extend(dtype: Any, d: int, columns: int) -> bool:
-    """Whether the kernel takes such data. It works in float64, and so has no rounding of its own.
+    """Whether the kernels run and take such data. They work in float64, and so add no rounding.
 
-    The kernel forms the whole Gram matrix of [A B], so B may not have far more `columns` than A.
+    They form the whole Gram matrix of [A B], so B may not have far more `columns` than A.
     """
-    return dtype == np.float32 and d <= _WIDEST and columns <= max(d, 128)
+    return dtype == np.float32 and d <= _WIDEST and columns <= max(d, 128) and on_kernels()
+
+
+def _operands(B: Array, *numbers: Any) -> tuple[Array, ...]:
+    return B, *(jnp.asarray(x, jnp.finfo(B.dtype).dtype) for x in numbers)
 
 
 def reduced(A: Any, B: Array, scale: Any, ridge: Any) -> Reduced:
-    """A is dense, and has the dtype of B."""
+    """Returns the QR factorisation. A is dense, and has the dtype of B."""
     d = A.shape[1]
     p = B.shape[1]
-    operands = B, *(jnp.asarray(x, jnp.finfo(B.dtype).dtype) for x in (scale, ridge))
-    if not (can_extend(A.dtype, d, p) and on_kernels()):
-        found = _fallback(loaded(A), *operands)
-    elif isinstance(A, ZeroCopy) and A.transposed:
-        found = _kernel(A.T, *operands, backward=False)
-    else:
-        found = _kernel(A, *operands, backward=True)
+    operands = _operands(B, scale, ridge)
+    found = _reduced(A, *operands) if can_extend(A.dtype, d, p) else _fallback(loaded(A), *operands)
     R, inverse, projected, solution, scales = jnp.split(found, np.cumsum([d, d, p, p]), 1)
     return Reduced(R, inverse, projected, solution, scales[:, 0].real)
+
+
+def pseudoinverse(
+    A: Any, B: Array, scale: Any, ridge: Any, plain: Callable[..., list[Array]]
+) -> list[Array]:
+    """Returns the leaves of a `least_squares.Factor` but the last, for a tall A of any rank.
+
+    `can_extend` must hold. `plain(A, B, scale, ridge)` gives the same leaves in plain JAX.
+    """
+    packed = _pseudoinverse(A, *_operands(B, scale, ridge), plain=plain)[0]
+    shapes = _parts(len(A), A.shape[1], B.shape[1])
+    flat = jnp.split(packed, np.cumsum([math.prod(shape) for shape in shapes[:-1]]))
+    inverse, null, rank, scales, solution, resolved, *heavy = map(jnp.reshape, flat, shapes)
+    return [inverse, null, rank.astype(np.int32), scales, solution, resolved != 0, *heavy]
