@@ -164,6 +164,23 @@ def lstsq_job(count, n, m):
     )
 
 
+def deficient_lstsq_job(count, n, m):
+    """The last column of each matrix is the sum of the others."""
+    A, b = matrices(count, n, m), jnp.asarray(normal(count, n))
+    A = A.at[..., -1].set(A[..., :-1].sum(-1))
+    error = relative(np.linalg.lstsq(np.float64(A[0]), np.float64(b[0]), rcond=1e-5)[0])
+    return job(
+        f"`lstsq`, {count} of {n} × {m}, rank {m - 1}",
+        jax.vmap(lambda key, A, b: js.lstsq(key, A, b).x, (None, 0, 0)),
+        jax.vmap(lambda _, A, b: jnp.linalg.lstsq(A, b)[0], (None, 0, 0)),
+        KEY,
+        A,
+        b,
+        error=lambda x: error(x[0]),
+        peer="`jnp.linalg.lstsq`",
+    )
+
+
 def definite_jobs(count, n):
     A = matrices(count, n, n)
     A, b = A.mT @ A, jnp.asarray(normal(count, n))
@@ -271,6 +288,7 @@ def _other_jobs():
         yield pca_job(*shape)
     for shape in ((8192, 16, 3), (512, 40, 32), (128, 1000, 24), (8, 600, 500), (4, 30000, 200)):
         yield lstsq_job(*shape)
+    yield deficient_lstsq_job(8192, 6, 3)
     for shape in ((8192, 4), (2048, 16), (32, 200), (4, 1000)):
         yield from definite_jobs(*shape)
     for count, n, m, k in ((1024, 40, 30, 2), (64, 300, 600, 24), (4, 8000, 500, 4)):
