@@ -52,7 +52,7 @@ bench: $(VENV)/with-bench
 figures: $(VENV)/with-examples
 	for name in $(FIGURES); do $(UNSLOWED) $(BIN)/python examples/$$name.py --out docs/figures || exit 1; done
 	$(UNSLOWED) $(BIN)/python examples/demo.py --out docs/demo.png
-	cd docs && "$(abspath $(BIN))/python" ../tools/check_install.py kernels tutorial.md
+	$(BIN)/python -m tools.outputs README.md docs/tutorial.md
 
 # A warning, such as that of a broken link or reference, fails the build.
 site: .venv-site/ready

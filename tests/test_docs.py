@@ -16,6 +16,7 @@ import pytest
 import jsketch as js
 from benchmarks import record
 from tests.helpers import ROOT
+from tools.outputs import with_outputs
 
 pytestmark = pytest.mark.sampled
 
@@ -28,6 +29,7 @@ DOCSTRINGS = [
     test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples
 ]
 SNIPPET = re.compile(r"```python\n(.*?)```", re.DOTALL)
+NUMBER = re.compile(r"(\d+\.?\d*)")
 MARKDOWN = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES = [page for page in MARKDOWN if SNIPPET.search(page.read_text())]
 
@@ -39,12 +41,11 @@ def test_docstring_example(test, key):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_in_order(page, tmp_path, monkeypatch):
+def test_snippets_run_in_order_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": __name__}
-    for snippet in SNIPPET.findall(page.read_text()):
-        exec(compile(snippet, page.name, "exec", dont_inherit=True), names)
-    assert "js" in names or "jsketch.sklearn" in page.read_text()
+    shown, printed = (NUMBER.split(text) for text in (page.read_text(), with_outputs(page)))
+    assert shown[::2] == printed[::2], "run `make figures` to rewrite the outputs"
+    np.testing.assert_allclose(np.float64(printed[1::2]), np.float64(shown[1::2]), 0.02, 0.011)
     for saved in re.findall(r'savefig\("(.*?)"', page.read_text()):
         assert (tmp_path / saved).stat().st_size > 10_000
 
