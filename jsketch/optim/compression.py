@@ -47,6 +47,10 @@ def compress(
     reshaped or passed through as in `low_rank`. A step that is not finite is passed on as such,
     and leaves the state as it was.
 
+    Each start has 2⁻¹⁶ of a random factor added, so a part of the gradient that is orthogonal to
+    the last factor is sent a few steps after it becomes the largest. What a half-precision gradient
+    cannot hold stays in the errors, and is sent later too.
+
     Products with the gradient take JAX's default precision, as a model's own do, so they round to
     TF32 on a GPU and to bfloat16 on a TPU. `jax.default_matmul_precision` changes that.
 

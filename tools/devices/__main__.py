@@ -19,9 +19,8 @@ import re
 import sys
 
 from tools.devices import cuda_calls, hazards, jobs, resources, tables
-from tools.pages import publish
 
-PAGE = pathlib.Path(__file__).parents[2] / "docs" / "accelerators.md"
+FOLDER = pathlib.Path(__file__).parents[2] / "docs" / "estimates"
 DEVICES = {"gpu": ("an H100", "jax-cuda13-plugin"), "tpu": ("a TPU v5e", "libtpu")}
 GROUPS = {
     group.__name__: functools.partial(tables.job_table, group)
@@ -36,7 +35,7 @@ def main():
     parser.add_argument("groups", nargs="*", help=f"of: {', '.join(GROUPS | GPU_GROUPS)}")
     parser.add_argument("--match", default="", help="only the rows whose names have this pattern")
     parser.add_argument("--no-trips", action="store_true", help="run no solver on the CPU")
-    parser.add_argument("--write", action="store_true", help="update docs/accelerators.md")
+    parser.add_argument("--write", action="store_true", help="update docs/estimates")
     arguments, failures = parser.parse_args(), []
     device = arguments.device
     groups = GROUPS | GPU_GROUPS if device == "gpu" else GROUPS
@@ -57,8 +56,8 @@ def main():
         count += len(rows)
         print(table := tables.markdown(rows), flush=True)
         if arguments.write and name != "functions":
-            publish(PAGE, f"{device}_versions", f"{versions}.")
-            publish(PAGE, f"{device}_{name}", table)
+            (FOLDER / f"{device}_versions.txt").write_text(f"{versions}.\n", "utf-8")
+            (FOLDER / f"{device}_{name}.txt").write_text(f"{table}\n", "utf-8")
     sys.exit("\n".join(failures) or (0 if count else "No row matches."))
 
 

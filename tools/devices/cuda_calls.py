@@ -1,6 +1,9 @@
 """Programs that call the CUDA kernels, each beside its XLA form.
 
 The time of such a call is an assumption: see `launches.SHARES`.
+
+A program fails if it does not call its kernel, copies the data on the way, takes over 4 launches
+for a sketch, or has temporaries beyond its result's size plus 128 MB.
 """
 
 import functools

@@ -1,4 +1,9 @@
-"""Programs that are easily wrong on a GPU alone, each held to a limit."""
+"""Programs that are easily wrong on a GPU alone, each held to a limit.
+
+Beside memory, it checks that each SVD has a second try after Jacobi's method, that the optimizers'
+products obey `jax.default_matmul_precision`, and that data on one card of four gets the method that
+it would on a host with one card.
+"""
 
 import contextlib
 import dataclasses

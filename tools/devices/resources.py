@@ -1,4 +1,8 @@
-"""Holds the built CUDA kernels to limits, from the report of ptxas and the library's own code."""
+"""Holds the built CUDA kernels to limits, from the report of ptxas and the library's own code.
+
+It fails if a kernel spills a register, has a stack frame or static shared memory, takes more
+registers than its limit, has an atomic instruction, or lacks code for sm_80, sm_90 or newer cards.
+"""
 
 import ctypes
 import pathlib

@@ -1,4 +1,8 @@
-"""Builds, checks and times the library on a card. Each part ends within eight minutes."""
+"""Builds, checks and times the library on a card. Each part ends within eight minutes.
+
+A rehearsal runs the program that compute-sanitizer would watch, but not the tool. SciPy stands in
+for cuSPARSE, a sweep tries two tunings, and only a few of the tests run.
+"""
 
 import argparse
 import importlib.util

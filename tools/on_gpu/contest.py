@@ -1,4 +1,8 @@
-"""Times a job against the fastest peer that is as accurate."""
+"""Times a job against the fastest peer that is as accurate.
+
+Peers run at full and at default precision. One counts if its error is below 0.001 (0.1 for
+`error_vs_t`), or within twice the least. The row fails if ours is not.
+"""
 
 import functools
 

@@ -1,4 +1,11 @@
-"""Builds the CUDA sources for the CPU, against the headers in emulated/, and registers them."""
+"""Builds the CUDA sources for the CPU, against the headers in emulated/, and registers them.
+
+Each thread is a fibre, which yields at a barrier or a shuffle. Blocks, warps and threads run in
+ascending and then in descending order, so a race changes some bit, unless both orders hide it.
+Shared memory and results start as NaN. UBSan and AddressSanitizer see each buffer in an allocation
+of its own, and a launch checks its grid, threads and shared memory. faults.py plants one fault of
+each kind.
+"""
 
 import contextlib
 import ctypes
