@@ -28,7 +28,7 @@ set_target_properties(native PROPERTIES PREFIX "lib" OUTPUT_NAME jsketch SUFFIX 
 target_include_directories(native SYSTEM PRIVATE "${JAXLIB}/include")
 install(TARGETS native LIBRARY DESTINATION jsketch/kernels/runtime)
 
-# A checkout borrows the installed library only if this matches its own sources. See loading.py.
+# A checkout uses the installed library only if this matches its own sources. See loading.py.
 file(GLOB_RECURSE SOURCES "${KERNELS}/*.h" "${KERNELS}/*.cc")
 foreach(source IN LISTS SOURCES)
   file(SHA256 "${source}" digest)

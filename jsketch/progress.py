@@ -19,7 +19,7 @@ def progress_bar(
     """Gives a function to call with each amount of work done.
 
     `show=None` shows a bar only on a terminal, for a run that lasts, if tqdm is installed. If
-    this is one stage of that run, `began` is when the run did, by `time.monotonic`.
+    this is one part of that run, `began` is when the run did, by `time.monotonic`.
     """
     if show or (show is None and sys.stderr.isatty()):
         try:

@@ -92,7 +92,7 @@ CALLS = {
     "lstsq, one pass": (lstsq, decaying((600, 6)), {"eps": 0.5}, "sketch_and_solve"),
     "solve_psd, small": (solve, definite(20, 0.01), {}, "direct"),
     "solve_psd": (solve, definite(200, 0.1), {}, "cg"),
-    "solve_psd, second stage": (solve, definite(200, 1e-3), {}, "cg"),
+    "solve_psd, second plan": (solve, definite(200, 1e-3), {}, "cg"),
 }
 
 

@@ -24,7 +24,7 @@ replace() {
 "${pip[@]}" install dist/*.whl
 built=$(command -v nvcc >/dev/null && echo "built, and" || true)
 check kernels --cuda "$built" "$project/README.md" "$project/docs/tutorial.md"
-(cd "$project" && check kernels) # the checkout borrows the installed library
+(cd "$project" && check kernels) # the checkout loads the installed library
 CUDACXX=false replace "git+file://$project" # a failed CUDA build costs only that path
 check kernels --cuda "false failed" "$project/docs/tutorial.md"
 CXX=/no/compiler replace dist/*.tar.gz

@@ -12,7 +12,7 @@ from jsketch.estimators.leave_one_out import krylov, probes
 from jsketch.execution import blocks, compiled, entry_point, platform
 from jsketch.linalg import cholesky, dot, magnitude, project_out, square
 from jsketch.operators import Operator, as_operator
-from jsketch.operators.bands import by_rows, room, takes_bands
+from jsketch.operators.bands import band_entries, by_rows, takes_bands
 from jsketch.operators.centered import shifted
 from jsketch.sketches import gaussian, normal, subkey
 from jsketch.spectral.svd import exact_svd
@@ -173,7 +173,7 @@ def _distances(key: Array, A: Operator, pairs: Array | None, *, queries: int, me
 
     rows: Callable[[Array], Array]
     if queries >= min(A.shape) and takes_bands(A):  # then each pair's rows are read as they are
-        rows, length, work = A.rows, A.shape[1], 2 * room(A)
+        rows, length, work = A.rows, A.shape[1], 2 * band_entries(A)
     else:
         Z = coordinates(key, shifted(A), queries, method, laplacian)
         rows, length, work = Z.__getitem__, Z.shape[1], platform.work()

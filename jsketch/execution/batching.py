@@ -28,13 +28,13 @@ from jsketch.execution.rewriting import has_checks
 
 T = TypeVar("T")
 # One entry for each enclosing vmap, outermost first: which operands have its leading axis.
-Levels = tuple[tuple[bool, ...], ...]
+Vmaps = tuple[tuple[bool, ...], ...]
 _MOST_STEPS = 8  # on an accelerator, should every item need the fallback
 _GROUP_ENTRIES = 2**13  # on a CPU, a step on fewer than these costs little but its dispatch
 
 
-def over_levels(fn: Callable[..., T], levels: Levels, mapper: Any = jax.vmap) -> Callable[..., T]:
-    for mapped in reversed(levels):
+def under_vmaps(fn: Callable[..., T], vmaps: Vmaps, mapper: Any = jax.vmap) -> Callable[..., T]:
+    for mapped in reversed(vmaps):
         fn = mapper(fn, tuple(0 if m else None for m in mapped))
     return fn
 
@@ -107,10 +107,10 @@ def where_pending(pending: Array | None, result: Any, fn: Callable[[], T], data:
         *given,
         *closed.consts,
         jaxpr=ClosedJaxpr(opened, ()),
-        watched=tuple(id(x) in own for x in closed.consts),
-        levels=(),
+        is_item_data=tuple(id(x) in own for x in closed.consts),
+        vmaps=(),
         devices=None,
-        asked=platform.asked(),
+        settings=platform.caller_settings(),
     )
     return structure.unflatten(found)
 
@@ -121,16 +121,16 @@ def split_operands(operands: Sequence[Any], jaxpr: ClosedJaxpr) -> tuple[list[An
     return list(operands[:count]), list(operands[count:])
 
 
-def batch_shape(arguments: Sequence[Any], levels: Levels) -> tuple[int, ...]:
+def batch_shape(arguments: Sequence[Any], vmaps: Vmaps) -> tuple[int, ...]:
     return tuple(
-        arguments[at := mapped.index(True)].shape[sum(outer[at] for outer in levels[:depth])]
-        for depth, mapped in enumerate(levels)
+        arguments[at := mapped.index(True)].shape[sum(outer[at] for outer in vmaps[:depth])]
+        for depth, mapped in enumerate(vmaps)
     )
 
 
-def _types(*operands: Any, jaxpr: ClosedJaxpr, levels: Levels, **_: Any) -> tuple[Any, Any]:
+def _types(*operands: Any, jaxpr: ClosedJaxpr, vmaps: Vmaps, **_: Any) -> tuple[Any, Any]:
     given, arguments = split_operands(operands, jaxpr)
-    batch = () if given else batch_shape(arguments, levels)
+    batch = () if given else batch_shape(arguments, vmaps)
     types = [
         t.update(
             shape=(*batch, *t.shape),
@@ -144,40 +144,38 @@ def _types(*operands: Any, jaxpr: ClosedJaxpr, levels: Levels, **_: Any) -> tupl
 
 @entry_point
 def _batch(
-    batch: Any, operands: Any, axes: Any, *, jaxpr: ClosedJaxpr, levels: Levels, **params: Any
+    batch: Any, operands: Any, axes: Any, *, jaxpr: ClosedJaxpr, vmaps: Vmaps, **params: Any
 ) -> tuple[Any, Any]:
     count = len(jaxpr.out_avals)
     if all(axis is None for axis in axes):
-        return pending_primitive.bind(*operands, jaxpr=jaxpr, levels=levels, **params), [
-            None
-        ] * count
-    watched = params["watched"]
+        return pending_primitive.bind(*operands, jaxpr=jaxpr, vmaps=vmaps, **params), [None] * count
+    is_item_data = params["is_item_data"]
     moved = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)]
     given, arguments = split_operands(moved, jaxpr)
     stacked, mapped = split_operands([axis is not None for axis in axes], jaxpr)
-    apart = levels or any(stacked[:1]) or any(np.logical_and(mapped, watched))
+    separately = vmaps or any(stacked[:1]) or any(np.logical_and(mapped, is_item_data))
     given = [
-        x if has_axis or not (at or apart) else lax.broadcast(x, (batch.size,))
+        x if has_axis or not (at or separately) else lax.broadcast(x, (batch.size,))
         for at, (x, has_axis) in enumerate(zip(given, stacked, strict=True))
     ]
-    if apart:
-        levels = tuple(mapped), *levels
+    if separately:
+        vmaps = tuple(mapped), *vmaps
         params["devices"] = None if platform.on_one_device() else wants_devices()  # for its kernels
-        found = pending_primitive.bind(*given, *arguments, jaxpr=jaxpr, levels=levels, **params)
+        found = pending_primitive.bind(*given, *arguments, jaxpr=jaxpr, vmaps=vmaps, **params)
     else:
-        data = [x for x, is_data in zip(arguments, watched, strict=True) if is_data]
+        data = [x for x, is_data in zip(arguments, is_item_data, strict=True) if is_data]
         together = functools.partial(_all_items, jaxpr, (tuple(mapped),), (batch.size,), arguments)
         found = where_pending(given[0] if given else None, given[1:], together, data)
     return found, [0] * count
 
 
 def _all_items(
-    jaxpr: ClosedJaxpr, levels: Levels, batch: tuple[int, ...], arguments: list[Array]
+    jaxpr: ClosedJaxpr, vmaps: Vmaps, batch: tuple[int, ...], arguments: list[Array]
 ) -> list[Array]:
     def one(_: Array, *arguments: Array) -> list[Array]:
         return jax.core.eval_jaxpr(jaxpr.jaxpr, (), *arguments)
 
-    return over_levels(one, tuple((True, *m) for m in levels))(jnp.empty(batch), *arguments)
+    return under_vmaps(one, tuple((True, *m) for m in vmaps))(jnp.empty(batch), *arguments)
 
 
 def _group_size(jaxpr: ClosedJaxpr, count: int) -> int:
@@ -190,29 +188,29 @@ def _group_size(jaxpr: ClosedJaxpr, count: int) -> int:
 
 
 @entry_point
-def _run(*operands: Array, jaxpr: ClosedJaxpr, levels: Levels, **_: Any) -> Any:
+def _run(*operands: Array, jaxpr: ClosedJaxpr, vmaps: Vmaps, **_: Any) -> Any:
     on_cpu = platform.is_cpu()
     given, arguments = split_operands(operands, jaxpr)
-    batch = given[0].shape if given else batch_shape(arguments, levels)
+    batch = given[0].shape if given else batch_shape(arguments, vmaps)
     # In `shard_map`, taking an item by a varying position must not change its type.
     axes = varying_axes(given[0]) if given else frozenset()
-    typed = all(axes <= varying_axes(x) for x, *m in zip(arguments, *levels, strict=True) if any(m))
-    if levels and typed and 0 not in batch and (on_cpu or (given and len(levels) == 1)):
-        run = functools.partial(_in_groups, jaxpr, levels, batch, given, arguments)
+    typed = all(axes <= varying_axes(x) for x, *m in zip(arguments, *vmaps, strict=True) if any(m))
+    if vmaps and typed and 0 not in batch and (on_cpu or (given and len(vmaps) == 1)):
+        run = functools.partial(_in_groups, jaxpr, vmaps, batch, given, arguments)
     else:
-        run = functools.partial(_at_once, jaxpr, levels, batch, given, arguments)
+        run = functools.partial(_at_once, jaxpr, vmaps, batch, given, arguments)
     # Even the loop needs this branch: XLA moves the work that all items share out of it.
     return cond(given[0].any(), run, lambda: given[1:]) if given else run()
 
 
 def _at_once(
     jaxpr: ClosedJaxpr,
-    levels: Levels,
+    vmaps: Vmaps,
     batch: tuple[int, ...],
     given: list[Array],
     arguments: list[Array],
 ) -> list[Array]:
-    new = _all_items(jaxpr, levels, batch, arguments)
+    new = _all_items(jaxpr, vmaps, batch, arguments)
     if not given or not given[0].ndim:
         return new
     pending, *old = given
@@ -225,7 +223,7 @@ def _spread(flags: Array, like: Array) -> Array:
 
 def _in_groups(
     jaxpr: ClosedJaxpr,
-    levels: Levels,
+    vmaps: Vmaps,
     batch: tuple[int, ...],
     given: list[Array],
     arguments: list[Array],
@@ -239,7 +237,7 @@ def _in_groups(
     def item(at: Array, *arguments: Array) -> list[Array]:
         index = jnp.unravel_index(at, shape) if len(shape) > 1 else (at,)
         parts = list(arguments)
-        for i, mapped in zip(index, levels, strict=True):
+        for i, mapped in zip(index, vmaps, strict=True):
             parts = [_take(x, i) if m else x for x, m in zip(parts, mapped, strict=True)]
         return jax.core.eval_jaxpr(jaxpr.jaxpr, (), *parts)
 
@@ -260,7 +258,7 @@ def _in_groups(
     results = [x.reshape(*lead, count, *x.shape[len(batch) :]) for x in given[1:] or empty]
     arguments = [
         x.reshape(*lead, shape[0], *x.shape[1:]) if m else x
-        for x, m in zip(arguments, levels[0], strict=True)
+        for x, m in zip(arguments, vmaps[0], strict=True)
     ]
     queue = None
     longest: Any = count
@@ -268,7 +266,7 @@ def _in_groups(
         pending = given[0].reshape(*lead, count)
         queue = lax.sort(jnp.where(pending, lax.iota(np.int32, count), count), is_stable=False)
         longest = pending.sum(-1).max()
-    axes = None, 0, 0, *(0 if m else None for m in levels[0])
+    axes = None, 0, 0, *(0 if m else None for m in vmaps[0])
     step = jax.vmap(advance, axes) if shards > 1 else advance
     _, results = while_loop(
         lambda state: state[0] < longest,
@@ -300,7 +298,8 @@ def holding_a_jaxpr(name: str) -> Primitive:
     return primitive  # type: ignore[no-any-return]
 
 
-# (pending, *results, *arguments), or the arguments alone. `watched` marks the data of `itemwise`.
+# The operands are (pending, *results, *arguments), or for `itemwise` the arguments alone.
+# `is_item_data` marks the arguments that hold the data of `itemwise`.
 pending_primitive = holding_a_jaxpr("jsketch_where_pending")
 pending_primitive.def_effectful_abstract_eval(_types)
 batching.fancy_primitive_batchers[pending_primitive] = _batch

@@ -67,16 +67,16 @@ def matrix_of(
     return fill(columns, jnp.empty((shape[0], 0), dtype), 1, shape[1], width)
 
 
-def leading(fn: Callable[[int], T], used: Array, counts: Sequence[int]) -> T:
+def on_prefix(fn: Callable[[int], T], used: Array, counts: Sequence[int]) -> T:
     """`fn(count)` for the first of the counts that is at least the traced `used`, or the last.
 
     An accelerator takes the last, and does not wait to learn `used`.
     """
     if len(counts) == 1 or not platform.is_cpu():
         return fn(counts[-1])
-    return cond(used <= counts[0], lambda: fn(counts[0]), lambda: leading(fn, used, counts[1:]))
+    return cond(used <= counts[0], lambda: fn(counts[0]), lambda: on_prefix(fn, used, counts[1:]))
 
 
 def quarters(size: int) -> list[int]:
-    """Counts for `leading`. A small size is not worth the compiling."""
+    """Counts for `on_prefix`. A small size is not worth the compiling."""
     return [size * i // 4 for i in range(1, 5)] if size >= 512 else [size]

@@ -17,11 +17,11 @@ from jax.interpreters import ad
 
 from jsketch.execution import platform
 from jsketch.execution.batching import (
-    Levels,
+    Vmaps,
     itemwise,
-    over_levels,
     pending_primitive,
     split_operands,
+    under_vmaps,
     unless,
     where_pending,
 )
@@ -76,13 +76,15 @@ def _as_function_of(jaxpr: ClosedJaxpr, arguments: list[Any], places: list[int])
     return run
 
 
-def _watched(arguments: list[Any], watched: tuple[bool, ...]) -> list[Array]:
-    return [x for x, is_data in zip(arguments, watched, strict=True) if is_data and x is not None]
+def _item_data(arguments: list[Any], is_item_data: tuple[bool, ...]) -> list[Array]:
+    return [
+        x for x, is_data in zip(arguments, is_item_data, strict=True) if is_data and x is not None
+    ]
 
 
 @entry_point
-def _jvp(primals: Any, tangents: Any, *, jaxpr: ClosedJaxpr, levels: Levels, **params: Any) -> Any:
-    results = pending_primitive.bind(*primals, jaxpr=jaxpr, levels=levels, **params)
+def _jvp(primals: Any, tangents: Any, *, jaxpr: ClosedJaxpr, vmaps: Vmaps, **params: Any) -> Any:
+    results = pending_primitive.bind(*primals, jaxpr=jaxpr, vmaps=vmaps, **params)
     given, arguments = split_operands(primals, jaxpr)
     given_changes, changes = split_operands(tangents, jaxpr)
     floats = _floats(jaxpr)
@@ -97,19 +99,19 @@ def _jvp(primals: Any, tangents: Any, *, jaxpr: ClosedJaxpr, levels: Levels, **p
             given[0] if given else None,
             given[1:],
             lambda: jax.jvp(run, values, changes)[1],
-            _watched(arguments, params["watched"]),
+            _item_data(arguments, params["is_item_data"]),
         )
 
-    axes = tuple((True, *mapped, *(mapped[i] for i in moving)) for mapped in levels)
-    with platform.settings(params["asked"]):
-        found = over_levels(item, axes)(given[:1] + old, *arguments, *(changes[i] for i in moving))
+    axes = tuple((True, *mapped, *(mapped[i] for i in moving)) for mapped in vmaps)
+    with platform.settings(params["settings"]):
+        found = under_vmaps(item, axes)(given[:1] + old, *arguments, *(changes[i] for i in moving))
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
     return results, _with(zeros, floats, found)
 
 
 @entry_point
 def _transpose(
-    cotangents: Any, *operands: Any, jaxpr: ClosedJaxpr, levels: Levels, **params: Any
+    cotangents: Any, *operands: Any, jaxpr: ClosedJaxpr, vmaps: Vmaps, **params: Any
 ) -> list[Any]:
     given, arguments = split_operands(operands, jaxpr)
     linear = [i for i, x in enumerate(arguments) if ad.is_undefined_primal(x)]
@@ -120,7 +122,7 @@ def _transpose(
         pulled = functools.partial(
             where_pending,
             fn=lambda: jax.linear_transpose(run, *types)(cotangents),
-            data=_watched(list(known), params["watched"]),
+            data=_item_data(list(known), params["is_item_data"]),
         )
         if not pending:
             return [], pulled(None, None)
@@ -129,11 +131,11 @@ def _transpose(
 
     known = _with(arguments, linear, [None] * len(linear))
     cotangents = [ad.instantiate_zeros(cotangents[i]) for i in _floats(jaxpr)]
-    with platform.settings(params["asked"]):
-        each = over_levels(item, tuple((True, True, *mapped) for mapped in levels))
+    with platform.settings(params["settings"]):
+        each = under_vmaps(item, tuple((True, True, *mapped) for mapped in vmaps))
         kept, found = each(given[:1], cotangents, *known)
-    # An argument that the items of a level share gets the sum of their cotangents.
-    shared = [tuple(axis for axis, mapped in enumerate(levels) if not mapped[i]) for i in linear]
+    # An argument that the items of one vmap share gets the sum of their cotangents.
+    shared = [tuple(axis for axis, mapped in enumerate(vmaps) if not mapped[i]) for i in linear]
     found = [x.sum(axes) for x, axes in zip(found, shared, strict=True)]
     old = [x if ad.is_undefined_primal(y) else None for x, y in zip(kept, given[1:], strict=True)]
     return [None] * bool(given) + old + _with([None] * len(arguments), linear, found)

@@ -66,11 +66,11 @@ def _defer(fn: Any, args: Any, static: dict[str, Any], sizing: int | None) -> An
         assert tree == results[0], f"{fn.__name__} returns another tree on another platform"
         return found
 
-    found = _bind(form, leaves, platform.asked(), sizing)
+    found = _bind(form, leaves, platform.caller_settings(), sizing)
     return results[0].unflatten(found)
 
 
-def _bind(form: Any, operands: Any, asked: Any, sizing: int | None, traced: Any = None) -> Any:
+def _bind(form: Any, operands: Any, settings: Any, sizing: int | None, traced: Any = None) -> Any:
     """A batch in the first `sizing` operands, or for None in any, shares the work buffer.
 
     `traced` is a function that stands in for `form`, and the platform on which it may.
@@ -85,7 +85,7 @@ def _bind(form: Any, operands: Any, asked: Any, sizing: int | None, traced: Any 
         form=form,
         jaxpr=jaxpr,
         traced_for=traced_for,
-        asked=asked,
+        settings=settings,
         sizing=sizing,
         devices=None if platform.on_one_device() else wants_devices(),  # for its kernels
     )
@@ -107,7 +107,7 @@ def _batch(batch: Any, operands: Any, axes: Any, **params: Any) -> tuple[Any, An
     traced_for = params["traced_for"]
     traced_for = traced_for if traced_for and traced_for.is_cpu else None
     traced = over_items(jaxpr_as_fun(params["jaxpr"])), traced_for
-    return _bind(form, operands, params["asked"], params["sizing"], traced), [0] * count
+    return _bind(form, operands, params["settings"], params["sizing"], traced), [0] * count
 
 
 def _as_function_of(form: Any, operands: Sequence[Any], places: list[int]) -> Any:
@@ -121,8 +121,8 @@ def _as_function_of(form: Any, operands: Sequence[Any], places: list[int]) -> An
 def _bind_derivative(form: Any, operands: Any, places: list[int], params: Any) -> Any:
     """In an operand that the blocks are made from, each item has blocks of its own derivative."""
     sizing = params["sizing"] if min(places) >= (params["sizing"] or 0) else None
-    with platform.settings(params["asked"]):
-        return _bind(form, operands, params["asked"], sizing)
+    with platform.settings(params["settings"]):
+        return _bind(form, operands, params["settings"], sizing)
 
 
 @entry_point

@@ -73,8 +73,8 @@ def shared_by(items: int) -> contextlib.AbstractContextManager[Any]:
     return changed(items=settings.value.items * max(1, items))
 
 
-def asked() -> Settings:
-    """What a primitive carries to its lowering. It sees its own batch."""
+def caller_settings() -> Settings:
+    """Returns the settings that a primitive carries to its lowering, which counts its own batch."""
     return settings.value._replace(items=1)  # type: ignore[no-any-return]
 
 
@@ -130,17 +130,18 @@ def work() -> int:
 
 
 def register_lowering(primitive: Primitive, rule: Callable[..., Any]) -> None:
-    """`rule` runs with its platform as the current one, unless the parameter `asked` names another.
+    """Registers `rule`, to run with the platform that it is lowered for as the current one.
 
-    It is told the true one as `target`.
+    The primitive's parameter `settings` may name another. `rule` gets the true one as `target`.
     """
 
     def on(target: str) -> Callable[..., Any]:
-        def lower(context: Any, *operands: Any, asked: Settings, **params: Any) -> Any:
+        def lower(context: Any, *operands: Any, **params: Any) -> Any:
+            callers = params.pop("settings")
             # A needless change of the settings would empty the caches of traces.
-            name = asked.name or (None if target == _default() else target)
+            name = callers.name or (None if target == _default() else target)
             used = getattr(context.module_context.axis_context, "num_devices", None)
-            with settings(asked._replace(name=name, unsharded=used == 1 < device_count())):
+            with settings(callers._replace(name=name, unsharded=used == 1 < device_count())):
                 return rule(context, *operands, target=target, **params)
 
         return lower

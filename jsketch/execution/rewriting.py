@@ -112,7 +112,7 @@ def opened(closed: Any) -> tuple[Jaxpr, list[Any]]:
     def lifted(atom: Any) -> Any:
         if not isinstance(atom, Literal):
             return atom
-        aval = atom.aval
+        aval: Any = atom.aval
         if not aval.shape and not jnp.issubdtype(aval.dtype, jnp.inexact):
             return atom
         variable = Var(aval)

@@ -81,13 +81,13 @@ def _mark_sizes(ax: Any) -> None:
     places = places[:-2] * width / abs(places[-1] - places[-2])
     letter = 0.65 * ax.xaxis.get_major_ticks(1)[0].label1.get_fontsize()
 
-    def apart(i: int, j: int) -> bool:
+    def do_not_overlap(i: int, j: int) -> bool:
         letters = (len(labels[i]) + len(labels[j])) / 2 + 1
         return bool(abs(places[i] - places[j]) >= letters * letter)
 
     shown: list[int] = []
     for i in (0, len(ts) - 1, *range(1, len(ts) - 1)):  # the ends come first
-        if all(apart(i, j) for j in shown):
+        if all(do_not_overlap(i, j) for j in shown):
             shown.append(i)
     shown.sort()
     ax.set_xticks(ts[shown], [labels[i] for i in shown])

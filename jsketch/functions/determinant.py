@@ -46,12 +46,12 @@ from jsketch.functions.shared import Shared, checked, probe_reduction
 from jsketch.functions.solve import tolerances
 from jsketch.functions.system import (
     MAX_ITERS,
-    Stage,
-    Stages,
+    SolvePlan,
+    SolvePlans,
     System,
     as_placed,
-    by_stages,
-    choose_stages,
+    choose_plans,
+    each_alone,
     scaled_system,
     with_shift,
 )
@@ -115,8 +115,8 @@ def logdet(
     shared = checked(preconditioner, A)
     result = as_placed(
         (A, shift),
-        lambda: choose_stages(A, probes, method, max_iters, with_trial=False),
-        lambda stages: _logdet(key, A, shift, shared, probes=probes, stages=stages),
+        lambda: choose_plans(A, probes, method, max_iters, with_trial=False),
+        lambda plans: _logdet(key, A, shift, shared, probes=probes, plans=plans),
     )
     if inputs.is_concrete(result.value) and math.isnan(result.value):
         warn(
@@ -150,18 +150,20 @@ class _Probed(NamedTuple):
 
 @compiled
 def _logdet(
-    key: Array, A: Operator, shift: Array, shared: Shared | None, *, probes: int, stages: Stages
+    key: Array, A: Operator, shift: Array, shared: Shared | None, *, probes: int, plans: SolvePlans
 ) -> Estimate:
     """Returns the estimate: from the direct method's kernel if that applies, or else from JAX."""
-    if (entries := kernel_operand(A, stages)) is None:
-        return _scaled_logdet(key, A, shift, shared, probes, stages)
+    if (entries := kernel_operand(A, plans)) is None:
+        return _scaled_logdet(key, A, shift, shared, probes, plans)
     value, stderr = _directly(entries, jnp.asarray(shift, A.dtype), inputs.key_words(key))
     return Estimate(value, stop_gradient(stderr))
 
 
 def _plain_direct(A: Array, shift: Array, key: Array) -> Array:
     """Returns the value and the standard error of the direct method, in one array."""
-    return jnp.stack(_scaled_logdet(key, DenseOperator(A), shift, None, 0, (Stage("cholesky"),)))
+    return jnp.stack(
+        _scaled_logdet(key, DenseOperator(A), shift, None, 0, (SolvePlan("cholesky"),))
+    )
 
 
 def _native_direct(A: Any, shift: Array, key: Array) -> Array:
@@ -174,35 +176,35 @@ _directly = differentiable_kernel("definite_logdet", lambda *_: (2,), _plain_dir
 
 
 def _scaled_logdet(
-    key: Array, A: Operator, shift: Array, shared: Shared | None, probes: int, stages: Stages
+    key: Array, A: Operator, shift: Array, shared: Shared | None, probes: int, plans: SolvePlans
 ) -> Estimate:
-    """Returns the estimate from the first stage that finishes, with its derivative attached."""
-    system = scaled_system(key, A, shift, check=stages[0].kind != "cholesky")
+    """Returns the estimate from the first plan that finishes, with its derivative attached."""
+    system = scaled_system(key, A, shift, check=plans[0].kind != "cholesky")
     constant = stop_gradient(system)
     log_reduction = probe_reduction(A.shape[0])
 
     def directly(P: Any) -> _Probed:
-        # As a fallback it must give probes of the first stage's shape.
-        return _by_cholesky(key, constant, P, probes if len(stages) > 1 else _ROUNDING_PROBES)
+        # As a fallback it must give probes of the first plan's shape.
+        return _by_cholesky(key, constant, P, probes if len(plans) > 1 else _ROUNDING_PROBES)
 
     def probed() -> tuple[Preconditioner, _Probed]:
         P: Any
-        if shared is None or stages[0].method == "direct":
-            P, _ = preconditioner(key, constant, log_reduction, stage=stages[0])
+        if shared is None or plans[0].method == "direct":
+            P, _ = preconditioner(key, constant, log_reduction, plan=plans[0])
         else:
             P = stop_gradient(shared).of_system(key, constant)
         attempts = [
             lambda _: (
                 directly(P)
                 if isinstance(P, Cholesky)
-                else _by_cg(key, constant, P, probes=probes, max_steps=stages[0].steps)
+                else _by_cg(key, constant, P, probes=probes, max_steps=plans[0].steps)
             ),
-            lambda _: directly(preconditioner(key, constant, log_reduction, stage=stages[1])[0]),
+            lambda _: directly(preconditioner(key, constant, log_reduction, plan=plans[1])[0]),
         ]
-        return P, first_success(attempts[: len(stages)], lambda found: found.finished)
+        return P, first_success(attempts[: len(plans)], lambda found: found.finished)
 
-    P, found = by_stages(constant, stages, probed)
-    return found.estimate._replace(value=_attached(stages, key, system, P, found))
+    P, found = each_alone(constant, plans, probed)
+    return found.estimate._replace(value=_attached(plans, key, system, P, found))
 
 
 def _by_cholesky(key: Array, system: System, P: Cholesky, probes: int) -> _Probed:
@@ -287,27 +289,27 @@ def _with_rounding(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attached(
-    stages: Stages, key: Array, system: System, P: Preconditioner, found: _Probed
+    plans: SolvePlans, key: Array, system: System, P: Preconditioner, found: _Probed
 ) -> Array:
     """Returns the estimate's value, with the derivative of log det M."""
     return found.estimate.value
 
 
 @derivative_rule(_attached)
-def _attached_jvp(stages: Stages, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _attached_jvp(plans: SolvePlans, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """d log det M = tr(M⁻¹ dM)."""
     key, system, P, found = primals
     tol, _ = tolerances(None, found.X.dtype)
     # The derivative must be no more plausible than the value.
     sound = jnp.where(found.finished, 1 + 0 * found.estimate.value, np.nan)
     if isinstance(P, Cholesky):
-        inverse = differentiable(stages, key, system, P, None, tol, P.inverse())
+        inverse = differentiable(plans, key, system, P, None, tol, P.inverse())
         change = tangent_of(lambda system: system.M.todense(), system, tangents[1])
-        return _attached(stages, *primals), sound * (inverse.conj() * change).real.sum()
-    X = differentiable(stages, key, system, P, None, tol, found.X)
+        return _attached(plans, *primals), sound * (inverse.conj() * change).real.sum()
+    X = differentiable(plans, key, system, P, None, tol, found.X)
     terms = _trace_terms(system, P, X, found)
     change = tangent_of(lambda system: _trace(system, terms), system, tangents[1])
-    return _attached(stages, *primals), sound * change
+    return _attached(plans, *primals), sound * change
 
 
 class _Inverse(NamedTuple):

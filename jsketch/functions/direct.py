@@ -12,17 +12,17 @@ import jax
 from jax import Array
 
 from jsketch.execution import derivative_rule
-from jsketch.functions.system import Stages
+from jsketch.functions.system import SolvePlans
 from jsketch.kernels.runtime.primitive import Function, Kernel
 from jsketch.kernels.runtime.zero_copy import loaded, on_kernels
 from jsketch.linalg.implicit import perturbed
 from jsketch.operators import DenseOperator, Operator
 
 
-def kernel_operand(A: Operator, stages: Stages) -> Any:
-    """Returns the entries of A if the kernels can run these stages on them, and otherwise None."""
+def kernel_operand(A: Operator, plans: SolvePlans) -> Any:
+    """Returns the entries of A if the kernels can run these plans on them, and otherwise None."""
     is_real_array = isinstance(A, DenseOperator) and A.dtype.kind == "f"
-    if not (is_real_array and stages[0].kind == "cholesky" and on_kernels()):
+    if not (is_real_array and plans[0].kind == "cholesky" and on_kernels()):
         return None
     data = A.data  # type: ignore[attr-defined]
     return loaded(data) if getattr(data, "transposed", False) else data

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jsketch.execution import blocks, compiled, cond, per_platform, pytree, while_loop
 from jsketch.functions.probes import LEVEL, MIXING, PROBES
-from jsketch.functions.system import Stage, System
+from jsketch.functions.system import SolvePlan, System
 from jsketch.kernels.products import small
 from jsketch.linalg import (
     divided,
@@ -122,7 +122,7 @@ class _LowRank(Diagonal):
         def first(m: int) -> Array:
             return jnp.pad(dot(self.U[:, :m], self.inverse[:m, :m]), ((0, 0), (0, rank - m)))
 
-        V = blocks.leading(first, self.used, blocks.quarters(rank))
+        V = blocks.on_prefix(first, self.used, blocks.quarters(rank))
         return jnp.where(self.active, V / self.roots[:, None], 0)
 
 
@@ -178,26 +178,24 @@ Preconditioner = Cholesky | Diagonal | Given
 @compiled
 @per_platform
 def preconditioner(
-    key: Array, system: System, log_reduction: Any, *, stage: Stage
+    key: Array, system: System, log_reduction: Any, *, plan: SolvePlan
 ) -> tuple[Preconditioner, Any]:
-    """Returns this stage's P, and the products that it took. A row that is read counts as one.
+    """Returns this plan's P, and the products that it took. A row that is read counts as one.
 
     `log_reduction` is the natural logarithm of the factor by which a residual is to fall.
     """
-    if stage.kind == "cholesky":
+    if plan.kind == "cholesky":
         return Cholesky(small.cholesky_factor(system.M.todense())), np.int32(system.M.shape[0])
     if system.diagonal is None:
         ones = jnp.ones(system.M.shape[0], system.scale.dtype)
-        return (
-            _from_krylov(key, system, stage.rank) if stage.rank else (Diagonal(ones), np.int32(0))
-        )
-    if not stage.rank:
+        return _from_krylov(key, system, plan.rank) if plan.rank else (Diagonal(ones), np.int32(0))
+    if not plan.rank:
         return Diagonal(jnp.sqrt(system.diagonal)), np.int32(0)
-    return _from_pivots(key, system, system.diagonal, log_reduction, stage)
+    return _from_pivots(key, system, system.diagonal, log_reduction, plan)
 
 
 def _from_pivots(
-    key: Array, system: System, diag_M: Array, log_reduction: Array, stage: Stage
+    key: Array, system: System, diag_M: Array, log_reduction: Array, plan: SolvePlan
 ) -> tuple[Pivots, Array]:
     """P = F Fᴴ + shift · I + c diag(A), for a partial Cholesky factor F of A without the shift.
 
@@ -225,12 +223,12 @@ def _from_pivots(
         removed = inner(squares, (diag_A / diag_P(found))[:, None])
         steps = log_reduction / 2 * jnp.sqrt(1 + 2 * removed.max())
         used = found.used.astype(diag_M.dtype)
-        cheaper = n / stage.product_cost * used * (1.5 * used + 600) < 0.7 * steps
+        cheaper = n / plan.product_cost * used * (1.5 * used + 600) < 0.7 * steps
         tail = (diag_A / diag_P(found) * abs(found.residual)).sum()
         return cheaper & (removed.max() > jnp.where(removed.sum() > 0.1 * tail, 0.1, 4))
 
-    found = pivoted(key, A, signed_diag_A, importance, stage.rank, worth_another_block)
-    F = found.F[:, : stage.rank]
+    found = pivoted(key, A, signed_diag_A, importance, plan.rank, worth_another_block)
+    F = found.F[:, : plan.rank]
     # The inverse subtracts nearly equal terms along F, and must stay positive through that.
     least = 16 * epsilon(diag_M) * square(F[:, :8]).sum(0).max() * diag_A
     roots = jnp.sqrt(jnp.maximum(diag_P(found), least))
@@ -238,13 +236,13 @@ def _from_pivots(
 
     def factors(m: int) -> Array:
         both = jnp.stack(small.cholesky(gram(U[:, :m]) + jnp.eye(m, dtype=U.dtype)))
-        return jnp.stack([jnp.eye(stage.rank, dtype=U.dtype)] * 2).at[:, :m, :m].set(both)
+        return jnp.stack([jnp.eye(plan.rank, dtype=U.dtype)] * 2).at[:, :m, :m].set(both)
 
-    R, inverse = blocks.leading(factors, found.used, blocks.quarters(stage.rank))
+    R, inverse = blocks.on_prefix(factors, found.used, blocks.quarters(plan.rank))
     # Columns that explain little but their own pivots do worse than the diagonal alone.
     active = (square(F).sum(0).max() > 2) & jnp.isfinite(inverse).all()
     P = Pivots(jnp.where(active, roots, jnp.sqrt(diag_M)), U, R, inverse, active, found.used)
-    return P, found.rounds * 2 * block_width(n, stage.rank)
+    return P, found.rounds * 2 * block_width(n, plan.rank)
 
 
 def _from_krylov(key: Array, system: System, rank: int) -> tuple[Krylov, Array]:

@@ -21,7 +21,7 @@ def unit_scale(key: Array, A: Operator, *, check: bool = True) -> Array:
     Rows are judged at their own scale, so that one large entry hides nothing in the others.
     """
     check = check and not A.is_hermitian
-    by_rows = A.effort is not None
+    by_rows = A.product_cost() is not None
     A = stop_gradient(A)
     Z = normal(key, (A.shape[0], 4), A.dtype, CHECK)
     image = A.matmat(Z if check and by_rows else Z[:, :2])

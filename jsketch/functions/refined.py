@@ -19,7 +19,7 @@ from jsketch.execution import (
 )
 from jsketch.floats import by_parts
 from jsketch.functions.preconditioners import Cholesky, Given, Preconditioner, preconditioner
-from jsketch.functions.system import Stage, Stages, System, by_stages
+from jsketch.functions.system import SolvePlan, SolvePlans, System, each_alone
 from jsketch.linalg import (
     Correction,
     Iterate,
@@ -65,9 +65,9 @@ class Found(NamedTuple):
     definite: Array
     stats: Stats
 
-    def settles(self, stage: Stage) -> Array:
-        """Whether no later stage need be tried. The caller's preconditioner may be what broke."""
-        return self.definite if stage.kind == "given" else self.finished
+    def settles(self, plan: SolvePlan) -> Array:
+        """Whether no later plan need be tried. The caller's preconditioner may be what broke."""
+        return self.definite if plan.kind == "given" else self.finished
 
 
 class _Start(NamedTuple):
@@ -76,11 +76,11 @@ class _Start(NamedTuple):
     suffices: Array
 
 
-def solution(problem: Equations, start: Array | None, stages: Stages) -> Found:
+def solution(problem: Equations, start: Array | None, plans: SolvePlans) -> Found:
     """Returns the solution of M X = B, from any `start`. Only its X is differentiable."""
     if start is None:
-        return _iterated(stages, problem, None)
-    found = _unless_solved(stages, problem, _examined(*stop_gradient((problem, start))))
+        return _iterated(plans, problem, None)
+    found = _unless_solved(plans, problem, _examined(*stop_gradient((problem, start))))
     return found._replace(stats=charged(found.stats, 2 * start.shape[1]))  # type: ignore[no-any-return]
 
 
@@ -104,36 +104,36 @@ def _examined(problem: Equations, X: Array) -> _Start:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _unless_solved(stages: Stages, problem: Equations, start: _Start) -> Found:
+def _unless_solved(plans: SolvePlans, problem: Equations, start: _Start) -> Found:
     """Returns the start if it suffices, with no preconditioner built, and otherwise iterates."""
-    stats = tally(stages[0].method, 0)
+    stats = tally(plans[0].method, 0)
     found = Found(start.X, norm(start.R, 0), jnp.bool(True), jnp.bool(True), stats)
-    return unless(start.suffices, found, lambda: _iterated(stages, problem, start))
+    return unless(start.suffices, found, lambda: _iterated(plans, problem, start))
 
 
 @derivative_rule(_unless_solved)
-def _unless_solved_jvp(stages: Stages, primals: Any, tangents: Any) -> Any:
+def _unless_solved_jvp(plans: SolvePlans, primals: Any, tangents: Any) -> Any:
     """A derivative needs the preconditioner whatever the start."""
     problem, start = primals
     moving, change, rebuilt = perturbed(problem, tangents[0])
-    return jax.jvp(lambda moving: _iterated(stages, rebuilt(moving), start), (moving,), (change,))
+    return jax.jvp(lambda moving: _iterated(plans, rebuilt(moving), start), (moving,), (change,))
 
 
-def _iterated(stages: Stages, problem: Equations, start: _Start | None) -> Found:
-    """Builds the first stage's preconditioner, and returns the solution with its derivative."""
+def _iterated(plans: SolvePlans, problem: Equations, start: _Start | None) -> Found:
+    """Builds the first plan's preconditioner, and returns the solution with its derivative."""
     key, system, B, tol, _, inverse = stop_gradient(problem)
     log_reduction = jnp.log(2 / tol).astype(system.scale.dtype)
 
     def solve() -> tuple[Preconditioner, Found]:
-        if stages[0].kind == "given":
+        if plans[0].kind == "given":
             P, products = Given.of(key, system, inverse)
         else:
-            P, products = preconditioner(key, system, log_reduction, stage=stages[0])
-        found = _solved(key, system, P, B, tol, stages, start)
+            P, products = preconditioner(key, system, log_reduction, plan=plans[0])
+        found = _solved(key, system, P, B, tol, plans, start)
         return P, found._replace(stats=charged(found.stats, products))
 
-    P, found = by_stages(system, stages, solve)
-    return found._replace(X=differentiable(stages, key, problem.system, P, problem.B, tol, found.X))
+    P, found = each_alone(system, plans, solve)
+    return found._replace(X=differentiable(plans, key, problem.system, P, problem.B, tol, found.X))
 
 
 def _solved(
@@ -142,18 +142,18 @@ def _solved(
     P: Preconditioner,
     B: Array,
     tol: Any,
-    stages: Stages,
+    plans: SolvePlans,
     start: _Start | None = None,
 ) -> Found:
-    """Returns M⁻¹ B by the first stage, whose preconditioner is P, and if need be by the second."""
+    """Returns M⁻¹ B by the first plan, whose preconditioner is P, and if need be by the second."""
 
     def second(failed: Any) -> Found:
-        other, products = preconditioner(key, system, np.float32(0), stage=stages[1])
-        found = _refined(system, other, B, tol, start, stage=stages[1])
+        other, products = preconditioner(key, system, np.float32(0), plan=plans[1])
+        found = _refined(system, other, B, tol, start, plan=plans[1])
         return found._replace(stats=charged(found.stats, failed.stats.products + products))
 
-    attempts = [lambda _: _refined(system, P, B, tol, start, stage=stages[0]), second]
-    return first_success(attempts[: len(stages)], lambda found: found.settles(stages[0]))
+    attempts = [lambda _: _refined(system, P, B, tol, start, plan=plans[0]), second]
+    return first_success(attempts[: len(plans)], lambda found: found.settles(plans[0]))
 
 
 class _Round(NamedTuple):
@@ -166,7 +166,7 @@ class _Round(NamedTuple):
 @compiled
 @per_platform
 def _refined(
-    system: System, P: Preconditioner, B: Array, tol: Any, start: _Start | None, *, stage: Stage
+    system: System, P: Preconditioner, B: Array, tol: Any, start: _Start | None, *, plan: SolvePlan
 ) -> Found:
     """Returns M⁻¹ B by rounds of refinement, each a solve with P or a run of conjugate gradients.
 
@@ -192,42 +192,42 @@ def _refined(
             return inverse(last.R), 0, jnp.bool(True), jnp.isfinite(P.R[-1, -1])
         aim = jnp.maximum(0.7 * goal, epsilon(B) * last.residuals)
         run = conjugate_gradient(
-            M.matmat, last.R, aim, stage.steps, precondition=inverse, min_curvature=2
+            M.matmat, last.R, aim, plan.steps, precondition=inverse, min_curvature=2
         )
         return run.X, run.products, run.met.all(), run.definite.all()
 
     def correct(last: Iterate) -> Correction:
-        change, products, met, definite = solve(last.notes)
+        change, products, met, definite = solve(last.state)
         R = B - M.matmat(last.x + change)
         residuals = norm(R, 0)
-        gaining = ((residuals > goal) & (residuals < last.notes.residuals / 2)).any()
-        notes = _Round(R, residuals, met, definite)
-        return Correction(change, ~(gaining & met & definite), products + B.shape[1], notes)
+        gaining = ((residuals > goal) & (residuals < last.state.residuals / 2)).any()
+        state = _Round(R, residuals, met, definite)
+        return Correction(change, ~(gaining & met & definite), products + B.shape[1], state)
 
     X, R = (start.X, start.R) if start else (jnp.zeros_like(B), B)
-    notes = _Round(R, norm(R, 0) if start else lengths, jnp.bool(True), jnp.bool(True))
-    end = refine(correct, X, _ROUNDS, notes=notes)
-    _, residuals, met, definite = end.notes
-    return Found(end.x, residuals, met | ~definite, definite, tally(stage.method, end.products))
+    state = _Round(R, norm(R, 0) if start else lengths, jnp.bool(True), jnp.bool(True))
+    end = refine(correct, X, _ROUNDS, state=state)
+    _, residuals, met, definite = end.state
+    return Found(end.x, residuals, met | ~definite, definite, tally(plan.method, end.products))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(
-    stages: Stages, key: Array, system: System, P: Preconditioner, B: Any, tol: Any, X: Array
+    plans: SolvePlans, key: Array, system: System, P: Preconditioner, B: Any, tol: Any, X: Array
 ) -> Array:
     """Returns X = M⁻¹ B, with its derivatives. B may be None if it is constant."""
     return X
 
 
 @derivative_rule(differentiable)
-def _differentiable_jvp(stages: Stages, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _differentiable_jvp(plans: SolvePlans, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """M dX = dB − dM X. A solve that runs out of steps gives NaN."""
     key, system, P, _, tol, _ = primals
     dB = tangents[3]
-    X = differentiable(stages, *primals)
+    X = differentiable(plans, *primals)
 
     def solve(B: Array) -> Array:
-        found = _solved(key, system, P, B, tol, stages)
+        found = _solved(key, system, P, B, tol, plans)
         return jnp.where(found.finished & found.definite, found.X, np.nan)
 
     change = -tangent_of(lambda system: system.M.matmat(X), system, tangents[1])

@@ -13,13 +13,13 @@ from jsketch import inputs
 from jsketch.execution import compiled, entry_point, itemwise, pytree, static, stop_gradient
 from jsketch.floats import by_parts
 from jsketch.functions.preconditioners import Diagonal
-from jsketch.functions.preconditioners import preconditioner as of_stage
+from jsketch.functions.preconditioners import preconditioner as of_plan
 from jsketch.functions.probes import LEVEL
 from jsketch.functions.system import (
     MAX_ITERS,
-    Stage,
+    SolvePlan,
     System,
-    choose_stages,
+    choose_plans,
     scaled_system,
     with_shift,
 )
@@ -58,8 +58,8 @@ def preconditioner(key: Array, A: MatrixLike, *, shift: Scalar | ArrayLike = 0.0
     """
     key = inputs.key(key)
     A, shift = stop_gradient(with_shift(A, shift))
-    (stage,) = choose_stages(A, _COLUMNS, "cg", MAX_ITERS, with_trial=False)
-    return _built(key, A, shift, stage=stage)
+    (plan,) = choose_plans(A, _COLUMNS, "cg", MAX_ITERS, with_trial=False)
+    return _built(key, A, shift, plan=plan)
 
 
 def probe_reduction(n: int) -> np.float32:
@@ -123,10 +123,10 @@ class Shared(Operator):
 
 
 @compiled
-def _built(key: Array, A: Operator, shift: Array, *, stage: Stage) -> Shared:
-    """Returns the preconditioner of this stage, as an operator."""
+def _built(key: Array, A: Operator, shift: Array, *, plan: SolvePlan) -> Shared:
+    """Returns the preconditioner of this plan, as an operator."""
     system = scaled_system(key, A, shift, check=False)
-    P: Any = itemwise(A, lambda: of_stage(key, system, probe_reduction(A.shape[0]), stage=stage)[0])
+    P: Any = itemwise(A, lambda: of_plan(key, system, probe_reduction(A.shape[0]), plan=plan)[0])
     return Shared(P, system.scale, A.dtype)
 
 

@@ -15,10 +15,10 @@ from jsketch.functions.direct import differentiable_kernel, kernel_operand
 from jsketch.functions.refined import Equations, solution
 from jsketch.functions.system import (
     MAX_ITERS,
-    Stage,
-    Stages,
+    SolvePlan,
+    SolvePlans,
     as_placed,
-    choose_stages,
+    choose_plans,
     scaled_system,
     with_shift,
 )
@@ -124,21 +124,21 @@ def solve_psd(
     inverse = approximate_inverse(preconditioner, A, form)
     aims = tolerances(tol, jnp.promote_types(A.dtype, b.dtype))
 
-    def choose() -> Stages:
-        stages = choose_stages(A, b.size // len(b), method, max_iters, with_trial=True)
-        if inverse is not None and stages[0].method == "cg":
-            return tuple(Stage(kind, steps=int(max_iters)) for kind in ("given", "diagonal"))
-        return stages
+    def choose() -> SolvePlans:
+        plans = choose_plans(A, b.size // len(b), method, max_iters, with_trial=True)
+        if inverse is not None and plans[0].method == "cg":
+            return tuple(SolvePlan(kind, steps=int(max_iters)) for kind in ("given", "diagonal"))
+        return plans
 
-    def attempt(stages: Stages, failed: Any) -> tuple[Solved, Stats, Array]:
+    def attempt(plans: SolvePlans, failed: Any) -> tuple[Solved, Stats, Array]:
         spent = failed[1].products if failed else np.int32(0)
-        return _solve_psd(key, A, shift, b, start, inverse, aims, spent, stages=stages)
+        return _solve_psd(key, A, shift, b, start, inverse, aims, spent, plans=plans)
 
-    def run(stages: Stages) -> tuple[Solved, Stats, Array]:
-        # An eager call compiles the second stage only if it needs it, which shortens a first call.
+    def run(plans: SolvePlans) -> tuple[Solved, Stats, Array]:
+        # An eager call compiles the second plan only if it needs it, which shortens a first call.
         eager = is_eager((key, A, shift, b, start, inverse))
-        programs = [(stage,) for stage in stages] if eager else [stages]
-        attempts = [functools.partial(attempt, stages) for stages in programs]
+        programs = [(plan,) for plan in plans] if eager else [plans]
+        attempts = [functools.partial(attempt, plans) for plans in programs]
         return first_success(attempts, lambda result: result[2])
 
     solved, stats, _ = as_placed((A, b), choose, run)
@@ -164,23 +164,23 @@ def _solve_psd(
     tolerances: tuple[Any, Any],
     spent: Any,
     *,
-    stages: Stages,
+    plans: SolvePlans,
 ) -> tuple[Solved, Stats, Array]:
-    """Returns the solution, its `Stats`, and whether no later stage need be tried."""
+    """Returns the solution, its `Stats`, and whether no later plan need be tried."""
     B = b.reshape(len(b), -1).astype(jnp.promote_types(b.dtype, A.dtype))
     n, columns = B.shape
     real = jnp.finfo(B.dtype).dtype
     tol, accepted = (jnp.asarray(x, real) for x in tolerances)
     # The kernel's triangular solves have one thread, so LAPACK is faster on many long columns.
     suits = start is None and B.dtype == A.dtype and (columns == 1 or n * B.size <= 2**24)
-    if suits and (entries := kernel_operand(A, stages)) is not None:
+    if suits and (entries := kernel_operand(A, plans)) is not None:
         stacked = _directly(entries, jnp.asarray(shift, real), B, tol, accepted)
         solved = Solved(stacked[:n], stop_gradient(stacked[n]), stacked[n + 1].all())
         stats = tally("direct", n + columns * stacked[n + 2, 0].astype(np.int32))
         settled = jnp.bool(True)
     else:
         solved, stats, settled = _scaled_solve(
-            key, A, shift, B, start, inverse, tol, accepted, stages
+            key, A, shift, B, start, inverse, tol, accepted, plans
         )
     x = solved.x.reshape(b.shape)
     residual_norm = solved.residual_norm.reshape(b.shape[1:])
@@ -196,7 +196,7 @@ def _scaled_solve(
     inverse: Operator | None,
     tol: Array,
     accepted: Array,
-    stages: Stages,
+    plans: SolvePlans,
 ) -> tuple[Solved, Stats, Array]:
     """Returns what `_solve_psd` does, for a matrix B: it scales, solves, and checks the result."""
     system = scaled_system(key, A, shift, check=False)
@@ -205,7 +205,7 @@ def _scaled_solve(
     if start is not None:
         start = cast(start.reshape(B.shape) * (system.scale / size), B.dtype)
 
-    found = solution(Equations(key, system, B, tol, accepted, inverse), start, stages)
+    found = solution(Equations(key, system, B, tol, accepted, inverse), start, plans)
 
     x = found.X * jnp.where(found.definite, size / system.scale, np.nan)
     residuals = jnp.where(found.definite, found.residuals, np.nan)
@@ -213,14 +213,14 @@ def _scaled_solve(
     # The residuals are those of X, so undoing the scale must have lost nothing to underflow.
     kept = norm(jnp.where(x == 0, found.X, 0), 0) <= epsilon(x) * norm(found.X, 0)
     converged = (within & kept).all() & jnp.isfinite(x).all()
-    stats = charged(found.stats, 2 * (A.effort is None))  # two gave the scale
-    return Solved(x, residuals * size, converged), stats, found.settles(stages[0])
+    stats = charged(found.stats, 2 * (A.product_cost() is None))  # two gave the scale
+    return Solved(x, residuals * size, converged), stats, found.settles(plans[0])
 
 
 def _plain_direct(A: Array, shift: Array, B: Array, tol: Array, accepted: Array) -> Array:
     """Returns x above three rows: its residuals, `converged`, and the rounds of refinement."""
     solved, stats, _ = _scaled_solve(
-        None, DenseOperator(A), shift, B, None, None, tol, accepted, (Stage("cholesky"),)
+        None, DenseOperator(A), shift, B, None, None, tol, accepted, (SolvePlan("cholesky"),)
     )
     rows = solved.residual_norm, solved.converged, (stats.products - len(B)) // B.shape[1]
     return jnp.vstack([solved.x, *(jnp.full(B.shape[1], row, B.dtype) for row in rows)])

@@ -60,7 +60,7 @@ def scaled_system(key: Array, A: Operator, shift: Array, *, check: bool) -> Syst
     The scale is NaN unless the diagonal is positive and, with `check`, A is Hermitian.
     """
     M = stop_gradient(PlusIdentity(A, shift))
-    if A.effort is None:
+    if A.product_cost() is None:
         scale = unit_scale(key, M, check=check)
         return System(A, scale, shift / scale, None)
     diagonal = M.own_diagonal().real
@@ -110,12 +110,12 @@ def _is_small(A: Operator, products: int, dense: int) -> bool:
     n = A.shape[0]
     if A.is_dense:
         return n <= (dense if platform.on_one_device() else min(dense, 512))
-    if A.effort is None:
+    if (cost := A.product_cost()) is None:
         return n <= min(products, math.isqrt(platform.WORK), dense)
-    return n <= min(dense, max(512, math.isqrt(min(platform.WORK, A.effort // 12))))
+    return n <= min(dense, max(512, math.isqrt(min(platform.WORK, cost // 12))))
 
 
-class Stage(NamedTuple):
+class SolvePlan(NamedTuple):
     """A preconditioner, and the most steps to take with it.
 
     Attributes:
@@ -136,35 +136,35 @@ class Stage(NamedTuple):
         return "direct" if self.kind == "cholesky" else "cg"
 
 
-Stages = tuple[Stage, ...]
+SolvePlans = tuple[SolvePlan, ...]
 
 
-def by_stages(system: System, stages: Stages, solve: Callable[[], T]) -> T:
+def each_alone(system: System, plans: SolvePlans, solve: Callable[[], T]) -> T:
     """Returns `solve()`. If that iterates, each matrix of a batch takes only the steps it needs."""
-    return solve() if stages[0].kind == "cholesky" else itemwise(system.source, solve)
+    return solve() if plans[0].kind == "cholesky" else itemwise(system.source, solve)
 
 
-def choose_stages(
+def choose_plans(
     A: Operator, columns: int, method: Any, max_iters: Any, *, with_trial: bool
-) -> Stages:
-    """Returns the first stage, and perhaps a second for when the first runs out of steps.
+) -> SolvePlans:
+    """Returns the first plan, and perhaps a second for when the first runs out of steps.
 
     `with_trial` gives a matrix-free A a hundred steps before any preconditioner is built.
     """
     n = A.shape[0]
     steps = inputs.integer("max_iters", max_iters)
-    direct = Stage("cholesky")
+    direct = SolvePlan("cholesky")
     if takes_direct(A, method, "cg", 16 * max(2, columns), max(4096, 30 * columns)):
         return (direct,)
-    if A.effort is None:
+    cost, product = A.product_cost(), A.product_cost(columns)
+    if cost is None or product is None:
         rank = min(n // 2, 512, 4 * platform.WORK // n)
-        krylov = Stage("krylov", rank if rank >= min(96, n // 2) and n >= 8 else 0, steps)
-        trial = Stage("krylov", 0, 100)
+        krylov = SolvePlan("krylov", rank if rank >= min(96, n // 2) and n >= 8 else 0, steps)
+        trial = SolvePlan("krylov", 0, 100)
         return (trial, krylov) if krylov.rank and steps > 100 and with_trial else (krylov,)
     # The factor may cost no more than half a product in each step, nor outgrow its buffer.
-    rank = min(n, 400 + round(8 * n**0.5), A.effort // (24 * n), 16 * platform.WORK // n)
-    product = A.effort + (columns - 1) * min(A.effort // 8, n * n)
-    pivots = Stage("pivots", rank if rank >= min(64, n // 8) else 0, steps, float(product))
+    rank = min(n, 400 + round(8 * n**0.5), cost // (24 * n), 16 * platform.WORK // n)
+    pivots = SolvePlan("pivots", rank if rank >= min(64, n // 8) else 0, steps, float(product))
     if method == "auto" and A.is_dense and n <= 2**14 and platform.on_one_device():
         # Once the steps have cost as much as a Cholesky factorisation, that takes over.
         return pivots._replace(steps=min(steps, math.ceil(n**3 / 6 / product))), direct

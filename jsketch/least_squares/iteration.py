@@ -102,17 +102,17 @@ def preconditioned_cg(
         run = preconditioned_solve(A, ridge, P, g, goal, _STEPS)
         change = _as_change(A, run.X)
         x = last.x.x + change.x
-        notes = _Round((final & run.met).all(), (norm(run.X, 0) > 0.01 * norm(x, 0)).any())
-        done = notes.converged | ~jnp.isfinite(x).all()
-        return Correction(change, done, 2 * (b.shape[1] + run.products), notes)
+        state = _Round((final & run.met).all(), (norm(run.X, 0) > 0.01 * norm(x, 0)).any())
+        done = state.converged | ~jnp.isfinite(x).all()
+        return Correction(change, done, 2 * (b.shape[1] + run.products), state)
 
     start = _zero_unknowns(A, b) if is_wide(A) else _Unknowns(factor.solution, None)
-    end = refine(correct, start, _ROUNDS, notes=_Round(jnp.bool(False), jnp.bool(False)))
+    end = refine(correct, start, _ROUNDS, state=_Round(jnp.bool(False), jnp.bool(False)))
     x, products = end.x.x, end.products
     if not is_wide(A):
         smoothed = functools.partial(_smoothed, A, b, ridge, factor.null, end)
-        x, products = cond(end.notes.large_step, smoothed, lambda: (end.x.x, end.products))
-    return x, end.notes.converged, products
+        x, products = cond(end.state.large_step, smoothed, lambda: (end.x.x, end.products))
+    return x, end.state.converged, products
 
 
 def _damped(P: Array, g: Array) -> Array:
@@ -175,16 +175,16 @@ def plain_cg(
         second = last.rounds > 0
         r = cond(second, lambda: b - A.matmat(last.x.x), lambda: b)
         g = jnp.hstack([_normal_residual(A, ridge, r, last.x), jnp.where(second, 0, probe)])
-        norms = jnp.where(second, last.notes.first_norms, jnp.sqrt(square(g).sum(0)))
+        norms = jnp.where(second, last.state.first_norms, jnp.sqrt(square(g).sum(0)))
         goal = norms * jnp.where(second, eps / 8, 1e-5 / math.sqrt(d)).astype(norms.dtype)
         run = conjugate_gradient(matvec, g, goal, steps, max_factor=eps ** (1 / steps))
         products = (1 + last.rounds) * b.shape[1] + (0 if formed else 2 * run.products)
         met = run.met.all()
         return Correction(_as_change(A, run.X[:, :-1]), ~met, products, _PlainRound(met, norms))
 
-    notes = _PlainRound(jnp.bool(False), jnp.zeros(b.shape[1] + 1, ridge.dtype))
-    end = refine(correct, _zero_unknowns(A, b), 2, notes=notes)
-    return end.x.x, end.notes.converged, end.products + 2 * d * formed
+    state = _PlainRound(jnp.bool(False), jnp.zeros(b.shape[1] + 1, ridge.dtype))
+    end = refine(correct, _zero_unknowns(A, b), 2, state=state)
+    return end.x.x, end.state.converged, end.products + 2 * d * formed
 
 
 def refined_directly(M: Array, b: Array, ridge: Array, factor: Factor) -> Array:

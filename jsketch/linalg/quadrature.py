@@ -84,7 +84,7 @@ def golub_kahan_quadrature(
     def middle(fraction: _Fraction) -> Array:
         return integral(fraction.total - fraction.term / 2)
 
-    def apart(state: _State, gap: float) -> Array:
+    def bounds_differ(state: _State, gap: float) -> Array:
         return integral(-state.fraction.term) > gap * (known + middle(state.fraction))
 
     image = forward(Z)
@@ -94,9 +94,9 @@ def golub_kahan_quadrature(
         jnp.int32(0), jnp.zeros_like(image), direction(Z)[0], 0 * weights, nothing, known
     )
     end = while_loop(
-        lambda s: (s.steps == 0) | (apart(s, gap) & (s.steps < max_steps)), step, start
+        lambda s: (s.steps == 0) | (bounds_differ(s, gap) & (s.steps < max_steps)), step, start
     )
-    value = jnp.where(apart(end, 3 * gap), np.nan, middle(end.fraction))
+    value = jnp.where(bounds_differ(end, 3 * gap), np.nan, middle(end.fraction))
     return Quadrature(value, end.early, square(image).sum(0).mean())
 
 

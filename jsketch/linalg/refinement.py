@@ -17,7 +17,7 @@ class Iterate(NamedTuple):
     rounds: Array
     done: Array
     products: Array
-    notes: Any
+    state: Any
 
 
 class Correction(NamedTuple):
@@ -27,24 +27,24 @@ class Correction(NamedTuple):
         change: to add to the solution.
         done: whether this round is the last.
         products: with a vector, that the round took. An `Iterate` has their sum.
-        notes: whatever the solver needs in the next round, or its caller at the end.
+        state: whatever the solver needs in the next round, or its caller at the end.
     """
 
     change: Any
     done: Array
     products: Any = 0
-    notes: Any = None
+    state: Any = None
 
 
 def refine(
-    correct: Callable[[Iterate], Correction], start: Any, max_rounds: int, *, notes: Any = None
+    correct: Callable[[Iterate], Correction], start: Any, max_rounds: int, *, state: Any = None
 ) -> Iterate:
     """From the solution `start`. Each call of `correct` takes a fresh product for the residual."""
 
     def one_round(last: Iterate) -> Iterate:
         step = correct(last)
         x = jax.tree.map(jnp.add, last.x, step.change)
-        return Iterate(x, last.rounds + 1, step.done, last.products + step.products, step.notes)
+        return Iterate(x, last.rounds + 1, step.done, last.products + step.products, step.state)
 
-    first = Iterate(start, jnp.int32(0), jnp.bool(False), jnp.int32(0), notes)
+    first = Iterate(start, jnp.int32(0), jnp.bool(False), jnp.int32(0), state)
     return while_loop(lambda last: ~last.done & (last.rounds < max_rounds), one_round, first)

@@ -90,7 +90,7 @@ def ritz_pairs(space: Any, *, by_magnitude: bool = False, growing: bool = False)
             return found
         return jnp.vstack([jnp.pad(part, (0, len(H) - m)) for part in (found[:-1], found[-1])])
 
-    return RitzPairs(blocks.leading(of_first, space.size, [*orders, len(H)]))
+    return RitzPairs(blocks.on_prefix(of_first, space.size, [*orders, len(H)]))
 
 
 def _pairs(H: Array, size: Array, *, by_magnitude: bool) -> Array:

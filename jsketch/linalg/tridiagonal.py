@@ -79,7 +79,7 @@ class Tridiagonal(NamedTuple):
         alpha = jnp.where(taken[:, None], self.alpha, below)
         beta = jnp.where(index[:, None] < self.steps - 1, self.beta, 0)
 
-        def leading(m: int) -> tuple[Array, Array]:
+        def of_order(m: int) -> tuple[Array, Array]:
             def one(a: Array, b: Array) -> tuple[Array, Array]:
                 T = jnp.diag(a[:m]) + jnp.diag(b[: m - 1], 1) + jnp.diag(b[: m - 1], -1)
                 values, Y = descending_eigh(T)
@@ -90,5 +90,5 @@ class Tridiagonal(NamedTuple):
             return jax.vmap(one, 1)(alpha, beta)
 
         orders = [m for m in (32, 128, 256, 512) if 3 * m <= 2 * most]
-        values, Y = blocks.leading(leading, self.steps, [*orders, most])
+        values, Y = blocks.on_prefix(of_order, self.steps, [*orders, most])
         return jnp.where(taken, values, self.alpha[0, :, None]), Y

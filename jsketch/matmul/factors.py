@@ -24,8 +24,8 @@ def _dominant_subspace(key: Array, X: Operator, Y: Operator, *, k: int) -> Array
     pilot = sparse_sign(key, 2 * k + 16, d)
 
     def reach(A: Operator) -> Array:
-        seen = A.sketched(pilot, 1)
-        image = A.rmatmat(exact_svd(seen, min(k + 8, *seen.shape)).U)
+        sketched = A.sketched(pilot, 1)
+        image = A.rmatmat(exact_svd(sketched, min(k + 8, *sketched.shape)).U)
         image = image / magnitude(image)
         return image * reciprocal(norm(image))  # the error is relative to each factor's norm
 

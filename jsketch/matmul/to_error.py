@@ -34,7 +34,6 @@ from jsketch.sketches import Sketch, SketchMaker, build, fast_jl, is_family, spa
 # Costs on CPU for each stored entry, in multiply-adds of a dense product.
 _SIZING = 100
 _SKETCHING = 60
-_SPARSE = 20
 
 
 def product_to_error(
@@ -67,19 +66,21 @@ def _entries_in_column(X: Operator, Y: Operator, eps: Any, delta: float) -> int 
     return math.ceil((2 + math.log(1 / delta) / 3) / eps)  # type: ignore[no-any-return]
 
 
-def _work(A: Operator) -> int:
-    """The cost of one product with a vector."""
-    return _SPARSE * A.entries if isinstance(A, SparseOperator) else math.prod(A.shape)
+def _per_vector(A: Operator) -> int:
+    """Returns what one more vector adds to the cost of a product with A."""
+    if isinstance(A, SparseOperator):
+        return A.product_cost(2) - A.product_cost(1)
+    return math.prod(A.shape)
 
 
 def _in_rows(X: Operator, Y: Operator, price: float) -> float:
     """The rows of a sketch whose product costs as much as this price for each stored entry."""
-    return price * (_work(X) + _work(Y)) / (X.shape[0] * Y.shape[1])
+    return price * (_per_vector(X) + _per_vector(Y)) / (X.shape[0] * Y.shape[1])
 
 
 def _break_even(X: Operator, Y: Operator, deflate: int, price: float) -> float:
     """Below this size a sketch beats the exact product, after the price for each stored entry."""
-    exact = min(_work(X) / X.shape[0], _work(Y) / Y.shape[1])
+    exact = min(_per_vector(X) / X.shape[0], _per_vector(Y) / Y.shape[1])
     return min(X.shape[1] - deflate, exact - _in_rows(X, Y, price))
 
 

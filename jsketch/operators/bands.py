@@ -15,7 +15,7 @@ from jsketch.operators.centered import Centered
 from jsketch.operators.out_of_core import OutOfCore
 
 
-def room(A: Operator) -> int:
+def band_entries(A: Operator) -> int:
     """The entries in a band. Making one reads all of a sparse A, and so it is no smaller."""
     return max(platform.work() // 2, 0 if A.is_out_of_core else A.entries or 0)
 
@@ -23,11 +23,11 @@ def room(A: Operator) -> int:
 def takes_bands(A: Operator) -> bool:
     """Whether A is out of core, or sparse and far larger as a dense matrix."""
     is_sparse = A.entries is not None and not A.is_dense
-    return A.is_out_of_core or (is_sparse and math.prod(A.shape) > 2 * room(A))
+    return A.is_out_of_core or (is_sparse and math.prod(A.shape) > 2 * band_entries(A))
 
 
 def _height(A: Operator) -> int:
-    return max(1, room(A) // A.shape[1])
+    return max(1, band_entries(A) // A.shape[1])
 
 
 def by_rows(fn: Callable[[Array], Array], A: Operator) -> Array:

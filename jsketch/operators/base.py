@@ -76,13 +76,14 @@ class Operator:
         """Hook: about how many stored entries a product reads, or None if that is unknown."""
         return None
 
-    @property
-    def effort(self) -> int | None:
-        """Hook: the multiply-adds that take as long as a product with one vector.
+    def product_cost(self, width: int = 1) -> int | None:
+        """Hook: the multiply-adds that take as long as a product with `width` vectors.
 
-        It is None unless rows and the diagonal can be read without products.
+        The cost is None unless rows and the diagonal can be read without products.
         """
         return None
+
+    effort = property(lambda self: self.product_cost())  # the released name
 
     @property
     def is_hermitian(self) -> bool:
@@ -307,9 +308,8 @@ class Adjoint(Derived):
     def shape(self) -> tuple[int, int]:
         return self.source.shape[::-1]
 
-    @property
-    def effort(self) -> int | None:
-        return self.source.effort
+    def product_cost(self, width: int = 1) -> int | None:
+        return self.source.product_cost(width)
 
     @property
     def stored(self) -> Stored | None:
@@ -377,9 +377,9 @@ class Sum(_Pair):
     def is_hermitian(self) -> bool:
         return self.adjoints or (self.left.is_hermitian and self.right.is_hermitian)
 
-    @property
-    def effort(self) -> int | None:
-        return self.left.effort and self.right.effort and self.left.effort + self.right.effort
+    def product_cost(self, width: int = 1) -> int | None:
+        left, right = self.left.product_cost(width), self.right.product_cost(width)
+        return left and right and left + right
 
     def matmat(self, X: Array) -> Array:
         return self.left.matmat(self.widened(X)) + self.right.matmat(self.widened(X))
@@ -430,9 +430,8 @@ class _WithNumber(Derived):
     def is_hermitian(self) -> bool:
         return self.source.is_hermitian and self.c.dtype.kind == "f"
 
-    @property
-    def effort(self) -> int | None:
-        return self.source.effort
+    def product_cost(self, width: int = 1) -> int | None:
+        return self.source.product_cost(width)
 
 
 @pytree
@@ -489,9 +488,8 @@ class Conjugate(Derived):
     def is_hermitian(self) -> bool:
         return self.source.is_hermitian
 
-    @property
-    def effort(self) -> int | None:
-        return self.source.effort
+    def product_cost(self, width: int = 1) -> int | None:
+        return self.source.product_cost(width)
 
     def matmat(self, X: Array) -> Array:
         return self.source.matmat(X.conj()).conj()

@@ -37,20 +37,22 @@ def without_overflow(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`. It gets signed integers if it subtracts unsigned ones, whose `abs` JAX omits."""
     operations: set[tuple[str, str | None]] = set()
 
-    def watch(equation: Any, operands: list[Any], apply: Callable[..., list[Array]]) -> list[Any]:
+    def inspect_step(
+        equation: Any, operands: list[Any], apply: Callable[..., list[Array]]
+    ) -> list[Any]:
         operations.update(
             (equation.primitive.name, getattr(x.aval.dtype, "kind", None)) for x in equation.outvars
         )
         return _step(equation, operands, apply)
 
-    out = interpreted(fn, args, watch, jax.tree.leaves(args))
+    out = interpreted(fn, args, inspect_step, jax.tree.leaves(args))
     if operations & {("sub", "u"), ("neg", "u")}:
         signed = jax.tree.map(lambda x: x.astype(int) if x.dtype.kind == "u" else x, args)
         given = [
             _Checked(new, _floats(old), jnp.bool_(False)) if old is not new else old
             for old, new in zip(jax.tree.leaves(args), jax.tree.leaves(signed), strict=True)
         ]
-        out = interpreted(fn, signed, watch, given)
+        out = interpreted(fn, signed, inspect_step, given)
     # This is the mark of `2 ** n`, which JAX writes out bit by bit and gets wrong for n < 0.
     if ("shift_right_logical", "i") in operations:
         with contextlib.suppress(TypeError, IndexError):

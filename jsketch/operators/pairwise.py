@@ -85,9 +85,8 @@ class Pairwise(Operator):
     def is_hermitian(self) -> bool:
         return self.Z is None and self.dtype.kind == "f"
 
-    @property
-    def effort(self) -> int:
-        return math.prod(self.shape) * self.cost
+    def product_cost(self, width: int = 1) -> int:
+        return math.prod(self.shape) * (self.cost + width - 1)
 
     def linearized(self) -> Operator:
         """Hook: the matrix itself, if a few work buffers hold it."""

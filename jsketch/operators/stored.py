@@ -51,9 +51,8 @@ class DenseOperator(_OfData):
     def entries(self) -> int:
         return self.data.size
 
-    @property
-    def effort(self) -> int:
-        return 12 * self.entries
+    def product_cost(self, width: int = 1) -> int:
+        return (11 + width) * self.entries
 
     @property
     def H(self) -> Operator:
@@ -91,8 +90,8 @@ class DenseOperator(_OfData):
         return DenseOperator(self.todense() * jnp.expand_dims(weights, 1 - axis))
 
 
-def apart(A: Operator, *others: Any) -> Any:
-    """What `itemwise` should watch. Items that share a large A are best kept together."""
+def item_data(A: Operator, *others: Any) -> Any:
+    """Returns the data over which `itemwise` loops. Items that share a large A stay together."""
     return (A, *others) if A.entries is not None and A.entries <= 2**20 else A
 
 
@@ -130,9 +129,8 @@ class SparseOperator(_OfData):
     def entries(self) -> int:
         return rough_count(len(self.data.values))
 
-    @property
-    def effort(self) -> int:
-        return 50 * self.entries
+    def product_cost(self, width: int = 1) -> int:
+        return (30 + 20 * width) * self.entries
 
     def own_diagonal(self) -> Array:
         A = self.data

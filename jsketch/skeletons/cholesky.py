@@ -67,7 +67,7 @@ def pivoted_cholesky(key: Array, A: MatrixLike, k: int) -> PivotedCholesky:
     A = as_operator("A", A)
     n = inputs.square("A", A.shape)
     k = inputs.rank(k, A.shape)
-    if A.effort is None and n > _MOST_PRODUCTS:
+    if A.product_cost() is None and n > _MOST_PRODUCTS:
         raise ValueError(
             f"A is known only through products, and its diagonal would take {n} of them, past the "
             f"limit of 2**14. Use js.nystrom, or build A with js.kernel_operator."

@@ -42,7 +42,7 @@ class _Thinning(NamedTuple):
     rows: Array  # of [R, R⁻ᴴ], for the Cholesky factor R of the chosen draws
 
 
-def _thinned(H: Array, bars: Array, width: int, room: Array) -> _Thinning:
+def _thinned(H: Array, bars: Array, width: int, free_columns: Array) -> _Thinning:
     """Eliminates in turn each draw whose pivot in H is still above its bar."""
     draws = jnp.arange(len(H))
     slots = jnp.arange(width)
@@ -63,7 +63,7 @@ def _thinned(H: Array, bars: Array, width: int, room: Array) -> _Thinning:
     rows = jnp.zeros((width, len(H) + width), H.dtype)
     start = _Thinning(jnp.int32(0), jnp.zeros(width, np.int32), diagonal > bars, diagonal, rows)
     return while_loop(
-        lambda s: s.candidates.any() & (s.taken < jnp.minimum(width, room)),
+        lambda s: s.candidates.any() & (s.taken < jnp.minimum(width, free_columns)),
         accept,
         start,
         stride=width,
@@ -114,7 +114,7 @@ def pivoted(
         inverse = kept.rows[:, len(H) :].conj().T
         overlap = dot(known[:, kept.chosen], inverse)
         new = units[:, None] * inner(rows[kept.chosen], units[pivots, None] * inverse)
-        new -= blocks.leading(
+        new -= blocks.on_prefix(
             lambda m: dot(last.F[:, :m], overlap[:m]), last.used, blocks.quarters(k + width)
         )
 

@@ -38,7 +38,7 @@ def _of_zero_copy(S: Any, A: ZeroCopy, axis: int) -> Array:
     """A sketch with no kernel to read the matrix in place takes it a block of rows at a time."""
     if A.transposed:
         return _of_zero_copy(S, A.T, A.ndim - 1 - axis).T
-    if S.borrows:
+    if S.reads_in_place:
         return S.map(A, axis, False)
     n, m = A.shape
     t = S.shape[0]

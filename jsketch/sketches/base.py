@@ -53,7 +53,8 @@ class Sketch:
 
     __array_ufunc__ = None  # makes NumPy defer to __rmatmul__
     ndim = 2
-    borrows = False  # whether `map` passes its array straight to a kernel, and so needs no copy
+    reads_in_place = False  # whether `map` passes its array straight to a kernel, with no copy
+    borrows = property(lambda self: self.reads_in_place)  # the released name
     widens = False  # whether `map` takes half precision, and returns float32
     values: Any = _NoValues()
 
@@ -159,7 +160,7 @@ class Sketch:
         axis = self._checked_axis(A, axis)
         if isinstance(A, inputs.RowBlocks):
             return host.apply_in_blocks(self, A, axis)
-        if can_zero_copy(A) and (self.borrows or A.ndim == 2):
+        if can_zero_copy(A) and (self.reads_in_place or A.ndim == 2):
             return apply(self, zero_copy(A), axis=axis)  # type: ignore[arg-type]
         if host.is_large(A) and is_eager(self):
             reader, transposed = host.reader_of("A", A)  # type: ignore[arg-type]

@@ -21,7 +21,7 @@ class HadamardSketch(Full):
 
     bits: int = static()
     terms: int = static()
-    borrows = widens = True
+    reads_in_place = widens = True
 
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
         form = {"size": self.shape[adjoint], "terms": self.terms, "bits": self.bits}

@@ -17,7 +17,7 @@ from jsketch.sketches.stream import Keyed
 @pytree
 class SparseSign(Keyed):
     nnz: int = static()
-    borrows = widens = True
+    reads_in_place = widens = True
 
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
         form = {"size": self.shape[adjoint], "terms": self.nnz}

@@ -19,7 +19,7 @@ _coo_tiled = coo_kernel("coo_tiled", entries)
 
 @pytree
 class Tiled(Keyed):
-    borrows = widens = True
+    reads_in_place = widens = True
 
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
         form = {

@@ -10,7 +10,7 @@ from jsketch import inputs
 from jsketch.execution import compiled, entry_point, itemwise, stop_gradient, unless
 from jsketch.linalg import descending_eigh, dot, epsilon, inner, norm, orthonormal
 from jsketch.linalg.lanczos import Known, Plan, lanczos
-from jsketch.operators import Operator, apart, as_operator
+from jsketch.operators import Operator, as_operator, item_data
 from jsketch.spectral.derivatives.hermitian import eigenpairs
 from jsketch.spectral.methods.choice import MAX_ITERS, eigh_plan, step_budget
 from jsketch.spectral.results import ROUNDING, Eigenpairs, Eigh
@@ -167,7 +167,7 @@ def _eigh(
             known = Known(earlier.w, earlier.V, accurate(earlier, 0.7 * tol, 0.5 * size))
         by_magnitude = which == "magnitude"
         pairs = itemwise(
-            apart(B, key),
+            item_data(B, key),
             lambda: lanczos(
                 key, matvec, A, plan, 0.9 * tol, steps, by_magnitude=by_magnitude, known=known
             ),

@@ -46,7 +46,7 @@ def sketch_stream(
             f"For one array in memory, use S @ A."
         )
     total = Accumulator(S)
-    seen = 0
+    n_read = 0
     trailing = None
     with progress_bar(d, "row", show=progress) as advance:
         for number, block in enumerate(blocks):
@@ -62,18 +62,18 @@ def sketch_stream(
                 raise ValueError(
                     f"block {number} has shape {block.shape}, but earlier rows have {trailing}."
                 )
-            if seen + block.shape[0] > d:
+            if n_read + block.shape[0] > d:
                 raise ValueError(
-                    f"blocks hold at least {seen + block.shape[0]} rows, but the sketch has shape "
-                    f"{S.shape}. Build it with d equal to the number of rows."
+                    f"blocks hold at least {n_read + block.shape[0]} rows, but the sketch has "
+                    f"shape {S.shape}. Build it with d equal to the number of rows."
                 )
-            total.add(block, seen)
-            seen = seen + block.shape[0]
+            total.add(block, n_read)
+            n_read = n_read + block.shape[0]
             trailing = block.shape[1:]
             advance(block.shape[0])
-    if seen != d:
+    if n_read != d:
         raise ValueError(
-            f"blocks hold {seen} rows, but the sketch has shape {S.shape}. Build it with d={seen}, "
-            f"or check that the stream was not cut short or already used."
+            f"blocks hold {n_read} rows, but the sketch has shape {S.shape}. Build it with "
+            f"d={n_read}, or check that the stream was not cut short or already used."
         )
     return total.result()

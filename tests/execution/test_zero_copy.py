@@ -111,7 +111,7 @@ def test_an_interrupted_call_leaves_nothing_that_reads_its_input():
 
 @pytest.mark.skipif(not js.kernel_status().native, reason="only the kernels read with no copy")
 @on_cpu
-def test_a_program_that_outlives_its_loan_stops_with_an_error(key):
+def test_a_program_that_outlives_its_call_stops_with_an_error(key):
     A = np.ones((N, D), np.float32)
     with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="the call has ended"):
         (entry_point(as_operator)("A", A) @ A[0]).block_until_ready()

@@ -139,7 +139,7 @@ FAULTS = [
         "guards/test_triplets.py::test_a_gram_matrix_whose_sums_may_be_biased_is_compared_with_the_data",
     ),
     Fault(
-        "a Gram matrix may be off by 10 times its room",
+        "a Gram matrix may be off by 10 times the allowed shift",
         "spectral/methods/gram.py",
         "probes) <= 1\n",
         "probes) <= 10\n",

@@ -1,4 +1,4 @@
-"""Builds the kernels with no network, into folders from which the checkout borrows them.
+"""Builds the kernels with no network, into folders from which the checkout loads them.
 
 The CPU's kernels take minutes, and only the tests need them, so the two libraries are built apart.
 """

@@ -1,13 +1,13 @@
 """The JSON file of a part, and its printed table.
 
-    card_ran, machine   false in a rehearsal; the device, versions and commit
-    a row's status      passed, failed, skipped (by a rehearsal), unfinished or not reached
-    failures, reason    why it did not pass
-    times               for each contender, the `first` call with its compiling, the median warm
-                        `seconds`, and their relative `spread`. Warm calls are queued and awaited
-                        together, which hides the host's share
-    target, targets     the figure `found`, its bound, and the `verdict`: met or missed
-    sweep, best         the times of each tuning, and the fastest
+card_ran, machine   false in a rehearsal; the device, versions and commit
+a row's status      passed, failed, skipped (by a rehearsal), unfinished or not reached
+failures, reason    why it did not pass
+times               for each contender, the `first` call with its compiling, the median warm
+                    `seconds`, and their relative `spread`. Warm calls are queued and awaited
+                    together, which hides the host's share
+target, targets     the figure `found`, its bound, and the `verdict`: met or missed
+sweep, best         the times of each tuning, and the fastest
 """
 
 import collections

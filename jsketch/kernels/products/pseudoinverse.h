@@ -70,11 +70,11 @@ struct Pseudoinverse {
 
   // For a matrix that is rank deficient, or only looks so.
   void reveal_rank() {
-    const int64_t room = d * (d + max(d, width));
-    const int64_t entries = d * d + 2 * room + 2 * n + 5 * d;
+    const int64_t matrix = d * (d + max(d, width));
+    const int64_t entries = d * d + 2 * matrix + 2 * n + 5 * d;
     with_buffer(pool, entries * sizeof(double), [&](void* memory) {
-      null = static_cast<double*>(memory), h = null + d * d, work = h + room;
-      weights = work + room, lengths = weights + n, units = lengths + n, kept = units + d;
+      null = static_cast<double*>(memory), h = null + d * d, work = h + matrix;
+      weights = work + matrix, lengths = weights + n, units = lengths + n, kept = units + d;
       pivots = reinterpret_cast<int64_t*>(kept + d), sizes = kept + 2 * d;
       find_rank();
       weigh_rows();

@@ -20,7 +20,7 @@ from jax.interpreters import mlir
 from jax.scipy.linalg import solve_triangular
 
 from jsketch.execution import entry_point, platform, unless
-from jsketch.execution.batching import over_levels
+from jsketch.execution.batching import under_vmaps
 from jsketch.floats import magnitude
 from jsketch.kernels.products import rolled, tall
 from jsketch.kernels.runtime import library
@@ -46,7 +46,7 @@ class Factorization(Kernel):
         x64 = jax.config.jax_enable_x64 if target == "cpu" else jnp.finfo(M.dtype).bits == 64
         with jax.enable_x64(x64):
             if target == "tpu" and self.tpu_form and suits:
-                form = over_levels(entry_point(self.tpu_form), params["levels"])
+                form = under_vmaps(entry_point(self.tpu_form), params["vmaps"])
                 return mlir.lower_fun(form, multiple_results=False)(context, *operands)
             return super()._lower(context, *operands, target=target, **params)
 

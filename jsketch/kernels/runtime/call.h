@@ -7,8 +7,8 @@
 #include <optional>
 
 #include "caches.h"
-#include "loans.h"
 #include "pool.h"
+#include "zero_copy.h"
 
 namespace jsketch {
 namespace {
@@ -25,7 +25,8 @@ constexpr int kMostOperands = 6, kMostAxes = 32;
 
 const Isa* chosen = &portable;
 Caches caches = own_caches();
-Loans& loans = *new Loans;  // never destroyed, since a program may still run while Python exits
+// It is never destroyed, since a program may still run while Python exits.
+HostArrays& host_arrays = *new HostArrays;
 
 struct Array {
   ffi::DataType type;
@@ -77,7 +78,7 @@ struct Call {
 };
 
 // A large operand, with the element type of the result or a narrower one. It is either a buffer, or
-// the words that describe lent host memory: its ticket, then its dimensions. It must outlive the
+// the words that describe a zero-copy array: its ticket, then its dimensions. It must outlive the
 // kernel. A complex matrix is seen as a real one of twice the width.
 struct Data {
   const void* pointer = nullptr;
@@ -86,7 +87,7 @@ struct Data {
   std::optional<uint64_t> held;
 
   ~Data() {
-    if (held) loans.release(*held);
+    if (held) host_arrays.release(*held);
   }
 
   ffi::Error read(const Array& in, const Array& out, bool takes_halves = false) {
@@ -95,7 +96,7 @@ struct Data {
       REQUIRE(in.rank == 1 && in.count > 2 && in.count <= kMostAxes);
       const auto* words = reinterpret_cast<const uint32_t*>(in.data);
       const uint64_t ticket = words[0] | uint64_t(words[1]) << 32;
-      pointer = loans.acquire(ticket);
+      pointer = host_arrays.acquire(ticket);
       if (!pointer) return {ffi::ErrorCode::kCancelled, "jsketch: the call has ended"};
       held = ticket;
       std::copy_n(words + 2, rank = in.count - 2, shape);

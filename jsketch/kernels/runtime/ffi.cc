@@ -417,8 +417,10 @@ extern "C" const char* jsketch_sources() { return JSKETCH_SOURCES; }
 extern "C" int jsketch_ffi_major() { return XLA_FFI_API_MAJOR; }
 extern "C" int jsketch_ffi_minor() { return XLA_FFI_API_MINOR; }
 
-extern "C" void jsketch_lend(uint64_t ticket, const void* data) { loans.lend(ticket, data); }
-extern "C" void jsketch_revoke(uint64_t ticket) { loans.revoke(ticket); }
+extern "C" void jsketch_zero_copy(uint64_t ticket, const void* data) {
+  host_arrays.share(ticket, data);
+}
+extern "C" void jsketch_revoke(uint64_t ticket) { host_arrays.revoke(ticket); }
 
 // Zero stands for this machine's own.
 extern "C" void jsketch_assume_caches(int64_t second, int64_t last) {

@@ -38,25 +38,26 @@ ffi::Error by_type(const ffi::AnyBuffer& x, const Run& run) {
 ffi::Error describe(const ffi::AnyBuffer& x, const ffi::Buffer<ffi::U32>& seeds, Floats& out,
                     bool adjoint, Sketching& p) {
   const auto from = x.dimensions(), to = out->dimensions(), keys = seeds.dimensions();
-  const int levels = int(to.size()) - 3;
-  REQUIRE(levels >= 0 && levels <= kMostLevels && from.size() == to.size());
-  REQUIRE(int(keys.size()) == levels + 1 && keys[levels] * 4 == sizeof(Seed));
-  REQUIRE(from[levels] == to[levels] && from[levels + 2] == to[levels + 2]);
+  const int batch_axes = int(to.size()) - 3;
+  REQUIRE(batch_axes >= 0 && batch_axes <= kMostBatchAxes && from.size() == to.size());
+  REQUIRE(int(keys.size()) == batch_axes + 1 && keys[batch_axes] * 4 == sizeof(Seed));
+  REQUIRE(from[batch_axes] == to[batch_axes] && from[batch_axes + 2] == to[batch_axes + 2]);
   REQUIRE(x.element_count() > 0 && out->element_count() > 0);
   int64_t items = 1, inputs = 1, distinct_keys = 1;
-  for (int i = levels - 1; i >= 0; --i) {
+  for (int i = batch_axes - 1; i >= 0; --i) {
     REQUIRE((from[i] == to[i] || from[i] == 1) && (keys[i] == to[i] || keys[i] == 1));
     p.length[i] = to[i];
     p.in_step[i] = from[i] == 1 ? 0 : inputs;
     p.seed_step[i] = keys[i] == 1 ? 0 : distinct_keys;
     items *= to[i], inputs *= from[i], distinct_keys *= keys[i];
   }
-  const int64_t t = (adjoint ? from : to)[levels + 1];
+  const int64_t t = (adjoint ? from : to)[batch_axes + 1];
   REQUIRE(items <= INT32_MAX && t <= INT32_MAX);
   p.in = x.untyped_data(), p.out = out->typed_data();
   p.seeds = reinterpret_cast<const Seed*>(seeds.typed_data());
-  p.levels = levels, p.items = items, p.t = t;
-  p.outer = to[levels], p.d = (adjoint ? to : from)[levels + 1], p.inner = to[levels + 2];
+  p.batch_axes = batch_axes, p.items = items, p.t = t;
+  p.outer = to[batch_axes], p.inner = to[batch_axes + 2];
+  p.d = (adjoint ? to : from)[batch_axes + 1];
   return ffi::Error::Success();
 }
 

@@ -56,8 +56,8 @@ def _open(wanted: Library) -> ctypes.CDLL:
         library.jsketch_sources.restype = ctypes.c_char_p
         if digest in (None, library.jsketch_sources().decode()):
             return library
-    notes = (path.with_suffix(".txt") for path in paths)
-    why = next((f" ({n.read_text('utf-8').splitlines()[0]})" for n in notes if n.is_file()), "")
+    reasons = (path.with_suffix(".txt") for path in paths)
+    why = next((f" ({n.read_text('utf-8').splitlines()[0]})" for n in reasons if n.is_file()), "")
     if digest:
         state = "were built from other sources" if found else f"are not installed{why}"
         raise OSError(

@@ -9,7 +9,7 @@ from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jsketch.execution import entry_point
-from jsketch.execution.batching import Levels
+from jsketch.execution.batching import Vmaps
 
 Function = Callable[..., Array]
 
@@ -25,17 +25,17 @@ def on_shard(fn: Function) -> Function:
     return local
 
 
-def by_items(fn: Function, levels: Levels) -> Function:
+def by_items(fn: Function, vmaps: Vmaps) -> Function:
     """`fn` of a batch, whose own axes stay sharded. Each item is whole on its device."""
 
     def run(*operands: Array) -> Array:
         # The inner jit holds the fallback's constants, which custom partitioning refuses.
         whole = custom_partitioning(lambda *operands: jax.jit(fn)(*operands))
         shapes = [*operands, jax.eval_shape(fn, *operands)]
-        batch = [f"b{i}" for i in range(len(levels))]
+        batch = [f"b{i}" for i in range(len(vmaps))]
         names = []
         for at, x in enumerate(shapes):
-            own = [b for b, m in zip(batch, levels, strict=True) if (*m, True)[at]]
+            own = [b for b, m in zip(batch, vmaps, strict=True) if (*m, True)[at]]
             names.append(own + [f"a{at}_{i}" for i in range(x.ndim - len(own))])
 
         def partition(mesh: Any, given: Any, result: Any) -> tuple[Any, ...]:

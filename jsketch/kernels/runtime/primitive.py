@@ -14,7 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 from jsketch.execution import entry_point, platform, vary, varying_axes
-from jsketch.execution.batching import Levels, batch_shape, over_levels
+from jsketch.execution.batching import Vmaps, batch_shape, under_vmaps
 from jsketch.execution.meshes import wants_devices
 from jsketch.kernels.runtime import partitioning
 from jsketch.kernels.runtime.cuda import Tuning, chosen
@@ -44,7 +44,7 @@ def _jitted(primitive: Primitive, params: tuple[tuple[str, Any], ...]) -> Functi
 @contextlib.contextmanager
 def _as_bound(params: Mapping[str, Any]) -> Iterator[None]:
     """A rule may run after the contexts of the call have ended."""
-    with use_kernels(params["kernels"]), platform.settings(params["asked"]):
+    with use_kernels(params["kernels"]), platform.settings(params["settings"]):
         yield
 
 
@@ -112,12 +112,12 @@ class Kernel:
     def __call__(self, *operands: Any, **static: Any) -> Array:
         if isinstance(operands[0], ZeroCopy):  # only in an eager call, which transforms nothing
             return self.native(*operands, **static)
-        settings = {"kernels": use_kernels.value, "asked": platform.asked()}
-        return self._bind(*operands, static=tuple(static.items()), levels=(), **settings)
+        settings = {"kernels": use_kernels.value, "settings": platform.caller_settings()}
+        return self._bind(*operands, static=tuple(static.items()), vmaps=(), **settings)
 
     def _bind(self, *operands: Array, **params: Any) -> Array:
         axes = frozenset().union(*map(varying_axes, operands))
-        shards = (params["levels"] or self.shards_items) and not platform.on_one_device()
+        shards = (params["vmaps"] or self.shards_items) and not platform.on_one_device()
         params["devices"] = wants_devices() if shards else None
         return self.primitive.bind(*(vary(x, axes) for x in operands), **params)
 
@@ -125,9 +125,9 @@ class Kernel:
         with jax.disable_jit(False):
             return _jitted(self.primitive, tuple(params.items()))(*operands)
 
-    def _result_type(self, *operands: Any, static: Any, levels: Levels, **_: Any) -> Any:
-        batch = batch_shape(operands, levels)
-        shapes = [x.shape[sum(mapped) :] for x, *mapped in zip(operands, *levels, strict=True)]
+    def _result_type(self, *operands: Any, static: Any, vmaps: Vmaps, **_: Any) -> Any:
+        batch = batch_shape(operands, vmaps)
+        shapes = [x.shape[sum(mapped) :] for x, *mapped in zip(operands, *vmaps, strict=True)]
         first = operands[0]
         static = dict(static)
         return first.update(
@@ -153,30 +153,30 @@ class Kernel:
         self, tangent: Function, primals: Any, tangents: Any, **params: Any
     ) -> tuple[Array, Array]:
         out = self._bind(*primals, **params)
-        levels = tuple((True, *mapped, *mapped) for mapped in params["levels"])
+        vmaps = tuple((True, *mapped, *mapped) for mapped in params["vmaps"])
         with _as_bound(params):
             changes = map(ad.instantiate_zeros, tangents)
-            return out, over_levels(tangent, levels)(out, *primals, *changes)
+            return out, under_vmaps(tangent, vmaps)(out, *primals, *changes)
 
     @entry_point
     def _transpose(
-        self, cotangent: Any, *operands: Any, static: Any, levels: Levels, **params: Any
+        self, cotangent: Any, *operands: Any, static: Any, vmaps: Vmaps, **params: Any
     ) -> list[Array | None]:
         (at,) = (i for i, x in enumerate(operands) if ad.is_undefined_primal(x))
         result: list[Array | None] = [None] * len(operands)
         if type(cotangent) is ad.Zero:
             return result
         aval = operands[at].aval
-        like = jax.ShapeDtypeStruct(aval.shape[sum(m[at] for m in levels) :], aval.dtype)
+        like = jax.ShapeDtypeStruct(aval.shape[sum(m[at] for m in vmaps) :], aval.dtype)
         rule = self.transposes.get(at, functools.partial(self._transpose_fallback, at))
 
         def single(cotangent: Array, *others: Array) -> Array:
             return rule(cotangent, *others[:at], like, *others[at:], **dict(static))
 
-        outer = tuple((True, *m[:at], *m[at + 1 :]) for m in levels)
+        outer = tuple((True, *m[:at], *m[at + 1 :]) for m in vmaps)
         with _as_bound(params):
-            each = over_levels(single, outer)(cotangent, *operands[:at], *operands[at + 1 :])
-        shared = tuple(i for i, m in enumerate(levels) if not m[at])
+            each = under_vmaps(single, outer)(cotangent, *operands[:at], *operands[at + 1 :])
+        shared = tuple(i for i, m in enumerate(vmaps) if not m[at])
         result[at] = each.sum(shared) if shared else each
         return result
 
@@ -191,22 +191,22 @@ class Kernel:
 
     @entry_point
     def _batch(
-        self, batch: Any, operands: Any, axes: Any, *, static: Any, levels: Levels, **params: Any
+        self, batch: Any, operands: Any, axes: Any, *, static: Any, vmaps: Vmaps, **params: Any
     ) -> tuple[Array, int | None]:
         mapped = tuple(axis is not None for axis in axes)
         if not any(mapped):
-            return self._bind(*operands, static=static, levels=levels, **params), None
-        if self.widen and batch.size and not levels and sum(mapped) == 1 and mapped[self.widens]:
+            return self._bind(*operands, static=static, vmaps=vmaps, **params), None
+        if self.widen and batch.size and not vmaps and sum(mapped) == 1 and mapped[self.widens]:
             with _as_bound(params):
                 if widened := self.widen(axes[self.widens], *operands, **dict(static)):
                     return widened
         moved = (
             x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(operands, axes, strict=True)
         )
-        return self._bind(*moved, static=static, levels=(mapped, *levels), **params), 0
+        return self._bind(*moved, static=static, vmaps=(mapped, *vmaps), **params), 0
 
     def on_device(
-        self, on_cpu: bool, tuning: Tuning | None, levels: Levels, kernels: Any, static: Any
+        self, on_cpu: bool, tuning: Tuning | None, vmaps: Vmaps, kernels: Any, static: Any
     ) -> Function:
         """The computation on one device. It has a `tuning` if it may call a CUDA kernel."""
         static = dict(static)
@@ -216,29 +216,29 @@ class Kernel:
         def run(*operands: Array) -> Array:
             items = [
                 jax.ShapeDtypeStruct(x.shape[sum(mapped) :], x.dtype)
-                for x, *mapped in zip(operands, *levels, strict=True)
+                for x, *mapped in zip(operands, *vmaps, strict=True)
             ]
             with use_kernels(kernels), platform.settings(settings):
-                batch = batch_shape(operands, levels)
+                batch = batch_shape(operands, vmaps)
                 if 0 in batch:
                     shape = self.shape(*(x.shape for x in items), **static)
                     return jnp.zeros((*batch, *shape), static.get("dtype", items[0].dtype))
                 if tuning and (planned := self.cuda(tuning, batch, *items, **static)):
-                    return over_levels(planned, levels)(*operands)
+                    return under_vmaps(planned, vmaps)(*operands)
                 loaded = on_cpu and platform.is_cpu() and kernels and kernel_status().native
                 if loaded and self.takes(*items, **static):
                     native = functools.partial(self.native, **static)
-                    return over_levels(native, levels)(*operands)
+                    return under_vmaps(native, vmaps)(*operands)
                 count = 1 if on_cpu else math.prod(batch)
                 with platform.shared_by(count):
                     fallback = functools.partial(self.fallback, **static)
-                    return over_levels(fallback, levels, _loop if on_cpu else jax.vmap)(*operands)
+                    return under_vmaps(fallback, vmaps, _loop if on_cpu else jax.vmap)(*operands)
 
         return run
 
     def _computation(self, on_cpu: bool, *, sharded: bool, **params: Any) -> Function:
         local = self.on_device(on_cpu, **params)
-        return partitioning.by_items(local, params["levels"]) if sharded and on_cpu else local
+        return partitioning.by_items(local, params["vmaps"]) if sharded and on_cpu else local
 
     def _lower(self, context: Any, *operands: Any, target: str, devices: Any, **params: Any) -> Any:
         # An exported program has no devices yet, and could not carry a Python callback.

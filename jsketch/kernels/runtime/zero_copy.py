@@ -1,7 +1,7 @@
 """NumPy arrays that the kernels read where they lie.
 
 Copying an array for JAX takes longer than a sketch or a whole `pca` of it. So an eager call lets
-the kernels read it instead, under a ticket that is revoked when the call ends. See loans.h.
+the kernels read it instead, under a ticket that is revoked when the call ends. See zero_copy.h.
 """
 
 import ctypes
@@ -80,8 +80,8 @@ class ZeroCopy:
         last = min(self.shape) - 1
         shape = last, self.shape[1] + 1
         words = jnp.append(self.words[:2], np.array(shape, np.uint32))
-        leading = ZeroCopy(words, shape, self.dtype, False).take(jnp.zeros(1), 1)
-        return jnp.append(leading, self.take(jnp.full(1, last), 0)[0, last])
+        first_column = ZeroCopy(words, shape, self.dtype, False).take(jnp.zeros(1), 1)
+        return jnp.append(first_column, self.take(jnp.full(1, last), 0)[0, last])
 
 
 def loaded(A: Any) -> Array:
@@ -109,7 +109,7 @@ def zero_copy(A: np.ndarray) -> ZeroCopy:
     ticket = next(_tickets)
     on_exit(functools.partial(_revoke, ticket))
     _arrays[ticket] = A
-    library.registered().jsketch_lend(ctypes.c_uint64(ticket), ctypes.c_void_p(A.ctypes.data))
+    library.registered().jsketch_zero_copy(ctypes.c_uint64(ticket), ctypes.c_void_p(A.ctypes.data))
     words: Any = np.array([ticket & 0xFFFFFFFF, ticket >> 32, *A.shape], np.uint32)
     return ZeroCopy(words, A.shape, A.dtype, False)
 

@@ -111,8 +111,8 @@ def sketch(
     if adjoint:  # its parts are not added up, so more of them only even out the load
         parts = 8 * tuning.blocks // blocks
     else:
-        room = 2 + _SPARE_WORDS // sketched
-        parts = min(tuning.blocks // blocks, d // (4 * t), room, _MOST_PARTS)
+        spare = 2 + _SPARE_WORDS // sketched
+        parts = min(tuning.blocks // blocks, d // (4 * t), spare, _MOST_PARTS)
     span = min(_CHUNK * _ceil(d, _CHUNK * max(1, parts)), _MOST_SPAN)
     partial = 0 if adjoint else (_ceil(d, span) - 1) * outer * t * inner
     scratch = _floats(partial), jax.ShapeDtypeStruct((table,), np.uint32)

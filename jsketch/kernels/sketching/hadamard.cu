@@ -49,11 +49,11 @@ struct Strided {
         (int64_t(blockIdx.x % across) << p.width_bits) + (round.first & ((1 << p.width_bits) - 1));
     const int64_t row = (int64_t(blockIdx.x / across) << (p.tile_bits - p.width_bits)) +
                         (round.first >> p.width_bits);
-    const int apart = round.bit - p.width_bits;
+    const int row_bits = round.bit - p.width_bits;
     first = row * p.inner + column;
-    step = p.inner << apart;
+    step = p.inner << row_bits;
     const bool exists = column < p.inner && row < p.rows;
-    count = exists ? lesser<int64_t>(32, ((p.rows - row - 1) >> apart) + 1) : 0;
+    count = exists ? lesser<int64_t>(32, ((p.rows - row - 1) >> row_bits) + 1) : 0;
   }
 };
 

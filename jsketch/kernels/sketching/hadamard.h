@@ -22,7 +22,7 @@ INLINE T sign_at(const uint32_t* signs, int64_t j) {
   return T(1 - 2 * int(signs[j / 32] >> j % 32 & 1));
 }
 
-// The stages that pair lanes of one vector.
+// The butterflies that pair lanes of one vector.
 template <typename T, int Distance = 1>
 INLINE Vec<T> mix_lanes(Vec<T> v) {
   if constexpr (Distance == kLanes<T>) {
@@ -34,7 +34,7 @@ INLINE Vec<T> mix_lanes(Vec<T> v) {
   }
 }
 
-// The stages that pair N vectors held in registers.
+// The butterflies that pair N vectors held in registers.
 template <typename T, int N>
 INLINE void mix_vectors(Vec<T>* v) {
   UNROLL for (int distance = 1; distance < N; distance *= 2) {
@@ -60,16 +60,16 @@ void radix_pass(Vec<T>* data, int64_t count, int64_t distance) {
   }
 }
 
-// One pass over `count` vectors that does up to three stages, from `distance` up.
+// One pass over `count` vectors that does up to three rounds of butterflies, from `distance` up.
 // A larger radix would overflow the sets of an eight-way cache.
 template <typename T>
-void stages(Vec<T>* data, int64_t count, int64_t distance) {
+void rounds(Vec<T>* data, int64_t count, int64_t distance) {
   if (count >= 8 * distance) radix_pass<T, 8>(data, count, distance);
   else if (count == 4 * distance) radix_pass<T, 4>(data, count, distance);
   else if (count == 2 * distance) radix_pass<T, 2>(data, count, distance);
 }
 
-// Fills `count` vectors, `leaf` at a time, by fill(first), and does every stage from
+// Fills `count` vectors, `leaf` at a time, by fill(first), and does every round from
 // `leaf` up. It goes depth first, so that each piece is finished while still in cache.
 template <typename T, typename Fill>
 INLINE void butterflies(Vec<T>* data, int64_t count, int64_t leaf, const Fill& fill) {
@@ -78,7 +78,7 @@ INLINE void butterflies(Vec<T>* data, int64_t count, int64_t leaf, const Fill& f
     for (int64_t distance = leaf; distance < count; distance *= 8) {
       int64_t span = min(8 * distance, count);
       if (done & (span - 1)) break;
-      stages<T>(data + done - span, span, distance);
+      rounds<T>(data + done - span, span, distance);
     }
   }
 }

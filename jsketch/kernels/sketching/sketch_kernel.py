@@ -12,7 +12,7 @@ from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jsketch.execution import blocks, platform
-from jsketch.execution.batching import Levels
+from jsketch.execution.batching import Vmaps
 from jsketch.kernels.runtime import library, partitioning
 from jsketch.kernels.runtime.primitive import Function, Kernel
 from jsketch.kernels.sketching import cuda_plan, threefry
@@ -115,7 +115,7 @@ class SketchKernel(Kernel):
     def _computation(self, on_cpu: bool, *, sharded: bool, **params: Any) -> Function:
         if not sharded:
             return self.on_device(on_cpu, **params)
-        levels = params["levels"]
+        vmaps = params["vmaps"]
         settings = platform.settings.value
         static = dict(params["static"])
 
@@ -125,10 +125,10 @@ class SketchKernel(Kernel):
             if "start_step" in own:
                 own["start_step"] = math.gcd(own["start_step"], piece)
             with platform.settings(settings):
-                return self.on_device(on_cpu, params["tuning"], levels, params["kernels"], own)
+                return self.on_device(on_cpu, params["tuning"], vmaps, params["kernels"], own)
 
         def run(x: Array, seed: Array) -> Array:
-            names = _axis_names(x.ndim, levels, static["axis"])
+            names = _axis_names(x.ndim, vmaps, static["axis"])
             # The inner jit holds the fallback's constants, which custom partitioning refuses.
             whole = custom_partitioning(lambda x, seed: jax.jit(local(static["size"]))(x, seed))
             whole.def_partition(
@@ -140,10 +140,10 @@ class SketchKernel(Kernel):
         return run
 
 
-def _axis_names(ndim: int, levels: Levels, axis: int) -> tuple[list[str], ...]:
+def _axis_names(ndim: int, vmaps: Vmaps, axis: int) -> tuple[list[str], ...]:
     """Einsum-like names for the axes of `x`, the seed and the result."""
-    x, seed = ([f"b{i}" for i, m in enumerate(levels) if m[at]] for at in (0, 1))
-    batch = [f"b{i}" for i in range(len(levels))]
+    x, seed = ([f"b{i}" for i, m in enumerate(vmaps) if m[at]] for at in (0, 1))
+    batch = [f"b{i}" for i in range(len(vmaps))]
     core = [f"a{i}" for i in range(ndim - len(x))]
     before = core[:axis]
     after = core[axis + 1 :]

@@ -36,9 +36,9 @@ void sparse_sign(const AxisMap& p, Pool& pool) {
   // the last cache. Memory serves runs of under eight lines so slowly that a smaller cache never
   // repays them. Panels share no sums and end on whole lines, so they do not affect the rounding.
   const int64_t lines = ceil_div(p.inner, kLine<T>);
-  const int64_t room = max(pool.caches.second, pool.caches.last / 2) / sizeof(Line<T>);
+  const int64_t cached_lines = max(pool.caches.second, pool.caches.last / 2) / sizeof(Line<T>);
   const int64_t wanted =
-      max(ceil_div(pool.threads, slabs * parts), ceil_div(p.t * lines, max(1, room)));
+      max(ceil_div(pool.threads, slabs * parts), ceil_div(p.t * lines, max(1, cached_lines)));
   const int64_t panels = p.adjoint ? 1 : max(1, min(wanted, lines / 8));
   // A panel's sums are kept apart at an odd pitch, which uses every set of a cache.
   const int64_t pitch = (ceil_div(lines, panels) | 1) * kLine<T>;
@@ -64,10 +64,10 @@ void sparse_sign(const AxisMap& p, Pool& pool) {
       }
       const int64_t left = lines * panel / panels * kLine<T>;
       const int64_t width = min(p.inner, lines * (panel + 1) / panels * kLine<T>) - left;
-      const int64_t apart = panels == 1 ? width : pitch;
-      T* own = static_cast<T*>(memset(panels == 1 ? y : memory, 0, p.t * apart * sizeof(T)));
+      const int64_t stride = panels == 1 ? width : pitch;
+      T* own = static_cast<T*>(memset(panels == 1 ? y : memory, 0, p.t * stride * sizeof(T)));
       with_input<T>(p, long_at + left,
-                    [&](auto* x) { sketch_rows(S, x, p.inner, own, apart, width, begin, end); });
+                    [&](auto* x) { sketch_rows(S, x, p.inner, own, stride, width, begin, end); });
       for (int64_t i = 0; panels > 1 && i < p.t; ++i)
         memcpy(y + i * p.inner + left, own + i * pitch, width * sizeof(T));
     });

@@ -9,7 +9,7 @@
 
 namespace jsketch {
 
-constexpr int kMostLevels = 4;      // of nested batches
+constexpr int kMostBatchAxes = 4;
 constexpr int kChunk = 1024;        // columns; a part is a whole number of these
 constexpr int kMostSpan = 1 << 30;  // columns of a part
 
@@ -22,7 +22,7 @@ struct Sketching {
   void* table;  // null if there is none
   int64_t outer, d, inner, span;
   uint32_t t, terms, bits, items, parts, panel, units;
-  uint32_t levels, length[kMostLevels], in_step[kMostLevels], seed_step[kMostLevels];
+  uint32_t batch_axes, length[kMostBatchAxes], in_step[kMostBatchAxes], seed_step[kMostBatchAxes];
 
   // The vectors lie in groups, and those of a group are evenly spaced.
   __host__ DEVICE int64_t groups() const { return inner == 1 ? 1 : outer; }
@@ -46,11 +46,11 @@ struct Item {
   uint64_t start;
 
   DEVICE Item(const Sketching& p, uint32_t index) : seed(p.seeds) {
-    UNROLL for (int level = kMostLevels - 1; level >= 0; --level) {
-      if (level >= int(p.levels)) continue;
-      const uint32_t digit = last_digit(index, p.length[level]);
-      input += digit * p.in_step[level];
-      seed += digit * p.seed_step[level];
+    UNROLL for (int axis = kMostBatchAxes - 1; axis >= 0; --axis) {
+      if (axis >= int(p.batch_axes)) continue;
+      const uint32_t digit = last_digit(index, p.length[axis]);
+      input += digit * p.in_step[axis];
+      seed += digit * p.seed_step[axis];
     }
     rows = seed->rows ? lesser(seed->rows, p.t) : 1;
     start = uint64_t(seed->start_high) << 32 | seed->start_low;

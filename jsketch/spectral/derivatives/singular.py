@@ -40,7 +40,7 @@ def _triplets_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiates A v = s u and Aᴴ u = s v.
 
     Inside the span, Uᴴ dA V gives ds on its diagonal. Its Hermitian part rotates U and V
-    together, over s_j − s_i, and its skew part rotates them apart, over s_j + s_i.
+    together, over s_j − s_i, and its skew part rotates them in opposite senses, over s_j + s_i.
     Outside, with B the discarded part of A and P the projections away from U and V,
 
         s du = P dA v + B dv,    s dv = P dAᴴ u + Bᴴ du.
@@ -54,7 +54,7 @@ def _triplets_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     dAhU = tangent_of(lambda A: A.rmatmat(U), A, dA)
     change = inner(U, dAV)
     together, coupling = rotation((change + change.conj().T) / 2, s)
-    apart = (change - change.conj().T) / 2 * reciprocal(s + s[:, None], rounding_floor(s))
+    opposite = (change - change.conj().T) / 2 * reciprocal(s + s[:, None], rounding_floor(s))
     inverse = reciprocal(s, rounding_floor(s))
 
     def forward(X: Array) -> Array:
@@ -67,8 +67,8 @@ def _triplets_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     outside = definite_solve(
         lambda X: X - backward(forward(X)), right + backward(left), _through_gram(A, V, inverse)
     )
-    dU = dot(U, together + apart) + left + forward(outside)
-    dV = dot(V, together - apart) + outside
+    dU = dot(U, together + opposite) + left + forward(outside)
+    dV = dot(V, together - opposite) + outside
     return out, (dU, jnp.diagonal(change).real, dV, coupling)
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from jsketch.execution import compiled, is_eager, itemwise, unless, while_loop
 from jsketch.linalg import epsilon, orthonormal
 from jsketch.linalg.lanczos import LanczosResult, lanczos
-from jsketch.operators import Operator, apart
+from jsketch.operators import Operator, item_data
 from jsketch.operators.derived import Deflated, Scaled, normalized
 from jsketch.spectral.methods.check import (
     RIGHT,
@@ -55,7 +55,7 @@ def by_lanczos(key: Array, A: Operator, request: Request, *, method: Method) -> 
         step = functools.partial(_round, key, Scaled(A, scale), request.tol, warm, method=method)
         return while_loop(lambda last: last.going, step, first).found
 
-    return itemwise(apart(A, key), rounds)
+    return itemwise(item_data(A, key), rounds)
 
 
 @compiled

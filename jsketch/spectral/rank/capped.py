@@ -141,7 +141,7 @@ def _from_all_values(key: Array, task: Task, layout: Layout, least: int) -> Padd
         return padded(Ranked(found, jnp.where(holds, rank, m + 1)), B.scale, layout)
 
     widths = [width for width in (12, 32, 80, 240) if least < width < layout.max_k / 1.5]
-    return blocks.leading(finished, rank, [*widths, layout.max_k])
+    return blocks.on_prefix(finished, rank, [*widths, layout.max_k])
 
 
 def padded(ranked: Ranked, scale: Any, layout: Layout) -> PaddedSVD:

@@ -84,7 +84,7 @@ def test_an_ffi_mismatch_warns_once_and_falls_back():
 
 
 @native
-def test_a_checkout_borrows_installed_kernels_only_if_they_match_its_sources(tmp_path):
+def test_a_checkout_loads_installed_kernels_only_if_they_match_its_sources(tmp_path):
     shutil.copytree(ROOT / "jsketch", tmp_path / "jsketch", ignore=shutil.ignore_patterns("*.so"))
     code = f"""
 import pathlib, sys

@@ -64,8 +64,8 @@ void tiled_by_bins(const TiledAxis& axis, Pool& pool) {
   };
   with_buffer(pool, axis.sign_bytes, [&](void* signs) {
     axis.each_span(0, axis.tiles, signs, [&](const TileSpan& span) {
-      const int64_t apart = axis.layout.t / kTileLength;
-      add(span, 0, apart, 1), add(span, apart, 1, axis.layout.bins - apart);
+      const int64_t whole_bins = axis.layout.t / kTileLength;
+      add(span, 0, whole_bins, 1), add(span, whole_bins, 1, axis.layout.bins - whole_bins);
     });
   });
 }

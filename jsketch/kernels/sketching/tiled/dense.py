@@ -75,8 +75,8 @@ class _Plan:
         seed, lead = self._moved_back(seed)
         piece = self.piece
         data = self.view.flat(take(0, count))
-        room = jnp.zeros(resized(data.shape, 1, 2 * piece * TILE), data.dtype)
-        both = lax.dynamic_update_slice_in_dim(room, data, lead, 1)
+        zeros = jnp.zeros(resized(data.shape, 1, 2 * piece * TILE), data.dtype)
+        both = lax.dynamic_update_slice_in_dim(zeros, data, lead, 1)
         return blocks.fold(
             lambda total, at, _: self.add(
                 total, self.view.reader(both, at), seed, first + at, piece
