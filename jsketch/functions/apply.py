@@ -28,11 +28,11 @@ _KEY: Any = np.zeros(2, np.uint32)  # for the check that A is Hermitian; it chan
 
 @summarized
 class Applied(NamedTuple):
-    """What `apply_function` returns.
+    """The product f(A) b, as `apply_function` returns it.
 
     Attributes:
         x: f(A) b, of the shape of `b`.
-        converged: whether each column's estimated error is within the tolerance.
+        converged: one boolean, true if every column's estimated error is within the tolerance.
     """
 
     x: Array
@@ -49,20 +49,31 @@ def apply_function(
     max_iters: int = MAX_ITERS,
     method: LanczosMethod = "auto",
 ) -> Applied:
-    """f(A) b for a Hermitian `A`, by Lanczos, or for a small one from its eigenvectors.
+    """Computes f(A) b, a function of a Hermitian matrix applied to vectors.
 
-    Lanczos runs until its answers stop changing, and keeps a vector for each step. For the
-    inverse, `solve_psd` is faster. If `A` is not Hermitian, the result is NaN.
+    f(A) has the eigenvectors of `A`, and the eigenvalues f(λ). For example, `jnp.sqrt` turns white
+    noise into a sample with covariance `A`, and `jnp.exp` solves a linear differential equation.
+    For A⁻¹ b, `solve_psd` is faster. If `A` is not Hermitian, the result is NaN.
+
+    A small matrix is diagonalised. A larger one takes the Lanczos method, which runs until
+    successive answers agree, and stores a vector of length n for each step. The error is estimated
+    and not bounded: a very narrow spike of `f` can go unseen, and a jump of `f` inside the spectrum
+    takes hundreds of steps.
+
+    With Lanczos, a first derivative is accurate to about 10 · tol, or is NaN if its steps run out.
+    A second derivative forms the dense matrix, and raises an error above order 8192.
 
     Args:
         f: an elementwise JAX function of real numbers, such as `jnp.exp`. Its values may be
-            complex. Gradients reach what it closes over, as well as `A` and `b`.
+            complex. Gradients reach whatever `f` closes over, as well as `A` and `b`.
         A: an (n, n) dense or sparse matrix, or an operator.
         b: one vector of shape (n,), or several of shape (n, p).
-        tol: the relative error allowed in f(A) b. The default aims at 1e-5 in float32 and 1e-8 in
-            float64, and accepts up to 1000 times that where rounding allows no better.
-        max_iters: the most steps. Beyond 128, they are also limited to 2²⁸ / n.
-        method: `"direct"` or `"lanczos"`, in place of the choice by cost.
+        tol: the relative error allowed in each column of f(A) b. The default aims at 1e-5 in
+            float32 and 1e-8 in float64, and accepts an error up to 1000 times larger where rounding
+            allows no better.
+        max_iters: the most Lanczos steps. To bound memory, the steps are also limited to 2²⁸ / n,
+            or to 128 if that is more.
+        method: `"direct"` for a dense eigendecomposition, or `"lanczos"`. `"auto"` chooses by cost.
 
     Returns:
         An `Applied`, with `x` of the shape of `b`.
@@ -138,7 +149,7 @@ def applied(problem: Problem, max_iters: int) -> tuple[Array, Array, Array]:
 
 @compiled
 def _attempt(problem: Problem, *, most: int) -> Columns:
-    """Returns f(A) B and its errors, from at most so many steps."""
+    """Returns f(A) B and its errors, from at most `most` Lanczos steps."""
 
     def work(most: int, B: Array) -> Columns:
         found = problem.expanded([problem.f], B, most)

@@ -15,16 +15,18 @@ from jsketch.operators import Curvature, Operator, as_operator, operator
 
 
 class Form(NamedTuple):
-    """The shape of `b` as an array. If it came as a `tree`, the `parameters` that it is like."""
+    """How `b` came: its shape as an array and, if it was a `tree`, the matching `parameters`."""
 
     shape: tuple[int, ...]
     parameters: Parameters | None = None
     tree: Any = None
 
     def restored(self, x: Array) -> Any:
+        """Returns the array x in the form of `b`, which may be a tree."""
         return self.parameters.unravel_like(self.tree, x) if self.parameters else x
 
     def start(self, start: Any) -> Array | None:
+        """Returns the checked argument `start` as an array of the shape of `b`, or None."""
         if start is None:
             return None
         if self.parameters and getattr(start, "shape", None) != self.shape:
@@ -78,7 +80,7 @@ def approximate_inverse(given: Any, A: Operator, form: Form) -> Operator | None:
     if inverse.shape != A.shape:
         raise ValueError(
             f"{name} must have the shape {A.shape} of A, or that of its diagonal; got "
-            f"{inverse.shape}."
+            f"{inverse.shape}. A diagonal has the shape {A.shape[:1]}."
         )
     return stop_gradient(inverse)
 
@@ -94,6 +96,7 @@ def _from_function(fn: Callable[[Any], Any], A: Operator, form: Form) -> Operato
         return operator(lambda x: jnp.asarray(fn(x)), A.shape, dtype=A.dtype)
     except (TypeError, ValueError) as error:
         raise (TypeError if isinstance(error, TypeError) else ValueError)(
-            f"preconditioner must be a JAX function from shape {A.shape[:1]} to the same. Wrap "
-            f"NumPy or SciPy code in a scipy.sparse.linalg.LinearOperator. Tracing it gave: {error}"
+            f"preconditioner must be a JAX function from shape {A.shape[:1]} to the same shape. "
+            f"Wrap NumPy or SciPy code in a scipy.sparse.linalg.LinearOperator. Tracing the "
+            f"function gave: {error}"
         ) from error

@@ -22,11 +22,14 @@ from jsketch.types import LanczosMethod, MatrixLike
 
 @summarized
 class Density(NamedTuple):
-    """Point masses that stand for the eigenvalues: `weights @ f(nodes)` is about tr f(A) / n.
+    """The distribution of a matrix's eigenvalues as point masses, from `spectral_density`.
+
+    For a smooth function f, `weights @ f(nodes)` is about tr f(A) / n, the mean of f over the n
+    eigenvalues.
 
     Attributes:
-        nodes: ascending.
-        weights: as many, not negative, and with a sum of 1.
+        nodes: the positions of the masses, as a vector in ascending order.
+        weights: the mass at each node. The weights are not negative, and sum to 1.
     """
 
     nodes: Array
@@ -39,9 +42,10 @@ class Density(NamedTuple):
 
         Args:
             ax: matplotlib axes to draw on. The default is a new figure.
-            width: the Gaussian's standard deviation. The default is 1% of the nodes' range.
+            width: the Gaussian's standard deviation, in the units of the eigenvalues. The default
+                is 1% of the nodes' range.
             log: whether the vertical axis is logarithmic, which shows single large eigenvalues.
-            style: for matplotlib's `plot`, such as a `label`.
+            style: keyword arguments for matplotlib's `plot`, such as `label`.
 
         Returns:
             The matplotlib axes.
@@ -78,18 +82,27 @@ class Density(NamedTuple):
 def spectral_density(
     key: Array, A: MatrixLike, *, probes: int = 8, steps: int = 80, method: LanczosMethod = "auto"
 ) -> Density:
-    """The distribution of a Hermitian matrix's eigenvalues, by stochastic Lanczos quadrature.
+    """Estimates the distribution of a Hermitian matrix's eigenvalues.
 
-    It takes `probes · steps` products, gives as many nodes, and holds three vectors for each
-    probe. A small matrix gives its n eigenvalues instead. If `A` is not Hermitian, they are NaN.
+    Use it to see a whole spectrum, such as a Hessian's. For a few extreme eigenvalues use `eigh`,
+    and for one sum over the eigenvalues, with a standard error, use `trace_function`.
+
+    The method is stochastic Lanczos quadrature. It takes `probes · steps` matrix-vector products,
+    gives one node for each product, and stores three vectors of length n for each probe. A small
+    matrix is diagonalised instead, and the nodes are then its n eigenvalues. If `A` is not
+    Hermitian, the nodes are NaN.
+
+    With Lanczos, a second derivative raises an error. With the direct method, a second derivative
+    is wrong where two eigenvalues are equal.
 
     Args:
         key: a PRNG key.
         A: an (n, n) dense or sparse matrix, or an operator.
-        probes: how many random vectors. The weight of an interval is off by about
-            √(2 · its weight / (n · probes)).
-        steps: the nodes for each. They resolve about 1/steps of the range, and more at its ends.
-        method: `"direct"` or `"lanczos"`, in place of the choice by cost.
+        probes: the number of random vectors. The total weight w in an interval has an error of
+            about √(2 w / (n · probes)).
+        steps: the Lanczos steps, and so the nodes, for each probe. The nodes resolve about 1/steps
+            of the spectrum's range, and finer detail near its ends.
+        method: `"direct"` for a dense eigendecomposition, or `"lanczos"`. `"auto"` chooses by cost.
 
     Returns:
         A `Density`, with `nodes` and `weights` of shape (probes · min(steps, n),), or (n,) by the
@@ -174,6 +187,7 @@ def _rules_jvp(steps: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _ritz_pairs(steps: int, A: Operator, Z: Array) -> tuple[Array, Array, Any]:
+    """Returns the Ritz values, their vectors' coordinates, and the Lanczos basis. Has no JVP."""
     T = Tridiagonal.first(Z, steps, keep=True).advanced(A.matmat, steps)
     return *T.eigh(), T.basis
 

@@ -76,25 +76,34 @@ def logdet(
     max_iters: int = MAX_ITERS,
     method: SolveMethod = "auto",
 ) -> Estimate:
-    """An estimate of log det(A + shift · I), for a Hermitian `A` that the shift makes definite.
+    """Estimates log det(A + shift · I), for a Hermitian `A` that the shift makes positive definite.
 
-    It takes the methods of `solve_psd`, and is exact on the direct one. The standard error covers
-    the probes, the end of the iteration and rounding. It is infinite if the steps ran out before
-    an indefinite matrix was ruled out. The value is NaN if the matrix is not positive definite to
-    working precision. An eager call on one matrix warns of both. Where conjugate gradients were
-    tried, the derivative is an estimate from the same probes, unbiased if the solves were exact.
+    With `solve_psd`, it gives the marginal likelihood of a Gaussian process. A small matrix gets
+    the exact value, from a Cholesky factorisation. A larger one gets a stochastic estimate, from
+    preconditioned conjugate gradients on random probe vectors.
+
+    The standard error covers the randomness of the probes, the bias from stopping the iteration,
+    and rounding. It is infinite if the steps ran out before an indefinite matrix was ruled out. The
+    value is NaN if the matrix is not Hermitian and positive definite to working precision. An eager
+    call on one matrix warns in both cases, but a batch or a call under `jit` does not.
+
+    The derivative is exact on the direct method. Where conjugate gradients were tried, the
+    derivative is an estimate from the same probes, which is unbiased if the solves were exact.
 
     Args:
         key: a PRNG key.
-        A: an (n, n) dense or sparse matrix, or an operator.
-            A dense array may have leading batch axes, as in `svd`.
+        A: an (n, n) dense or sparse matrix, or an operator. A dense array of shape (..., n, n) is a
+            batch of matrices, and the result gains those leading axes.
         shift: a real number, or a vector of shape (..., n) for A + diag(shift). It may be traced.
-        preconditioner: a result of `js.preconditioner`, for this matrix or one near it. The
-            estimate stays unbiased with any, and its standard error grows with a poor one.
-        probes: how many random vectors. The standard error falls as 1/√probes. One leaves it
-            infinite.
-        max_iters: as in `solve_psd`.
-        method: as in `solve_psd`.
+        preconditioner: a result of `js.preconditioner`, for this matrix or a nearby one of the same
+            shape and dtype. The default builds a new one. A poor preconditioner raises the standard
+            error, but does not bias the estimate. The Cholesky method ignores it.
+        probes: the number of random vectors. The standard error falls as 1/√probes, and is infinite
+            with a single probe.
+        max_iters: the most steps of conjugate gradients.
+        method: `"direct"` for Cholesky, or `"cg"` for conjugate gradients. `"auto"` chooses by
+            cost. On one device it takes Cholesky for a dense matrix up to order
+            `max(4096, 30 * probes)`.
 
     Returns:
         An `Estimate` of two scalars: the value and its standard error.
@@ -134,11 +143,12 @@ def logdet(
 
 
 class _Probed(NamedTuple):
-    """
+    """A log-determinant's estimate, with the probes that its derivative needs.
+
     Attributes:
         X: with Y, probes such that the mean of X Yᴴ is M⁻¹. Derivatives hold M X and Y constant.
         finished: whether the steps sufficed, or M proved indefinite.
-        iterated: whether conjugate gradients gave these. The mean of Y Yᴴ is then P⁻¹.
+        iterated: whether X and Y came from conjugate gradients. The mean of Y Yᴴ is then P⁻¹.
     """
 
     estimate: Estimate
@@ -167,7 +177,7 @@ def _plain_direct(A: Array, shift: Array, key: Array) -> Array:
 
 
 def _native_direct(A: Any, shift: Array, key: Array) -> Array:
-    """Returns what `_plain_direct` does, from the kernel and the same probes."""
+    """Returns the value and the standard error from the native kernel, with the same probes."""
     Z = normal(key, (len(A), _ROUNDING_PROBES), A.dtype, PROBES)
     return library.call("definite_logdet", (2,), A.dtype, A, shift, Z)
 
@@ -313,7 +323,7 @@ def _attached_jvp(plans: SolvePlans, primals: Any, tangents: Any) -> tuple[Array
 
 
 class _Inverse(NamedTuple):
-    """left rightᴴ + sign · V Vᴴ + diag(weights), whose mean is M⁻¹."""
+    """An unbiased estimate of M⁻¹, stored as left rightᴴ + sign · V Vᴴ + diag(weights)."""
 
     left: Array
     right: Array
@@ -325,9 +335,8 @@ class _Inverse(NamedTuple):
 def _trace_terms(system: System, P: Diagonal, X: Array, found: _Probed) -> _Inverse:
     """Returns the estimate of M⁻¹ that the derivative uses.
 
-    As much of P⁻¹ as can be is taken exactly, and its estimate from the same probes subtracted.
-
-    What is left to chance is then about M⁻¹ − P⁻¹.
+    P⁻¹ is a control variate: as much of it as possible is taken exactly, and its estimate from the
+    same probes is subtracted. Only about M⁻¹ − P⁻¹ is then left to chance.
     """
     Y = found.Y
     count = X.shape[1]
@@ -343,11 +352,11 @@ def _trace_terms(system: System, P: Diagonal, X: Array, found: _Probed) -> _Inve
 
 
 def _trace(system: System, inverse: _Inverse) -> Array:
-    """tr(inverse · M)."""
+    """Returns tr(inverse · M)."""
     M = system.M
 
     def summed(term: Callable[..., Array], *factors: Array) -> Array:
-        """Over blocks of columns. A preconditioner's last ones are often zero."""
+        """Sums `term` over blocks of columns. Skips zero blocks, as a preconditioner often has."""
         columns = factors[0].shape[1]
         # A product with an operator may hold a whole network's activations for each column.
         most = 32 if system.diagonal is None else 384 if platform.is_cpu() else columns

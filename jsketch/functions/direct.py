@@ -1,8 +1,9 @@
-"""The direct method of `solve_psd` and `logdet` as one kernel each, from products/definite.h.
+"""The direct methods of `solve_psd` and `logdet`, as one kernel each, from products/definite.h.
 
-In plain JAX its scaling and its checks are thirty small loops. Those take five times as long to
-compile as the factorisation, and on tiny matrices longer to run. They remain the definition: they
-serve on other devices, for other operators, and for every derivative.
+In plain JAX, the scaling and the checks around the factorisation are thirty small loops. Those
+loops take five times as long to compile as the factorisation, and on tiny matrices longer to run.
+The JAX code remains the definition: it serves on other devices, for other operators, and for every
+derivative.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from jsketch.operators import DenseOperator, Operator
 
 
 def kernel_operand(A: Operator, plans: SolvePlans) -> Any:
-    """Returns the entries of A if the kernels can run these plans on them, and otherwise None."""
+    """Returns A's dense array if a kernel can run the direct method on it, and otherwise None."""
     is_real_array = isinstance(A, DenseOperator) and A.dtype.kind == "f"
     if not (is_real_array and plans[0].kind == "cholesky" and on_kernels()):
         return None

@@ -19,14 +19,14 @@ def _uncertainty(values: Array) -> Array:
 
 
 def cleaned(values: Array) -> Array:
-    """Eigenvalues that only rounding made negative become zero, where a square root is defined."""
+    """Returns the eigenvalues, with zero for any that only rounding made negative, as √ needs."""
     return values - jax.lax.stop_gradient(
         jnp.where(values > -8 * _uncertainty(values), jnp.minimum(values, 0), 0)
     )
 
 
 def rounding(f: Callable[[Array], Array], values: Array) -> Array:
-    """How far rounding may have moved f at each eigenvalue."""
+    """Returns how far rounding may have moved f at each eigenvalue."""
     moved = abs(f(values + _uncertainty(values)) - f(values))
     return jnp.where(jnp.isnan(moved), 0, moved) + 8 * epsilon(values) * abs(f(values))
 
@@ -39,6 +39,7 @@ def spectrum(M: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _spectrum_for(f: Elementwise, M: Array) -> tuple[Array, Array]:
+    """Returns `spectrum(M)`, with a derivative that is stable when it is used to form f(M)."""
     return spectrum(M)
 
 
@@ -58,7 +59,7 @@ def _spectrum_for_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 def dense_function(f: Elementwise, M: Array) -> Array:
-    """f(M), for a Hermitian M."""
+    """Returns f(M) for a dense Hermitian M, from its eigendecomposition."""
     values, V = spectrum(M)
     return dot(V * f(values), V.conj().T)
 

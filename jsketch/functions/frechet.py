@@ -38,7 +38,7 @@ _MOST_DENSE = 2**13
 
 
 class Problem(NamedTuple):
-    """f(A) B, where A / scale has a norm of about 1."""
+    """The data that define f(A) B, and a `scale` such that A / scale has a norm of about 1."""
 
     f: Elementwise
     A: Operator
@@ -51,15 +51,17 @@ class Problem(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """One argument of a problem, as a function of those of its leaves that move."""
+    """One of f, A and B, as a function `rebuilt` of the leaves `at` that are differentiated."""
 
     at: list[Array]
     rebuilt: Callable[[list[Array]], Any]
 
     def change(self, fn: Callable[[Any], Array], along: list[Array]) -> Array:
+        """Returns the JVP of `fn` in this argument, along the given tangents."""
         return jax.jvp(lambda moving: fn(self.rebuilt(moving)), (self.at,), (along,))[1]
 
     def pulled(self, fn: Callable[[Any], Array], cotangent: Array) -> list[Array]:
+        """Returns the VJP of `fn` in this argument, for the given cotangent."""
         out, pull = jax.vjp(lambda moving: fn(self.rebuilt(moving)), self.at)
         return pull(cast(cotangent, out.dtype))[0]
 

@@ -32,7 +32,10 @@ _BEYOND = 2  # how far past each end the points reach, in gaps between Ritz valu
 
 
 class _Sums(NamedTuple):
-    """Over the Ritz values before `start`, for each column and point. ν is not yet divided out."""
+    """Partial sums over the Ritz values before `start`, for each column and point.
+
+    The normalisation ν is not yet divided out.
+    """
 
     start: Array
     squares: Array
@@ -49,13 +52,15 @@ def interpolation_errors(
     scale: Array,
     wanted: Array,
 ) -> tuple[Array, Array]:
-    """For each function and column, the largest error at one λ of f(A) b, and of bᴴ f(A) b.
+    """Returns the largest errors that one unseen eigenvalue could leave in f(A) b and bᴴ f(A) b.
+
+    Each of the two arrays has an entry for each function and column.
 
     Args:
-        functions: of the eigenvalues of A. Points where they are NaN are passed over.
-        T: the steps on A / scale.
-        nodes: from `T.eigh(ends=True)`, as is `ends`.
-        scale: that of A.
+        functions: the functions f, of the eigenvalues of A. Points where f is NaN are skipped.
+        T: the Lanczos recurrence on A / scale.
+        nodes: the Ritz values. They and `ends` come from `T.eigh(ends=True)`.
+        scale: the factor by which A was divided.
         wanted: if false, nothing is computed and the errors are zero.
     """
     first = ends[:, 0]
@@ -97,7 +102,10 @@ def interpolation_errors(
 
 
 def _points(nodes: Array, residuals: Array, steps: Array) -> Array:
-    """As many in each gap, and past each end no farther than that Ritz value's residual."""
+    """Returns the trial points λ, with equally many in each gap between Ritz values.
+
+    Past each end of the spectrum, they reach no farther than the end Ritz value's residual.
+    """
     last = steps - 1
     place = (np.arange(_POINTS, dtype=nodes.dtype) + 0.382) / _POINTS
     place = place * (last + 2 * _BEYOND).astype(nodes.dtype) - _BEYOND
@@ -110,6 +118,6 @@ def _points(nodes: Array, residuals: Array, steps: Array) -> Array:
 
 
 def _capped(values: Array) -> Array:
-    """What has overflowed counts as very large, and not as undefined."""
+    """Replaces infinities by a large number, so that an overflow does not count as undefined."""
     largest = jnp.finfo(values.dtype).max ** 0.9
     return jnp.where(jnp.isinf(values), largest, values)

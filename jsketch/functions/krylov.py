@@ -21,12 +21,12 @@ _BASIS_ENTRIES = 8 * platform.WORK  # entries in the bases of one group of colum
 
 
 class Progress(NamedTuple):
-    """Of a sequence of answers, each from more steps than the last.
+    """The convergence of a sequence of answers, each from more Lanczos steps than the last.
 
     Attributes:
-        until: the step at which the next is due.
-        change: from the last answer but one.
-        rate: that over the change before.
+        until: the step at which the next answer is due.
+        change: the difference between the last two answers.
+        rate: the last change divided by the change before it.
         straight: whether f has looked like a line so far. It may yet bend beyond the values seen.
     """
 
@@ -40,7 +40,7 @@ class Progress(NamedTuple):
         return Progress(jnp.int32(2), like + np.inf, like, like == like)
 
     def after(self, T: Tridiagonal, change: Array, noise: Array, growth: int) -> "Progress":
-        """The next answer is due when the steps have grown by one part in `growth`.
+        """Records a new answer. The next is due when the steps have grown by one part in `growth`.
 
         The last stretch is lengthened to the limit, since a short one would look like settling.
         """
@@ -52,11 +52,12 @@ class Progress(NamedTuple):
         return Progress(until, change, rate, straight)
 
     def remaining(self) -> Array:
-        """The changes to come if they keep this rate, from 1 to 10 times the last."""
+        """Returns the sum of the changes to come at this rate: 1 to 10 times the last change."""
         rate = jnp.clip(self.rate, 0.5, 10 / 11)
         return self.change * rate / (1 - rate)
 
     def trusted(self, steps: Array, least: int) -> Array:
+        """Whether enough steps were taken: `least`, or more while f still looks like a line."""
         return steps >= jnp.where(self.straight, _SHORT, least)
 
 
@@ -66,7 +67,7 @@ class Expansion(NamedTuple):
     All but `basis` have the columns as their first axis.
 
     Attributes:
-        error: of g(A) b, relative, from the truncation or from rounding, whichever is more.
+        error: the relative error of g(A) b, from truncation or rounding, whichever is larger.
         finished: whether the tolerance or rounding ended the run, and not the budget.
     """
 
@@ -79,7 +80,7 @@ class Expansion(NamedTuple):
     finished: Array
 
     def coordinates(self, values: Array) -> Array:
-        """Of Σᵢ valuesᵢ weightsᵢ vᵢ, in the basis."""
+        """Returns the coordinates of Σᵢ valuesᵢ weightsᵢ vᵢ in the Lanczos basis."""
         terms = jnp.where(self.weights == 0, 0, values * self.weights)
         return dot(self.Y, terms[..., None])[..., 0]
 
@@ -87,6 +88,7 @@ class Expansion(NamedTuple):
         return (self.basis * coordinates.T[:, None]).sum(0)
 
     def applied(self, g: Callable[[Array], Array]) -> Array:
+        """Returns the Lanczos approximation of g(A) b, for each column b."""
         return self.combined(self.coordinates(g(self.nodes)))
 
 
@@ -143,7 +145,8 @@ def expanded(
 
 
 class Columns(NamedTuple):
-    """
+    """The result of some work on a group of columns, and whether the steps sufficed.
+
     Attributes:
         each: a result for each column, along the last axis of every leaf.
         total: a pytree summed over the columns.

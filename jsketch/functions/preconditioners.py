@@ -38,7 +38,7 @@ from jsketch.sketches import normal
 
 @pytree
 class Cholesky:
-    """P = RᴴR = M. R is NaN unless M is positive definite."""
+    """The direct method's preconditioner, P = RᴴR = M. R is NaN unless M is positive definite."""
 
     R: Array
 
@@ -50,6 +50,7 @@ class Cholesky:
         return gram(small.substitute(self.R, identity, adjoint=True))
 
     def unwhiten(self, Z: Array) -> Array:
+        """Returns R⁻¹ Z, which has the covariance M⁻¹ for standard normal Z."""
         return small.substitute(self.R, Z, adjoint=False)
 
     def logdet(self) -> Array:
@@ -69,18 +70,18 @@ class Diagonal:
         return 2 * jnp.log(self.roots).sum()
 
     def sample(self, key: Array, count: int, dtype: np.dtype) -> Array:
-        """Gaussian vectors with the covariance P."""
+        """Returns `count` Gaussian vectors with the covariance P, as columns."""
         return self.roots[:, None] * normal(key, (len(self.roots), count), dtype, PROBES)
 
 
 @pytree
 class _LowRank(Diagonal):
-    """P = diag(roots) C diag(roots), where C is the identity but on the span of U.
+    """P = diag(roots) C diag(roots), where C differs from the identity only on the span of U.
 
     Attributes:
-        R: triangular, with det C = det RᴴR.
-        active: if not, C is the identity, and costs nothing.
-        used: the columns of U past so many are zero.
+        R: a triangular matrix with det C = det RᴴR.
+        active: whether the low-rank part is used. If not, C is the identity, and costs nothing.
+        used: the number of leading columns of U that may be nonzero.
     """
 
     U: Array
@@ -90,11 +91,11 @@ class _LowRank(Diagonal):
     used: Array
 
     def removed(self, overlaps: Array) -> Array:
-        """(I − C⁻¹) B in the columns of U, from Uᴴ B."""
+        """Returns the coefficients of (I − C⁻¹) B in the columns of U, given Uᴴ B."""
         raise NotImplementedError
 
     def added(self, key: Array, G: Array) -> Array:
-        """What gives standard normal G the covariance C, in the columns of U."""
+        """Returns coefficients K such that G + U K has the covariance C, for standard normal G."""
         raise NotImplementedError
 
     def solve(self, B: Array) -> Array:
@@ -116,7 +117,7 @@ class _LowRank(Diagonal):
         return self.roots[:, None] * jnp.where(self.active, G + dot(self.U, self.added(key, G)), G)
 
     def whitened_basis(self) -> Array:
-        """Its columns are zero past those of U that are in use."""
+        """Returns diag(roots)⁻¹ U R⁻¹, with zeros in the columns that are not in use."""
         rank = len(self.R)
 
         def first(m: int) -> Array:
@@ -128,7 +129,7 @@ class _LowRank(Diagonal):
 
 @pytree
 class Pivots(_LowRank):
-    """C = I + U Uᴴ, and RᴴR = I + UᴴU."""
+    """The preconditioner from a pivoted Cholesky factor: C = I + U Uᴴ, and RᴴR = I + UᴴU."""
 
     def removed(self, overlaps: Array) -> Array:
         return dot(self.inverse, inner(self.inverse, overlaps))
@@ -139,7 +140,7 @@ class Pivots(_LowRank):
 
 @pytree
 class Krylov(_LowRank):
-    """C = I + U (RᴴR − I) Uᴴ, for orthonormal U."""
+    """The preconditioner from a Krylov space with orthonormal basis U: C = I + U (RᴴR − I) Uᴴ."""
 
     def removed(self, overlaps: Array) -> Array:
         return overlaps - dot(self.inverse, inner(self.inverse, overlaps))
@@ -151,7 +152,7 @@ class Krylov(_LowRank):
 
 @pytree
 class Given:
-    """P⁻¹ = `inverse` / `size` · `factor`, for a matrix of the caller's, which is not trusted."""
+    """The caller's preconditioner, which is not trusted: P⁻¹ = `inverse` / `size` · `factor`."""
 
     inverse: Operator
     size: Array
@@ -160,7 +161,7 @@ class Given:
     @staticmethod
     @compiled
     def of(key: Array, system: System, inverse: Any) -> tuple[Any, Any]:
-        """P and its one product. Conjugate gradients want P⁻¹M to have a norm of about one."""
+        """Returns P and a product count of 1. P⁻¹M gets a norm near one, as CG expects."""
         r = normal(key, (inverse.shape[0], 1), system.M.dtype, LEVEL)
         z = cast(inverse.matmat(r), r.dtype)
         size = magnitude(z)
@@ -197,7 +198,7 @@ def preconditioner(
 def _from_pivots(
     key: Array, system: System, diag_M: Array, log_reduction: Array, plan: SolvePlan
 ) -> tuple[Pivots, Array]:
-    """P = F Fᴴ + shift · I + c diag(A), for a partial Cholesky factor F of A without the shift.
+    """Builds P = F Fᴴ + shift · I + c diag(A), from a partial Cholesky factor F of A alone.
 
     c is the mean fraction of A's diagonal that F leaves. The constants are empirical, and set only
     the cost.
@@ -246,7 +247,7 @@ def _from_pivots(
 
 
 def _from_krylov(key: Array, system: System, rank: int) -> tuple[Krylov, Array]:
-    """M on a block Krylov space, and its mean on the rest.
+    """Builds a P that equals M on a block Krylov space, and M's mean eigenvalue on the rest.
 
     Unlike a Nyström approximation of A alone, this is safe when only the shift makes M definite,
     as for a damped Hessian.

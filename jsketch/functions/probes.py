@@ -1,4 +1,4 @@
-"""What random vectors tell of a Hermitian matrix."""
+"""Random probes of a Hermitian matrix: its scale, a test of its symmetry, and standard errors."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +33,7 @@ def unit_scale(key: Array, A: Operator, *, check: bool = True) -> Array:
 
 
 def _rows_agree(A: Operator, Z: Array, image: Array) -> Array:
-    """Whether each row of A − Aᴴ is small beside that of A off the diagonal, or is rounding."""
+    """Whether each row of A − Aᴴ is small beside A's off-diagonal row, or is only rounding."""
     diagonal = A.own_diagonal()[:, None] * Z
     allowed = 4e-3 * _lengths(image - diagonal) + 3e-5 * _lengths(diagonal) + 8 * epsilon(Z)
     return (_lengths(image - A.rmatmat(Z)) <= allowed).all()
@@ -75,7 +75,8 @@ def directions(key: Array, A: Operator, count: int) -> Array:
 def standard_error(samples: Array) -> Array:
     """Returns the standard error of the mean of independent quadratic forms.
 
-    The factor makes two of them cover nine times in ten even for χ²₁, the most skewed such form.
+    The factor makes two standard errors cover the truth nine times in ten, even for χ²₁, the most
+    skewed such form.
     """
     m = len(samples) - 1
     spread = norm(samples - samples.mean())

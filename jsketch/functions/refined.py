@@ -39,7 +39,7 @@ _ROUNDS = 8  # of iterative refinement
 
 
 class Equations(NamedTuple):
-    """M X = B, to the relative residual `tol`, or to `accepted` if rounding allows no better.
+    """The system M X = B, with the relative residuals `tol` to aim at and `accepted` at worst.
 
     Attributes:
         inverse: the caller's approximation of M⁻¹, up to a factor.
@@ -54,7 +54,8 @@ class Equations(NamedTuple):
 
 
 class Found(NamedTuple):
-    """
+    """The solution of the scaled system, with its residual norms and how the iteration ended.
+
     Attributes:
         finished: whether the iteration ended by its goal or by rounding, and not by its budget.
     """
@@ -66,7 +67,7 @@ class Found(NamedTuple):
     stats: Stats
 
     def settles(self, plan: SolvePlan) -> Array:
-        """Whether no later plan need be tried. The caller's preconditioner may be what broke."""
+        """Whether no later plan is needed. A caller's preconditioner may cause a breakdown."""
         return self.definite if plan.kind == "given" else self.finished
 
 
@@ -145,7 +146,7 @@ def _solved(
     plans: SolvePlans,
     start: _Start | None = None,
 ) -> Found:
-    """Returns M⁻¹ B by the first plan, whose preconditioner is P, and if need be by the second."""
+    """Returns M⁻¹ B by the first plan with its preconditioner P, or by the second if that fails."""
 
     def second(failed: Any) -> Found:
         other, products = preconditioner(key, system, np.float32(0), plan=plans[1])

@@ -34,20 +34,23 @@ _COLUMNS = 16  # it is sized for so many right-hand sides, as `logdet` has probe
 @entry_point
 @inputs.batched
 def preconditioner(key: Array, A: MatrixLike, *, shift: Scalar | ArrayLike = 0.0) -> Operator:
-    """The approximate inverse of A + shift · I that `solve_psd` and `logdet` would each build.
+    """Builds an approximate inverse of A + shift · I, for `solve_psd` and `logdet` to share.
 
-    Give it to both, or keep it over several steps of a fit, and it is paid for once. It is diagonal
-    plus low rank, and is held constant under differentiation.
+    Each of those functions otherwise builds its own preconditioner at every call. Pass this result
+    to both, or keep it over several steps of a fit, to pay for it once. If the matrix has changed
+    since, the answers stay valid: a solve takes more steps, and `logdet` has a larger standard
+    error. The preconditioner is diagonal plus low rank, and no gradient flows through it.
 
     Args:
-        key: a PRNG key. It may be the one that those calls get.
-        A: an (n, n) dense or sparse Hermitian matrix, or an operator.
-            A dense array may have leading batch axes, as in `solve_psd`.
-        shift: as in `solve_psd`.
+        key: a PRNG key. It is safe to pass the same key to `solve_psd` and `logdet`.
+        A: an (n, n) dense or sparse Hermitian matrix, or an operator. A dense array of shape
+            (..., n, n) gives a batch of preconditioners.
+        shift: a real number, or a vector of shape (..., n) for A + diag(shift). It may be traced.
 
     Returns:
-        A Hermitian positive definite operator of shape (n, n). It is NaN if A + shift · I is
-        plainly not definite, and the solvers then take their own matrix's diagonal in its place.
+        A Hermitian positive definite operator of shape (n, n). The operator holds NaN if A +
+        shift · I is plainly not positive definite. `solve_psd` and `logdet` then fall back on the
+        diagonal of their own matrix.
 
     Example:
         >>> K = js.distance_kernel(lambda r2: jnp.exp(-r2), jnp.linspace(0, 1, 200))
@@ -63,13 +66,13 @@ def preconditioner(key: Array, A: MatrixLike, *, shift: Scalar | ArrayLike = 0.0
 
 
 def probe_reduction(n: int) -> np.float32:
-    """The logarithm of twice the fall in a probe's residual, which is from √n to 0.01."""
+    """Returns ln(2 r), where r is the factor by which a probe's residual falls, from √n to 0.01."""
     return np.float32(math.log(200 * n**0.5))
 
 
 @pytree
 class Shared(Operator):
-    """(scale · P)⁻¹."""
+    """The operator (scale · P)⁻¹, which the public `preconditioner` returns."""
 
     P: Diagonal
     scale: Array
@@ -77,7 +80,7 @@ class Shared(Operator):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """A batch of them has its leading axes too."""
+        """The shape (n, n), after the leading axes of a batch of preconditioners."""
         *batch, n = self.P.roots.shape
         return *batch, n, n  # type: ignore[return-value]
 
@@ -99,7 +102,7 @@ class Shared(Operator):
         return self.matmat(Y)
 
     def of_system(self, key: Array, system: System) -> Diagonal:
-        """P, scaled so that the eigenvalues of P⁻¹M have a mean of about one.
+        """Returns P, scaled so that the eigenvalues of P⁻¹M have a mean of about one.
 
         The quadrature and the derivative rely on that scale. At it, log det P is at least
         log det M, and the excess measures how poor P is. M's diagonal takes the place of a P that

@@ -32,13 +32,15 @@ from jsketch.types import ArrayLike, InverseLike, MatrixLike, PyTree, Scalar, So
 
 @summarized
 class Solved(NamedTuple):
-    """The solution of a positive definite system.
+    """The solution of a positive definite system, as `solve_psd` returns it.
 
     Attributes:
-        x: of the shape of `b`, or a tree like it with zeros in any fixed arrays. It is NaN if the
-            matrix proved not to be positive definite.
-        residual_norm: ‖(A + shift · I) x − b‖ for each right-hand side, from a fresh product.
-        converged: whether each of those is within the tolerance.
+        x: the solution, of the shape of `b`. If `b` is a tree, `x` is a tree like `b`, with zeros
+            in any arrays that are not variables. `x` is NaN if the matrix proved not to be positive
+            definite.
+        residual_norm: ‖(A + shift · I) x − b‖, from a fresh product with the matrix. It is a scalar
+            for one right-hand side, and has shape (p,) for p right-hand sides.
+        converged: one boolean, true if every right-hand side's residual is within the tolerance.
     """
 
     x: Any
@@ -75,36 +77,52 @@ def solve_psd(
 ) -> Solved | tuple[Solved, Stats]:
     """Solves (A + shift · I) x = b, for a Hermitian `A` that the shift makes positive definite.
 
-    Small matrices take a Cholesky factorisation. Others take conjugate gradients, with a low-rank
-    preconditioner that grows while it pays. That works best when a kernel's noise or a Hessian's
-    damping comes as `shift`, and is not added to the entries. Derivatives in `A`, `b` and `shift`
-    are implicit: one more solve, with the same preconditioner. If that runs out of steps they are
-    NaN, even where a good `start` spared the first.
+    Use it for kernel ridge regression, a Gaussian process or a damped Newton step. For a matrix
+    that is not square, not Hermitian or indefinite, use `lstsq`.
+
+    A small matrix is solved by a Cholesky factorisation. A larger one is solved by conjugate
+    gradients, with a low-rank preconditioner whose rank grows while the steps saved outweigh the
+    cost. The preconditioner works best when a kernel's noise or a Hessian's damping is passed as
+    `shift`, and is not added to the entries of `A`.
+
+    A failed solve neither raises nor warns, so read `converged`. If the matrix proves not to be
+    positive definite, `x` is NaN. `A` is not checked for being Hermitian, but `converged` always
+    comes from the true residual. If a small shift fails in float32, use float64. If the diagonal
+    spans many orders of magnitude, scale the matrix to a unit diagonal first.
+
+    Derivatives in `A`, `b` and `shift` are implicit: they take one more solve, with the same
+    preconditioner, and store no iteration. If that extra solve runs out of steps the derivatives
+    are NaN, even when a good `start` let the first solve converge.
 
     Args:
         key: a PRNG key.
-        A: an (n, n) dense or sparse matrix, or an operator.
-            A dense array may have leading batch axes, as in `svd`.
-        b: one right-hand side of shape (n,), or several of shape (n, p).
-            Any batch axes of `A` come before those. With a `hessian` or `gauss_newton` matrix it
-            may be a tree like the parameters, unless it is a tuple or list that reads as such an
-            array.
+        A: an (n, n) dense or sparse matrix, or an operator. A dense array of shape (..., n, n) is a
+            batch of systems, and every array in the result gains those leading axes.
+        b: one right-hand side of shape (n,), or several of shape (n, p), after any batch axes of
+            `A`. If `A` comes from `hessian` or `gauss_newton`, `b` may be a tree like the
+            parameters, such as a gradient. A tuple or list that converts to an array of n rows is
+            taken as that array and not as a tree.
         shift: a real number, or a vector of shape (..., n) for A + diag(shift). It may be traced.
-        start: an earlier result, or a guess like `b`. It is held constant. If it meets the
-            tolerance the call takes no step, and if it is worse than zero it is dropped.
-        preconditioner: for conjugate gradients, in place of ours: a Hermitian positive definite
-            matrix near (A + shift · I)⁻¹ or a multiple of that, its diagonal, a JAX function that
-            applies it to one vector or tree, or a result of `js.preconditioner`. It is held
-            constant. If it breaks the iteration down, the diagonal of `A` takes its place.
-        tol: the relative residual allowed. The default aims at 1e-5 in float32 and 1e-8
-            in float64, and accepts up to 1000 times that where rounding allows no better.
+        start: an initial guess like `b`, or an earlier `Solved`. No gradient flows to it. A guess
+            that already meets the tolerance is returned without iterating, and a guess that is
+            worse than zero is ignored.
+        preconditioner: replaces the built-in preconditioner of conjugate gradients, and is ignored
+            by the Cholesky method. It must be Hermitian positive definite, and near the inverse
+            (A + shift · I)⁻¹ or a multiple of that inverse. Give an (n, n) matrix or operator, a
+            diagonal of shape (n,), a JAX function that applies the preconditioner to one vector or
+            tree, or a result of `js.preconditioner`. No gradient flows to it. If the iteration
+            breaks down, the solve is repeated with the matrix's diagonal as the preconditioner.
+        tol: the largest ‖(A + shift · I) x − b‖ / ‖b‖ allowed for each right-hand side. The default
+            aims at 1e-5 in float32 and 1e-8 in float64, and accepts a residual up to 1000 times
+            larger where rounding allows no better.
         max_iters: the most steps of conjugate gradients.
-        method: `"direct"` or `"cg"`, in place of the choice by cost.
-        return_stats: whether to return the `Stats` too.
+        method: `"direct"` for Cholesky, or `"cg"` for conjugate gradients. `"auto"` chooses by
+            cost. On one device it takes Cholesky for a dense matrix up to order
+            `max(4096, 30 * p)`.
+        return_stats: whether to also return a `Stats`, with the method and the count of products.
 
     Returns:
-        A `Solved`, with `x` of the shape of `b`. With `return_stats`, the pair of that and its
-        `Stats`.
+        A `Solved`, with `x` of the shape of `b`. With `return_stats`, the pair `(Solved, Stats)`.
 
     References:
         Frangella, Tropp and Udell (2023), Randomized Nyström Preconditioning.
@@ -198,7 +216,7 @@ def _scaled_solve(
     accepted: Array,
     plans: SolvePlans,
 ) -> tuple[Solved, Stats, Array]:
-    """Returns what `_solve_psd` does, for a matrix B: it scales, solves, and checks the result."""
+    """Scales the system, solves for the matrix B and checks the result. Returns as `_solve_psd`."""
     system = scaled_system(key, A, shift, check=False)
     size = magnitude(B, 0)
     B = B / size

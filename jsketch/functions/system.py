@@ -29,7 +29,10 @@ def hermitian(A: Any) -> Operator:
 
 
 def with_shift(A: Any, shift: Any) -> tuple[Operator, Array]:
-    """Returns the checked A and shift. A's own shift joins the other, where it does more good."""
+    """Returns the checked A and shift. The c of an `A.shifted(c)` is moved into the shift.
+
+    The preconditioner is better when it is built from A without that c.
+    """
     A = hermitian(A)
     shift = inputs.shift(shift, A)
     while isinstance(A, PlusIdentity) and A.c.dtype.kind == "f":
@@ -38,10 +41,10 @@ def with_shift(A: Any, shift: Any) -> tuple[Operator, Array]:
 
 
 class System(NamedTuple):
-    """M = source / scale + shift · I, with entries of order one.
+    """The scaled matrix M = source / scale + shift · I, whose entries are of order one.
 
     Attributes:
-        diagonal: that of M, held constant, if the entries can be read.
+        diagonal: the diagonal of M, held constant, or None if A is known only through products.
     """
 
     source: Operator
@@ -72,9 +75,9 @@ def scaled_system(key: Array, A: Operator, shift: Array, *, check: bool) -> Syst
 
 
 def takes_direct(A: Operator, method: Any, other: str, products: int, dense: int) -> bool:
-    """Returns whether to take the direct method.
+    """Checks the argument `method`, and returns whether to use the direct method.
 
-    Checks `method`, which may also name the `other` one. See `_is_small` for the rest.
+    `other` is the name of the iterative method. `products` and `dense` go to `_is_small`.
     """
     method = inputs.choice("method", method, SolveMethod if other == "cg" else LanczosMethod)
     if method == "direct":
@@ -83,7 +86,7 @@ def takes_direct(A: Operator, method: Any, other: str, products: int, dense: int
 
 
 def as_placed(data: Any, choose: Callable[[], Any], run: Callable[[Any], T]) -> T:
-    """`run(choose())`, where the choice of a method depends on whether the data is sharded.
+    """Returns `run(choose())`, where the method chosen depends on whether the data is sharded.
 
     Under `jit` on a host with several devices, only the lowering knows that. So both methods are
     traced, under a constant condition, and the compiler drops one.
@@ -102,10 +105,10 @@ def _is_unsharded() -> Array:
 
 
 def _is_small(A: Operator, products: int, dense: int) -> bool:
-    """Whether forming and factoring A beats an iteration of about so many products.
+    """Whether forming and factoring A is cheaper than an iteration of about `products` products.
 
-    `dense` is the order up to which it does for an array. Nothing else fills more than a work
-    buffer, and sparse data far less.
+    `dense` is the largest order at which that holds for a dense array. Other input is formed only
+    if it fits one work buffer, and sparse data only if it is far smaller.
     """
     n = A.shape[0]
     if A.is_dense:
@@ -116,14 +119,15 @@ def _is_small(A: Operator, products: int, dense: int) -> bool:
 
 
 class SolvePlan(NamedTuple):
-    """A preconditioner, and the most steps to take with it.
+    """One way to attempt a solve: which preconditioner to build, and the most steps to take.
 
     Attributes:
-        kind: "cholesky" for the direct method, or "given" by the caller. Otherwise it is
-            "diagonal", or has a low-rank part too: from "pivots" of a partial Cholesky
-            factorisation, or for a matrix-free A from a "krylov" space.
-        rank: the most columns of its low-rank part.
+        kind: "cholesky" for the direct method, "given" for the caller's preconditioner, or
+            "diagonal". Two kinds add a low-rank part to the diagonal: "pivots", from a partial
+            Cholesky factorisation, and "krylov", from a Krylov space of a matrix-free A.
+        rank: the most columns in the preconditioner's low-rank part.
         product_cost: the multiply-adds that one step's product is worth.
+        steps: the most steps of conjugate gradients.
     """
 
     kind: str
@@ -147,7 +151,7 @@ def each_alone(system: System, plans: SolvePlans, solve: Callable[[], T]) -> T:
 def choose_plans(
     A: Operator, columns: int, method: Any, max_iters: Any, *, with_trial: bool
 ) -> SolvePlans:
-    """Returns the first plan, and perhaps a second for when the first runs out of steps.
+    """Returns the plans to try in order. A second one is for when the first runs out of steps.
 
     `with_trial` gives a matrix-free A a hundred steps before any preconditioner is built.
     """

@@ -46,20 +46,31 @@ def trace_function(
     max_iters: int = MAX_ITERS,
     method: LanczosMethod = "auto",
 ) -> Estimate:
-    """An estimate of tr f(A) for a Hermitian `A` (Ubaru, Chen and Saad, 2017).
+    """Estimates tr f(A), the sum of f over the eigenvalues of a Hermitian matrix `A`.
 
-    Lanczos runs until what it may still miss is small beside the probes' spread, and the standard
-    error covers both. If the answers are still drifting after `max_iters` steps, it is infinite,
-    and an eager call warns. A dense matrix of order up to 384 is done exactly. For the logarithm,
-    `logdet` is faster and more accurate. If `A` is not Hermitian, the result is NaN.
+    For example, f(λ) = λ / (λ + damping) gives an effective dimension. For the logarithm, `logdet`
+    is faster and more accurate, and for the trace of `A` itself, use `trace`. If `A` is not
+    Hermitian, the result is NaN.
+
+    A dense matrix of order up to 384 is diagonalised, which gives the exact trace. A larger one
+    takes stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017). Lanczos runs until the bias of
+    the quadrature is small beside the sampling error of the probes, and the standard error covers
+    both. If the estimate is still drifting after `max_iters` steps, the standard error is infinite,
+    and an eager call warns. A very narrow spike of `f` can go unseen, and a jump of `f` inside the
+    spectrum takes hundreds of steps.
+
+    With Lanczos, a first derivative is an unbiased estimate from the same probes. A second
+    derivative forms the dense matrix, and raises an error above order 8192.
 
     Args:
         key: a PRNG key.
-        f: as in `apply_function`.
+        f: an elementwise JAX function of real numbers, such as `jnp.exp`. Its values may be
+            complex. Gradients reach whatever `f` closes over, as well as `A`.
         A: an (n, n) dense or sparse matrix, or an operator.
-        probes: how many random vectors. The standard error falls as 1/√probes.
-        max_iters: the most steps.
-        method: `"direct"` or `"lanczos"`, in place of the choice by cost.
+        probes: the number of random vectors. The standard error falls as 1/√probes, and is infinite
+            with a single probe.
+        max_iters: the most Lanczos steps.
+        method: `"direct"` for a dense eigendecomposition, or `"lanczos"`. `"auto"` chooses by cost.
 
     Returns:
         An `Estimate` of two scalars: the value and its standard error.
