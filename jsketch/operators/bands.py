@@ -16,7 +16,10 @@ from jsketch.operators.out_of_core import OutOfCore
 
 
 def band_entries(A: Operator) -> int:
-    """The entries in a band. Making one reads all of a sparse A, and so it is no smaller."""
+    """Returns the entries allowed in a dense band of rows.
+
+    Making one band reads all of a sparse A, so a band is no smaller than A's stored entries.
+    """
     return max(platform.work() // 2, 0 if A.is_out_of_core else A.entries or 0)
 
 
@@ -31,7 +34,7 @@ def _height(A: Operator) -> int:
 
 
 def by_rows(fn: Callable[[Array], Array], A: Operator) -> Array:
-    """A real number for each row, from `fn` of dense rows."""
+    """Returns one real number for each row of A, by applying `fn` to dense bands of rows."""
     if not takes_bands(A):
         return fn(A.todense())
     like = jnp.empty(0, jnp.finfo(A.dtype).dtype)
@@ -41,7 +44,7 @@ def by_rows(fn: Callable[[Array], Array], A: Operator) -> Array:
 def folded(
     step: Callable[[Array, Array], Array], state: Array, A: Operator, least: int = 1
 ) -> Array:
-    """`state = step(state, band)`, over bands of `least` rows or more."""
+    """Folds `state = step(state, band)` over dense bands of at least `least` rows."""
     if not takes_bands(A):
         return step(state, A.todense())
     height = max(least, _height(A))
@@ -49,14 +52,14 @@ def folded(
 
 
 def condensed(A: Operator) -> Array:
-    """A dense matrix with the singular values of A. It is not differentiable."""
+    """Returns a dense matrix with the singular values of A. It is not differentiable."""
     if not takes_bands(A):
         return A.todense()
     return r_factor(A if A.shape[0] >= A.shape[1] else A.H)
 
 
 def r_factor(A: Operator) -> Array:
-    """The R of a QR factorisation of a tall A. Out-of-core data takes one pass."""
+    """Returns the R of a QR factorisation of a tall A. Out-of-core data takes one pass."""
     inputs.square_size(A.shape[1])
     R = jnp.zeros((A.shape[1],) * 2, A.dtype)
     if not A.is_out_of_core:
@@ -72,7 +75,7 @@ def r_factor(A: Operator) -> Array:
 
 @compiled
 def _reduced(R: Array, A: Operator, offset: Any, *, centre: bool = False) -> Array:
-    """The R factor of R above A − offset. With `centre`, each row of A loses its own mean."""
+    """Returns the R factor of [R; A − offset]. `centre` first subtracts each row's own mean."""
 
     def add(R: Array, M: Array) -> Array:
         if centre:

@@ -20,7 +20,7 @@ from jsketch.types import ArrayLike, Scalar
 
 
 class Stored(NamedTuple):
-    """A dense array less some constant rows or columns, and perhaps then `transposed`."""
+    """The layout of a matrix in memory: `data` minus the `shifts`, then perhaps `transposed`."""
 
     data: Any
     shifts: tuple[Array, ...]
@@ -28,11 +28,16 @@ class Stored(NamedTuple):
 
 
 class Operator:
-    """A matrix known through its products. It is a pytree whose leaves are its data.
+    """An (n, m) matrix that is known through its products, and need not be stored.
 
-    `A @ X`, `Y @ A`, `S @ A` and `A @ S.T` work as for an array. `A + B`, `A - B`, `-A`, `c * A`,
-    `A / c` and `A @ B` of two operators give an operator, and form nothing. One side of a sum may
-    be an array, dense or sparse.
+    Build one with `operator`, `distance_kernel`, `kernel_operator`, `hessian` or `gauss_newton`,
+    and pass it to jsketch's solvers and estimators in place of an array. An operator is a pytree
+    whose leaves are its data, so it can be an argument of a jitted function.
+
+    `A @ X` and `Y @ A` with an array, and `S @ A` and `A @ S.T` with a sketch, return arrays.
+    `A + B`, `A - B`, `-A`, `c * A`, `A / c` and `A @ B`, for operators `A` and `B` and a number
+    `c`, return new operators without forming any matrix. One side of a sum may be a dense or sparse
+    array. A number cannot be added: for A + c I, use `A.shifted(c)`.
 
     Example:
         >>> A = js.operator(jnp.cumsum, (2, 2))
@@ -68,7 +73,7 @@ class Operator:
 
     @property
     def has_cheap_gram_matrix(self) -> bool:
-        """Hook: whether that of the shorter side costs no more than a few products."""
+        """Hook: whether the smaller of AᴴA and AAᴴ costs no more than a few products."""
         return False
 
     @property
@@ -87,11 +92,15 @@ class Operator:
 
     @property
     def is_hermitian(self) -> bool:
-        """Whether it is known, from how it was built, to be its own conjugate transpose."""
+        """Whether the operator is known to equal its conjugate transpose.
+
+        The answer comes from how the operator was built. No entry is checked, so a Hermitian matrix
+        may still give False.
+        """
         return False
 
     def matmat(self, X: Array) -> Array:
-        """A X, for a matrix X.
+        """Computes A X. Unlike `A @ X`, it takes only a two-dimensional X, and checks nothing.
 
         Returns:
             An array of shape (n, p), for `X` of shape (m, p).
@@ -99,7 +108,7 @@ class Operator:
         raise NotImplementedError
 
     def rmatmat(self, Y: Array) -> Array:
-        """Aᴴ Y, for a matrix Y.
+        """Computes Aᴴ Y, the product of the conjugate transpose with a two-dimensional Y.
 
         Returns:
             An array of shape (m, p), for `Y` of shape (n, p).
@@ -108,17 +117,17 @@ class Operator:
 
     @property
     def H(self) -> "Operator":
-        """The conjugate transpose."""
+        """The conjugate transpose Aᴴ, as an operator of shape (m, n)."""
         return self if self.is_hermitian else Adjoint(self)
 
     @property
     def T(self) -> "Operator":
-        """The transpose."""
+        """The transpose Aᵀ, as an operator of shape (m, n)."""
         return Conjugate(self.H) if self.dtype.kind == "c" else self.H
 
     @entry_point
     def shifted(self, c: Scalar) -> "Operator":
-        """A + c I, for a number `c`, which may be traced.
+        """Builds A + c I, for a square operator and a number `c`, which may be traced.
 
         Returns:
             An operator of the same shape.
@@ -127,7 +136,7 @@ class Operator:
         return PlusIdentity(self, jnp.asarray(inputs.number("the shift", c, self.dtype)))
 
     def gram(self, X: Array) -> Array:
-        """Aᴴ A X.
+        """Computes Aᴴ A X, without forming Aᴴ A.
 
         Returns:
             An array of the shape of `X`, which is (m, p).
@@ -139,14 +148,16 @@ class Operator:
         return (V.conj() * self.matmat(V)).sum()
 
     def gram_matrix(self, *, of_columns: bool = True) -> Array:
-        """Hook: Aᴴ A, or else A Aᴴ. It is not differentiable."""
+        """Hook: returns Aᴴ A if `of_columns`, and otherwise A Aᴴ. It is not differentiable."""
         A = self if of_columns else self.H
         inputs.square_size(A.shape[1])
         return blocks.matrix_of(A.gram, (A.shape[1],) * 2, A.dtype, max(A.shape))
 
     @entry_point
     def todense(self) -> Array:
-        """The matrix, from one product for each entry of its shorter side.
+        """Forms the whole matrix, which may have at most 2³¹ entries.
+
+        For a matrix-free operator, that takes min(n, m) matrix-vector products.
 
         Returns:
             An array of shape (n, m).
@@ -157,7 +168,9 @@ class Operator:
         return self.matmat(identity) if m <= n else self.rmatmat(identity).conj().T
 
     def rows(self, index: Array, axis: int = 0) -> Array:
-        """The rows at these positions, dense. With `axis=1`, those of the transpose.
+        """Computes the rows `A[index]`, or with `axis=1` the rows `A.T[index]`, as a dense array.
+
+        `index` is a one-dimensional array of integers, whose range is not checked.
 
         Returns:
             An array of shape (len(index), m), or (len(index), n) with `axis=1`.
@@ -166,12 +179,15 @@ class Operator:
         return self.matmat(units).T if axis else self.rmatmat(units).conj().T
 
     def band(self, first: Any, count: int, axis: int = 0) -> Array:
-        """Hook: so many consecutive `rows`."""
+        """Hook: returns `count` consecutive `rows`, from position `first`."""
         return self.rows(first + jnp.arange(count, dtype=np.int32), axis)
 
     @entry_point
     def columns(self, index: ArrayLike) -> Array:
-        """`A[:, index]`, for a list of positions. Of a matrix-free A, each takes a product.
+        """Computes the columns `A[:, index]`, for a list of positions from 0 to m − 1.
+
+        For a matrix-free operator, each column takes one matrix-vector product. A position out of
+        range raises an error, or gives a column of NaN if `index` is traced.
 
         Returns:
             An array of shape (n, len(index)).
@@ -180,7 +196,10 @@ class Operator:
 
     @entry_point
     def diagonal(self) -> Array:
-        """The exact diagonal. Of a matrix-free A, each entry takes a product.
+        """Computes the exact diagonal.
+
+        For a matrix-free operator, each entry takes one matrix-vector product. `js.diagonal`
+        estimates the diagonal from fewer products.
 
         Returns:
             An array of shape (min(n, m),).
@@ -188,7 +207,7 @@ class Operator:
         return _diagonal(self)
 
     def own_diagonal(self) -> Array:
-        """Hook: the diagonal."""
+        """Hook: computes the diagonal. Subclasses that can read their entries override it."""
 
         def part(first: Any, count: int) -> Array:
             index = first + jnp.arange(count)
@@ -198,7 +217,9 @@ class Operator:
         return blocks.fill(part, jnp.empty(0, self.dtype), 0, min(self.shape), width)
 
     def sketched(self, S: Sketch, axis: int) -> Array:
-        """S A for axis 0 and A Sᵀ for axis 1, in as few products as either order allows.
+        """Computes S A for axis 0, or A Sᵀ for axis 1, where the sketch S has t rows.
+
+        A matrix-free operator is multiplied from whichever side takes fewer products.
 
         Returns:
             An array of shape (t, m), or (n, t) for axis 1.
@@ -206,7 +227,10 @@ class Operator:
         return through_products(S, self, axis)
 
     def linearized(self) -> "Operator":
-        """Hook: the same matrix for one solve, with the work done that all its products share."""
+        """Hook: returns the same matrix, with the work that its products share done in advance.
+
+        A solver calls it once, before its iteration.
+        """
         return self
 
     def weighted(self, weights: Array, axis: int) -> "Operator | None":
@@ -247,7 +271,10 @@ class Operator:
         other = other if isinstance(other, Sketch) else inputs.array("the other factor", other)
         if other.ndim > 2 or other.shape[axis - 1] != self.shape[axis]:
             first, second = (self.shape, other.shape) if axis else (other.shape, self.shape)
-            raise ValueError(f"cannot multiply shapes {first} and {second}.")
+            raise ValueError(
+                f"cannot multiply shapes {first} and {second}. The inner lengths must be equal, "
+                f"and the other factor must be a vector or a matrix."
+            )
         return _product(self, other, axis=axis)
 
     def __repr__(self) -> str:
@@ -276,6 +303,8 @@ def _product(A: Operator, other: Array | Sketch, *, axis: int) -> Array:
 
 @pytree
 class Derived(Operator):
+    """An operator that wraps `source`, and by default has its shape, dtype and kind of storage."""
+
     source: Operator
 
     @property
@@ -352,6 +381,8 @@ class Adjoint(Derived):
 
 @pytree
 class _Pair(Operator):
+    """An operator made of two others: the base of `Sum` and `Composition`."""
+
     left: Operator
     right: Operator
     adjoints: bool = static()  # whether each is the other's adjoint
@@ -420,6 +451,8 @@ class Composition(_Pair):
 
 @pytree
 class _WithNumber(Derived):
+    """An operator made of `source` and a number c: the base of `Multiple` and `PlusIdentity`."""
+
     c: Array
 
     @property
@@ -436,7 +469,7 @@ class _WithNumber(Derived):
 
 @pytree
 class Multiple(_WithNumber):
-    """c A."""
+    """The operator c A, for a number c."""
 
     def matmat(self, X: Array) -> Array:
         return self.c * self.source.matmat(X)
@@ -512,7 +545,7 @@ def _are_adjoints(A: Operator, B: Operator) -> bool:
 
 @functools.singledispatch
 def from_data(data: Any) -> Operator:
-    """The operator for checked input. Each kind of storage registers its own."""
+    """Returns the operator for checked input. Each kind of storage registers its own class."""
     raise TypeError(f"no operator holds a {type(data).__name__}.")
 
 
@@ -520,7 +553,10 @@ from_data.register(Operator, lambda A: A)
 
 
 def _operand(value: Any, name: str = "the other operand") -> Operator:
-    """NumPy data is moved to the device now, and not at each product."""
+    """Returns one side of a sum or product as an operator, with NumPy data moved to the device.
+
+    The data is moved once here, so that each product need not move it.
+    """
     if inputs.is_operator(value):
         return from_data(inputs.operator(name, value, transient=False))
     data = inputs.short_axes(name, inputs.matrix(name, value))
@@ -537,7 +573,10 @@ def _added(A: Operator, other: Any, signs: tuple[int, int]) -> Operator:
         )
     B = _operand(other)
     if A.shape != B.shape:
-        raise ValueError(f"cannot add or subtract shapes {A.shape} and {B.shape}.")
+        raise ValueError(
+            f"cannot add or subtract shapes {A.shape} and {B.shape}. Operators do not broadcast, "
+            f"so the shapes must be equal."
+        )
     A, B = (X if sign > 0 else -X for X, sign in zip((A, B), signs, strict=True))
     return Sum(A, B, _are_adjoints(A, B))
 
@@ -546,7 +585,9 @@ def _added(A: Operator, other: Any, signs: tuple[int, int]) -> Operator:
 def _multiplied(first: Any, second: Any) -> Operator:
     A, B = _operand(first), _operand(second)
     if A.shape[1] != B.shape[0]:
-        raise ValueError(f"cannot multiply shapes {A.shape} and {B.shape}.")
+        raise ValueError(
+            f"cannot multiply shapes {A.shape} and {B.shape}. The inner lengths must be equal."
+        )
     return Composition(A, B, _are_adjoints(A, B))
 
 

@@ -63,13 +63,14 @@ class LessRow(Derived):
 
 @compiled
 def less_row(A: Sparse, shift: Array) -> Operator:
+    """Returns the sparse A minus the row `shift`, as an operator."""
     entries, taken = shift_full_columns(A, shift[0])
     return LessRow(SparseOperator(entries), shift - taken)
 
 
 @pytree
 class Centered(Derived):
-    """(I − 11ᵀ/n) A, where `means` is the row of A's column means."""
+    """The centred matrix (I − 11ᵀ/n) A, where `means` is the row of A's column means."""
 
     means: Array
 
@@ -119,9 +120,10 @@ def _column_means(A: Operator) -> Array:
 
 
 def shift_full_columns(A: Sparse, means: Array) -> tuple[Sparse, Array]:
-    """Subtracts the mean from the stored entries of each column that has no gap.
+    """Subtracts the mean from each column that stores all n entries. Returns A and the shifts.
 
-    A column with a gap has a spread of at least mean/√n, and needs no such help.
+    A column with an implicit zero has a spread of at least mean/√n, so centring it after a product
+    cancels little.
     """
     n, m = A.shape
 
@@ -141,7 +143,10 @@ def shift_full_columns(A: Sparse, means: Array) -> tuple[Sparse, Array]:
 
 
 def _rough_means(A: Operator) -> tuple[Sparse | None, Array]:
-    """A row near the means, exact for a constant column. Sparse data comes back less that row."""
+    """Returns sparse A minus a row near its means (None for other A), and that row.
+
+    The row is exact for a constant column, and zero for a matrix-free A.
+    """
     if isinstance(A, SparseOperator):
         means = _column_means(A)
         first = A.rows(jnp.zeros(1, np.int32))[0]
@@ -160,6 +165,7 @@ def _is_stored_dense(A: Operator) -> bool:
 
 
 def _less(A: Operator, entries: Sparse | None, row: Array, column: Array) -> Operator:
+    """Returns A minus its rough means, given as shifted sparse `entries`, a `row` or a `column`."""
     if entries is not None:
         return SparseOperator(entries)
     if isinstance(A, DenseOperator):
@@ -168,9 +174,9 @@ def _less(A: Operator, entries: Sparse | None, row: Array, column: Array) -> Ope
 
 
 def shifted(A: Operator) -> Operator:
-    """A with a rough mean taken from its stored entries. A matrix-free A has none.
+    """Returns A with rough column means subtracted from its entries, unless it is matrix-free.
 
-    Centring a product would cancel only after rounding.
+    Subtracting the means from a product instead would cancel them only after rounding.
     """
     entries, shift = _rough_means(A)
     return _less(A, entries, shift[None], shift.conj()[:, None])
@@ -178,7 +184,10 @@ def shifted(A: Operator) -> Operator:
 
 @compiled
 def _centering(A: Operator) -> tuple[tuple[Sparse | None, Array, Array], Array, Array]:
-    """Returns the parts and not the operator, since returning dense data would copy it."""
+    """Returns the arguments of `_less`, the means that remain after it, and A's column means.
+
+    It does not return the operator, since returning dense data from `jit` would copy it.
+    """
     entries, shift = _rough_means(A)
     parts = entries, shift[None], shift.conj()[:, None]
     means = _column_means(_less(A, *parts))
@@ -186,7 +195,7 @@ def _centering(A: Operator) -> tuple[tuple[Sparse | None, Array, Array], Array, 
 
 
 def centered(A: Operator) -> tuple[Operator, Array]:
-    """The centred operator, and the column means."""
+    """Returns the centred operator, and the column means."""
     parts, rest, means = _centering(A)
     if isinstance(A, SparseOperator):
         means, rest = _summed_in_runs(means, rest, parts[0])
@@ -195,7 +204,7 @@ def centered(A: Operator) -> tuple[Operator, Array]:
 
 @compiled
 def _summed_in_runs(mean: Array, rest: Array, A: Any) -> tuple[Array, Array]:
-    """`mean` and its part `rest`, the column means of A, summed again in runs of rows.
+    """Corrects `mean` and its part `rest`, the column means of A, by summing in runs of rows.
 
     A sparse product adds a column's terms one by one, and loses digits if they repeat.
     """

@@ -34,8 +34,8 @@ def as_operator(
 
     Args:
         sketched: an axis that the caller only sketches, which may then be of any length. The data
-            then keeps its dtype until the sketch reads it, and is read in blocks if it is large.
-        result: a checked `dtype=` argument.
+            then keeps its dtype until the sketch reads it, and large data is read in blocks.
+        result: the caller's checked `dtype=` argument, which is the dtype wanted for its result.
         transient: False if the operator will outlive the call, or be mapped with `vmap`.
     """
     if isinstance(A, Sketch):
@@ -64,21 +64,30 @@ def operator(
     dtype: DTypeLike | None = None,
     hermitian: bool = False,
 ) -> Operator:
-    """A matrix given by its product with a vector.
+    """Builds a matrix-free `Operator` from a function that multiplies the matrix by a vector.
 
-    Gradients flow to whatever the functions close over. Their products and convolutions run at
-    full precision, unless they name another or are built under `jax.default_matmul_precision`.
+    Use it when a matrix is too large to store, or is cheaper to apply than to form, as a
+    convolution or a Jacobian is. Pass the result to jsketch's solvers and estimators in place of an
+    array.
+
+    Gradients flow to whatever `matvec` and `rmatvec` close over. The operator keeps the values that
+    those variables had when it was built. Matrix products and convolutions inside the functions run
+    at full precision, unless they name another precision or the operator is built under
+    `jax.default_matmul_precision`.
 
     Args:
-        matvec: a linear JAX function from shape `(m,)` to `(n,)`. It is run under `vmap`.
-        shape: `(n, m)`.
-        rmatvec: the product with the conjugate transpose. It is derived when not given.
-        dtype: the dtype of the vectors. The default is that of the arrays that `matvec`
-            closes over, or JAX's default float if there are none.
-        hermitian: declares that the matrix is its own conjugate transpose.
+        matvec: a linear JAX function that maps x, of shape `(m,)`, to A x, of shape `(n,)`. It is
+            run under `vmap`.
+        shape: `(n, m)`, the shape of the matrix.
+        rmatvec: the function that maps y, of shape `(n,)`, to Aᴴ y. The default is derived from
+            `matvec` by transposition.
+        dtype: the dtype of the vectors. The default is the dtype of the arrays that `matvec` closes
+            over, or JAX's default float if there are none.
+        hermitian: declares that the matrix equals its conjugate transpose, so that `matvec` serves
+            for both products. The declaration is trusted, and not checked.
 
     Returns:
-        An `Operator` of this shape.
+        An `Operator` of shape (n, m).
 
     Example:
         >>> A = js.operator(jnp.cumsum, (3, 3))

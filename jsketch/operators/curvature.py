@@ -35,12 +35,16 @@ Function = Callable[[Any], Any]
 
 @pytree
 class Curvature(HermitianOperator):
-    """A symmetric operator on a model's parameters, from `hessian` or `gauss_newton`."""
+    """A symmetric (n, n) operator on a model's parameters, from `hessian` or `gauss_newton`.
+
+    The operator acts on flat vectors, which hold the n numbers that are differentiated. `ravel` and
+    `unravel` convert between those vectors and trees like the parameters.
+    """
 
     parameters: Parameters
 
     def linearized(self) -> Operator:
-        """Hook: it keeps the activations of one batch, which a product holds anyway."""
+        """Hook: stores the activations if there is one batch, which a product holds anyway."""
         mean: Any = self.data.matvec
         # On explicit mesh axes, what is kept would have the wrong type for the solver.
         if mean.batch_size != mean.count or not mean.forward or mean.of_batch.mesh.explicit_axes:
@@ -55,7 +59,9 @@ class Curvature(HermitianOperator):
 
     @entry_point
     def ravel(self, tree: PyTree) -> Array:
-        """The vector of a tree like the parameters. Its fixed leaves may be missing or None.
+        """Flattens a tree like the parameters, such as a gradient, to a vector for the operator.
+
+        Leaves that are not variables are left out of the vector, and may be missing or None.
 
         Returns:
             An array of shape (n,), for the order n of the operator.
@@ -64,7 +70,9 @@ class Curvature(HermitianOperator):
 
     @entry_point
     def unravel(self, vector: ArrayLike) -> Any:
-        """The tree like the parameters that holds this vector, and their fixed leaves.
+        """Turns a vector of shape (n,), such as an eigenvector, into a tree like the parameters.
+
+        Leaves that are not variables take their values from the original parameters.
 
         Returns:
             A tree with the structure, shapes and dtypes of the parameters.
@@ -80,28 +88,38 @@ def hessian(
     batch_size: int | None = None,
     wrt: PyTree = None,
 ) -> Curvature:
-    """The Hessian of `loss(params, *args)` in `params`, as an operator on flat vectors.
+    """Builds the Hessian of `loss(params, *args)` in `params`, as an operator on flat vectors.
 
-    A product costs a few gradient evaluations, and `loss` may use `custom_vjp`, as `odeint` does.
-    New values of `params` and `args` compile nothing. The precision is as for `operator`.
+    Pass the result to `eigh` for the sharpness, to `spectral_density` for the whole spectrum, or to
+    `trace` or `diagonal`. A Hessian is seldom positive semidefinite, so for `solve_psd` and
+    `logdet` use `gauss_newton`, or a shift beyond the most negative eigenvalue.
+
+    No matrix is stored. A product costs a few gradient evaluations, and `loss` may use
+    `custom_vjp`, as `odeint` does. New values of `params` and `args` compile nothing. Matrix
+    products and convolutions inside `loss` run at full precision, unless they name another
+    precision or the operator is built under `jax.default_matmul_precision`.
 
     Args:
         loss: a function that returns a real scalar.
-        params: a pytree, such as an Equinox or Flax model. Its real floating-point arrays are
-            the variables, in the order of `jax.tree.leaves`. Integers, names and functions stay
-            fixed, and so do the Python floats among the attributes of a model that has those.
-            Of an NNX model, each `nnx.Param` is a variable, once however often it is shared.
-        args: the data.
-        batch_size: the most examples to give `loss` at once. The first axis of each array in
-            `args` then holds the examples, and `loss` must return their mean. On concrete data
-            a check of all the examples warns if `loss` does not, at the cost of about one product.
-            A mean that is weighted by a mask is not such a mean: divide by a constant instead.
-        wrt: which leaves are the variables: a tree of booleans like `params` or like its top, or
-            a function `(path, leaf) -> bool` of a path such as `"layers/0/bias"`. For an NNX
-            model, it is an NNX filter, which sees a shared variable under its first path.
+        params: a pytree, such as an Equinox or Flax model. Its real floating-point leaves are the
+            variables, in the order of `jax.tree.leaves`. Integers, strings and functions stay
+            fixed. If the tree has any such leaf, Python floats that are attributes of a model count
+            as settings, and stay fixed too. In an NNX model, each `nnx.Param` is a variable, and a
+            shared one counts once.
+        args: the other arguments of `loss`, usually the data. `batch_size` cuts only these into
+            batches, and not data that `loss` closes over.
+        batch_size: the most examples to give `loss` at once, which bounds the memory of a product.
+            The first axis of each array in `args` must then index the examples, and `loss` must
+            return the mean over them. An eager call checks this on all the examples, at the cost of
+            about one product, and warns if `loss` is not a mean. A sum divided by the sum of a mask
+            does not count as a mean: divide by a constant instead.
+        wrt: selects the leaves that are variables. Give a tree of booleans like `params` or a
+            prefix of `params`, or a function `(path, leaf) -> bool` of a path such as
+            `"layers/0/bias"`. For an NNX model give an NNX filter, which sees a shared variable
+            under its first path.
 
     Returns:
-        A symmetric operator of shape (n, n), for n numbers in the variables.
+        A `Curvature` of shape (n, n), where n is the total size of the variables.
 
     References:
         Pearlmutter (1994), Fast Exact Multiplication by the Hessian.
@@ -134,14 +152,28 @@ def gauss_newton(
     batch_size: int | None = None,
     wrt: PyTree = None,
 ) -> Curvature:
-    """The Gauss-Newton matrix Jᵀ H J of `loss(model(params, x), y)`, as an operator.
+    """Builds the Gauss-Newton matrix Jᵀ H J of `loss(model(params, x), y)`, as an operator.
 
-    J is the model's Jacobian, and H the Hessian of the loss in the model's output. Unlike the
-    whole Hessian, it is positive semidefinite for a convex loss, so `solve_psd` and `logdet`
-    take it with any positive shift. `params`, `batch_size` and `wrt` are as for `hessian`.
+    J is the Jacobian of the model's output in the parameters, and H is the Hessian of the loss in
+    the model's output. Unlike the matrix from `hessian`, Jᵀ H J is positive semidefinite whenever
+    the loss is convex in the output. So `solve_psd` and `logdet` take it with any positive shift,
+    as for a damped Newton step or a Laplace approximation. No matrix is stored.
+
+    Args:
+        model: a function `(params, x) -> output`.
+        loss: a function `(output, y) -> scalar`, with a real result.
+        params: a pytree, such as an Equinox or Flax model. By default the variables are its real
+            floating-point arrays, or each `nnx.Param` of an NNX model.
+        x: the model's inputs, as an array or a pytree.
+        y: the targets, as an array or a pytree.
+        batch_size: the most examples to give the model at once. The first axis of each array in `x`
+            and `y` must then index the examples, and `loss` must return the mean over them. An
+            eager call warns if the loss is not a mean.
+        wrt: selects the leaves that are variables: a tree of booleans, a function
+            `(path, leaf) -> bool`, or an NNX filter. `hessian` has the details.
 
     Returns:
-        A symmetric operator of shape (n, n), for n numbers in the variables.
+        A `Curvature` of shape (n, n), where n is the total size of the variables.
 
     References:
         Schraudolph (2002), Fast Curvature Matrix-Vector Products for Second-Order Gradient Descent.
@@ -176,7 +208,7 @@ def _gauss_newton_product(
 
 
 def _second(loss: Function, x: Any, v: Any, forward: bool) -> Any:
-    """The Hessian of `loss` at x, times v."""
+    """Returns the Hessian of `loss` at x times v, by forward mode over reverse if `forward`."""
 
     @jax.grad
     def gradient(x: Any) -> Array:
@@ -189,7 +221,7 @@ def _second(loss: Function, x: Any, v: Any, forward: bool) -> Any:
 
 @pytree
 class _Mean:
-    """The mean of a product over the examples. Each function takes a vector and one batch."""
+    """Averages a product over the batches. `of_rest` serves for a last, shorter batch."""
 
     of_batch: Traced
     of_rest: Traced | None
@@ -216,6 +248,7 @@ def _curvature(
     wrt: Any,
     examples: Examples,
 ) -> Curvature:
+    """Traces `product` on one batch, and returns the operator of its mean over the examples."""
     parameters = Parameters.of(params, wrt)
     point = parameters.ravel(params)
     size = min(examples.count, examples.batch_size or examples.count)
@@ -246,7 +279,7 @@ def _of_batch(product: Any, forward: bool, given: Any, v: Array, batch: Examples
 def _warn_unless_mean(
     loss: Callable[..., Array], parameters: Parameters, point: Array, examples: Examples, size: int
 ) -> None:
-    """A mean over a set of examples is the mean of those over its halves."""
+    """Warns unless the loss on a set of examples is the mean of the losses on its two halves."""
 
     def value(parameters: Parameters, point: Array, batch: Examples) -> Array:
         return loss(parameters.unravel(point), *batch.whole())
@@ -271,11 +304,12 @@ def _warn_unless_mean(
 def _differs_from_halves(
     of_half: Traced, of_all: Traced, point: Array, data: list[Array], *, half: int
 ) -> Array:
-    """The gradients are compared, since a constant would hide a difference in the values.
+    """Returns whether the gradient on some batch differs from the mean of its halves' gradients.
 
-    It is asked a little way from the point, where they may be zero or all rounding. The halves are
-    runs of neighbours, as the batches are. Each is paired with the last, in a shuffled order, so
-    that both a sudden and a gradual change between batches shows.
+    Gradients are compared, since a constant would hide a difference in the values. They are taken a
+    little way from `point`, where they may be zero or all rounding. The halves are runs of
+    neighbours, as the batches are. Each half is paired with the one before it in a shuffled order,
+    so that both a sudden and a gradual change between batches shows.
     """
     count = max(len(x) for x in data if x.ndim)
     firsts = np.minimum(np.arange(0, count, half, dtype=np.int32), count - half)
@@ -296,7 +330,7 @@ def _differs_from_halves(
 
 
 def _coarsest(jaxpr: Any) -> float:
-    """The largest epsilon among the floats of a program, which may work in half precision."""
+    """Returns the largest epsilon among the floats of a program, which may use half precision."""
     types = {getattr(x.aval, "dtype", bool) for step in jaxpr.eqns for x in step.outvars}
     own = [float(jnp.finfo(t).eps) for t in types if jnp.issubdtype(t, jnp.floating)]
     return max([0.0, *own, *map(_coarsest, subjaxprs(jaxpr))])

@@ -12,7 +12,7 @@ from jsketch.sketches import Sketch, normal
 
 @pytree
 class Scaled(Derived):
-    """A / scale."""
+    """The operator A / scale, for a number `scale`."""
 
     scale: Array
 
@@ -76,7 +76,7 @@ class Weighted(Derived):
 
 @pytree
 class Combined(Derived):
-    """A M, for a small M."""
+    """The operator A M, for a small dense M."""
 
     M: Array
 
@@ -108,10 +108,10 @@ class Deflated(Derived):
 
 
 def probed_size(key: Array, A: Operator) -> Array:
-    """About the length of the longest row of A, from one product, held constant."""
+    """Returns about the length of the longest row of A, from one product, with no gradient."""
     return abs(stop_gradient(A).matmat(normal(key, (A.shape[1], 1), A.dtype))).max()
 
 
 def normalized(key: Array, A: Operator) -> Scaled:
-    """A with entries of order one, so that its square cannot overflow."""
+    """Returns A scaled to entries of order one, so that its square cannot overflow."""
     return Scaled(A, linalg.magnitude(probed_size(key, A)))

@@ -1,4 +1,4 @@
-"""What a decomposition learns of its matrix before it chooses a method."""
+"""The first pass of a decomposition: centring and, out of core, the norm and the Gram matrix."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ class Prepared(NamedTuple):
 
     Attributes:
         A: the matrix, centred if that was asked for.
-        mean: of the rows, if it was centred.
+        mean: the column means that were subtracted, or None if A was not centred.
         norm: the Frobenius norm of A, or NaN unless the data is finite.
         G: Aᴴ A, if it was asked for and did not overflow.
     """
@@ -45,9 +45,10 @@ def prepare(A: Operator, *, centre: bool, gram: bool) -> Prepared:
 
 
 def _first_pass(A: OutOfCore, *, centre: bool, gram: bool) -> Prepared:
-    """Each block is centred on its own mean, so nothing cancels however the rows are ordered.
+    """Returns the centred A with its norm, and its Gram matrix if `gram`, from one pass.
 
-    The scatter of those means is then added (Chan, Golub and LeVeque, 1983).
+    Each block is centred on its own mean, so nothing cancels however the rows are ordered. The
+    scatter of those means is then added (Chan, Golub and LeVeque, 1983).
     """
     m = A.shape[1]
     inputs.square_size(m * gram)
@@ -88,15 +89,17 @@ def _first_pass(A: OutOfCore, *, centre: bool, gram: bool) -> Prepared:
 
 
 def _summaries(A: OutOfCore, **wanted: bool) -> Iterator[tuple[slice, tuple[Any, Any]]]:
+    """Yields each block's rows, with its column means and its Gram matrix or norm."""
     if A.is_dense:
         return A.map(lambda rows, B: (rows, _of_block(B, **wanted)))
     return ((rows, _of_sparse_block(block, **wanted)) for rows, block in A.reader)
 
 
 def _of_sparse_block(block: Any, *, centre: bool, gram: bool) -> tuple[np.ndarray, Any]:
-    """As `_of_block`, by SciPy in double precision.
+    """Returns a sparse block's means, and its Gram matrix or norm, by SciPy in double precision.
 
-    A column with a gap has a spread of at least mean/√n. Any other is centred entry by entry.
+    A column with an implicit zero has a spread of at least mean/√n, so it is centred afterwards.
+    Any other column is centred entry by entry.
     """
     n, m = block.shape
     B = block.astype(np.result_type(block.dtype, np.float64))
@@ -115,7 +118,7 @@ def _of_sparse_block(block: Any, *, centre: bool, gram: bool) -> tuple[np.ndarra
 
 @compiled
 def _of_block(B: Any, *, centre: bool, gram: bool) -> tuple[Array, Array]:
-    """Two rows whose sum is the mean, and the Gram matrix or the norm."""
+    """Returns two rows whose sum is a dense block's column means, and its Gram matrix or norm."""
     means = jnp.zeros((2, B.shape[1]), B.dtype)
     if centre:
         B = centered(B)[0]

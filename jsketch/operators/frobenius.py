@@ -45,7 +45,10 @@ def _squares(x: Array, scale: Any) -> Array:
 
 
 def _of_sparse(A: Sparse, scale: Any, *, centre: bool) -> Any:
-    """Duplicates must be added before they are squared. SciPy does that without a sort."""
+    """Returns ‖A / scale‖² for a sparse A, after centring its columns if `centre`.
+
+    Duplicate entries must be added before they are squared. SciPy does that without a sort.
+    """
     n, m = A.shape
     if not is_eager((A, scale)):
         return _of_traced_sparse(A, scale, centre=centre)
@@ -59,7 +62,10 @@ def _of_sparse(A: Sparse, scale: Any, *, centre: bool) -> Any:
 
 
 def _of_traced_sparse(A: Sparse, scale: Any, *, centre: bool) -> Array:
-    """Each entry is centred before it is squared, since there is no wider type to cancel in."""
+    """Returns the squared norm of a traced sparse A / scale, centred if `centre`.
+
+    Each entry is centred before it is squared, since there is no wider type to cancel in.
+    """
     n, m = A.shape
     rows, cols = jnp.asarray(A.rows), jnp.asarray(A.cols)
     stored = (rows < n) & (cols < m)

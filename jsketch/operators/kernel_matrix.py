@@ -27,28 +27,36 @@ Kernel = Callable[[Any, Any], Array]
 
 @entry_point
 def kernel_operator(kernel: Kernel, X: PyTree, Z: PyTree | None = None) -> Operator:
-    """The matrix with entries `kernel(X[i], Z[j])`, which is never stored.
+    """Builds the kernel matrix with entries `kernel(X[i], Z[j])`, as an operator.
 
-    A product evaluates it again in tiles, and so does a derivative. `.columns(index)` and
-    `.diagonal()` evaluate only what they return. Gradients reach the points, and whatever the
-    kernel closes over. The precision is as for `operator`. For a function of the Euclidean
-    distance, `distance_kernel` is faster.
+    Use it with `solve_psd` and `logdet` for a Gaussian process, or with `pivoted_cholesky` for
+    low-rank features. For a function of the Euclidean distance alone, `distance_kernel` is faster.
 
-    Gradients are finite at equal points even if the kernel takes a square root. With such a root, a
-    second derivative in the points lacks the term of any two distinct points that coincide. Smooth
-    kernels keep that term, and derivatives in hyperparameters are exact to any order.
+    The operator stores only the points. Each product, and each derivative, evaluates the kernel
+    again in tiles, so memory is linear in the number of points. An iterative solver may form a
+    moderately sized matrix once, but never more than 2²⁸ entries. `.columns(index)` and
+    `.diagonal()` evaluate only the entries that they return. Matrix products inside `kernel` run at
+    full precision, unless they name another precision or the operator is built under
+    `jax.default_matmul_precision`.
+
+    Gradients reach the points, and whatever the kernel closes over. They are finite at equal points
+    even if the kernel takes a square root. With such a root, a second derivative in the points
+    omits the term of any two distinct points that coincide. Smooth kernels keep that term, and
+    derivatives in hyperparameters are exact to any order. A derivative that is truly infinite at
+    equal points comes out finite.
 
     Integer points keep their dtype, so the kernel can compare them and index with them. Integer
     arithmetic that overflows on its way to a float is done in floats, and a kernel that refuses
-    integers gets floats. Booleans count as 0.0 and 1.0, unless the kernel needs them as they are,
-    as `a & b` does.
+    integers gets floats. Booleans count as 0.0 and 1.0, unless the kernel needs booleans, as
+    `a & b` does. Floats are rounded to float32 unless x64 is on, so centre large coordinates such
+    as Unix times first.
 
     Args:
         kernel: a JAX function from two points to a number. It is run under `vmap`.
         X: the points, along the first axis. Each may be a number, an array or a pytree: for a dict
             or a named tuple of arrays, a point has one row of each. A list or a plain tuple is a
             sequence of points, so `(a, b)` is two points.
-        Z: the points of the columns. The default is `X`.
+        Z: the points of the columns, in the same form. The default is `X`.
 
     Returns:
         An operator with a row for each point of `X` and a column for each of `Z`.
@@ -131,21 +139,29 @@ class KernelMatrix(Pairwise):
 def distance_kernel(
     f: Callable[[Array], Array], X: ArrayLike, Z: ArrayLike | None = None
 ) -> Operator:
-    """The matrix with entries `f(‖X[i] − Z[j]‖²)`, which is never stored.
+    """Builds the kernel matrix with entries `f(‖X[i] − Z[j]‖²)`, as an operator.
 
-    It is `kernel_operator` for a stationary, isotropic kernel, and faster. Squared
-    distances have a small relative error wherever the points lie, and equal points give exactly
-    `f(0)`. Gradients reach the points and whatever `f` closes over. At equal points they are
-    those of `f(0)`, even if `f` takes a square root, as a Matérn kernel does. With such a root,
-    a second derivative in the points lacks the term of any two distinct points that coincide.
-    A smooth `f` keeps that term, and derivatives in hyperparameters are exact to any order.
+    Use it for a stationary, isotropic kernel, such as a Gaussian or Matérn kernel. It is faster
+    than `kernel_operator`, which takes any function of two points.
+
+    The operator stores only the points, and each product evaluates `f` again in tiles. An iterative
+    solver may form a moderately sized matrix once, but never more than 2²⁸ entries. Squared
+    distances have a small relative error however far the points lie from the origin, and equal
+    points give exactly `f(0)`.
+
+    Gradients reach the points, and whatever `f` closes over. At equal points they are the gradients
+    of the constant `f(0)`, even if `f` takes a square root, as a Matérn kernel does. With such a
+    root, a second derivative in the points omits the term of any two distinct points that coincide.
+    A smooth `f` keeps that term, and derivatives in hyperparameters are exact to any order. A
+    derivative that is truly infinite at equal points comes out finite.
 
     Args:
         f: an elementwise JAX function of the squared distance.
-        X: the points, along the first axis. Each may be a number or an array. For a length scale
-            in each coordinate, divide the points by those.
-        Z: the points of the columns. The default is `X`, and a product then makes only half of
-            the entries.
+        X: the points of the rows, along the first axis, such as an (n, d) array. Each point may be
+            a number or an array. For a separate length scale in each coordinate, pass
+            `X / lengths`.
+        Z: the points of the columns. The default is `X`, and a product then uses the symmetry to
+            evaluate only half of the entries.
 
     Returns:
         An operator of shape (len(X), len(Z)).

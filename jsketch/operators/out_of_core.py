@@ -25,7 +25,7 @@ WIDEST_GRAM = 3072  # columns; past this, several passes cost less than the Gram
 
 @pytree
 class OutOfCore(Operator):
-    """The rows, less a constant row `shift` if there is one."""
+    """A matrix that `reader` yields in blocks of rows, minus the row `shift` if there is one."""
 
     reader: RowBlocks
     shift: Array | None = None
@@ -55,7 +55,7 @@ class OutOfCore(Operator):
         return round(math.prod(self.shape) * (1 if self.is_dense else self.reader.source.density))  # type: ignore[operator]
 
     def map(self, fn: Callable[[slice, Operator], T]) -> Iterator[T]:
-        """`fn(rows, block)` for each block of one pass."""
+        """Yields `fn(rows, block)` for each block of one pass."""
 
         def of_block(rows: slice, block: Any) -> T:
             if self.shift is None:
@@ -67,7 +67,7 @@ class OutOfCore(Operator):
         return self.reader.map(of_block)
 
     def fold(self, step: Callable[[T, slice, Operator], T], state: T) -> T:
-        """`state = step(state, rows, block)` over one pass."""
+        """Folds `state = step(state, rows, block)` over one pass, and returns the last state."""
 
         def advance(rows: slice, B: Operator) -> T:
             nonlocal state
@@ -77,7 +77,7 @@ class OutOfCore(Operator):
         return collections.deque(self.map(advance), maxlen=1).pop()
 
     def _summed(self, term: Callable[[slice, Operator], Array]) -> Array:
-        """In double precision, so that the rounding does not grow with the number of blocks."""
+        """Sums `term` over the blocks in double precision, so that rounding does not build up."""
         total: Any = 0
         for part in self.map(term):
             total += np.asarray(part, np.result_type(part.dtype, np.float64))
@@ -99,7 +99,7 @@ class OutOfCore(Operator):
         return self._summed(lambda _, B: _on(B, method="gram_matrix"))
 
     def product_and_gram(self, X: Array) -> tuple[Array, Array]:
-        """A X and Aᴴ A X, in one pass."""
+        """Returns A X and Aᴴ A X, from one pass."""
         parts = []
 
         def term(_: slice, B: Operator) -> Array:

@@ -28,13 +28,18 @@ _COMPARING = {"eq", "ne", "lt", "le", "gt", "ge"}
 
 
 class _Checked(NamedTuple):
+    """An integer value, with the same value computed in floats in case the integer overflowed."""
+
     integers: Array
     floats: Array
     has_wrapped: Array  # one flag, for any step that led here
 
 
 def without_overflow(fn: Callable[..., Any], *args: Any) -> Any:
-    """`fn(*args)`. It gets signed integers if it subtracts unsigned ones, whose `abs` JAX omits."""
+    """Returns `fn(*args)`, using floats wherever its integer arithmetic overflows.
+
+    If `fn` subtracts unsigned integers it gets signed ones, since JAX omits an unsigned `abs`.
+    """
     operations: set[tuple[str, str | None]] = set()
 
     def inspect_step(
@@ -71,6 +76,7 @@ def _floats(x: Any) -> Any:
 
 
 def _step(equation: Any, operands: list[Any], apply: Callable[..., list[Array]]) -> list[Any]:
+    """Evaluates one equation, and repeats it in floats if its integers could overflow."""
     name = equation.primitive.name
     results = apply(*(x.integers if isinstance(x, _Checked) else x for x in operands))
     flags = [x.has_wrapped for x in operands if isinstance(x, _Checked)]

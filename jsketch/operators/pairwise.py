@@ -40,7 +40,8 @@ _again = functools.partial(jax.checkpoint, prevent_cse=False)
 
 @pytree
 class Pairwise(Operator):
-    """
+    """The base of the kernel matrices, whose entries are `function` of a pair of points.
+
     Attributes:
         Z: the points of the columns, or None if they are X and the matrix is symmetric.
     """
@@ -57,7 +58,7 @@ class Pairwise(Operator):
 
     @property
     def held(self) -> int:
-        """Hook: the numbers that a derivative may hold for each entry of a tile."""
+        """Hook: how many numbers a derivative may store for each entry of a tile."""
         return 4
 
     def tile(self, P: Points, Q: Points, axis: int) -> Array:
@@ -69,6 +70,7 @@ class Pairwise(Operator):
         raise NotImplementedError
 
     def sides(self, axis: int) -> tuple[Points, Points]:
+        """Returns the points of the rows and of the columns, swapped for axis 1."""
         Z = self.X if self.Z is None else self.Z
         return (Z, self.X) if axis else (self.X, Z)
 
@@ -89,13 +91,13 @@ class Pairwise(Operator):
         return math.prod(self.shape) * (self.cost + width - 1)
 
     def linearized(self) -> Operator:
-        """Hook: the matrix itself, if a few work buffers hold it."""
+        """Hook: returns the dense matrix if it fits in a few work buffers, and otherwise self."""
         fits = math.prod(self.shape) <= min(_MOST_FORMED * platform.work(), 2**28)
         return DenseOperator(self.todense()) if fits else self
 
     @property
     def _pairs(self) -> int:
-        """The most in a tile."""
+        """The most entries in one tile."""
         pairs = max(64**2, platform.work() // self.held)
         return min(pairs, _SIDE**2) if platform.is_cpu() else pairs
 
@@ -107,6 +109,7 @@ class Pairwise(Operator):
     @compiled
     @shares_buffer
     def _times(self, V: Array, *, axis: int) -> Array:
+        """Returns K V for axis 0 and Kᵀ V for axis 1, where K is this matrix."""
         P, Q = self.sides(axis)
         V = V.astype(jnp.result_type(V, self.dtype))
         pairs = self._pairs
@@ -121,7 +124,7 @@ class Pairwise(Operator):
         return self._by_strips(V, -(-_count(P) // (pairs // across)), -(-_count(Q) // across), axis)
 
     def _by_strips(self, V: Array, down: int, across: int, axis: int) -> Array:
-        """There are so many tiles `down` and `across`."""
+        """Returns the product with V, from a grid of `down` by `across` tiles."""
         P, Q = self.sides(axis)
         right = _in_groups(Q, across, "wrap"), _in_groups(V, across, "constant")
 
@@ -137,7 +140,7 @@ class Pairwise(Operator):
         return strips.reshape(-1, V.shape[1])[: _count(P)]
 
     def _by_symmetry(self, V: Array) -> Array:
-        """Each tile serves for its mirror image too."""
+        """Returns K V for a symmetric K, using each tile for its mirror image too."""
 
         def both(mirrored: Array, P: Group, left: Array, Q: Group, right: Array) -> Any:
             tile = self.tile(P[0], Q[0], 0).astype(V.dtype)
@@ -148,7 +151,7 @@ class Pairwise(Operator):
     @compiled
     @shares_buffer
     def trace_on(self, V: Array) -> Array:
-        """Hook: a tile and its mirror image share their weights, which are most of the work."""
+        """Hook: returns tr(Vᴴ K V). Mirrored tiles share their weights, which cost the most."""
         V = V.astype(jnp.result_type(V, self.dtype))
         if not self._has_halves:
             return Operator.trace_on(self, V)
@@ -192,7 +195,7 @@ class Pairwise(Operator):
 
     @compiled
     def _strip(self, P: Points, *, axis: int) -> Array:
-        """The whole rows at the points P."""
+        """Returns the dense rows of the matrix at the points P."""
         return _whole_rows((self, P), axis=axis)
 
     def rows(self, index: Array, axis: int = 0) -> Array:

@@ -85,7 +85,10 @@ def _is_elementwise(equation: Any) -> bool:
 
 
 def _all_guarded(apply: Callable[..., list[Array]], values: list[Array]) -> list[Array]:
-    """Inside a loop or a branch, nothing is known of any step."""
+    """Evaluates a loop or a branch with every elementwise step `_guarded`.
+
+    Inside one, it is not known which steps depend on the points.
+    """
     closed = jax.make_jaxpr(apply)(*values)
 
     def change(equation: Any) -> Any:
@@ -129,7 +132,10 @@ def _guarded_jvp(apply: Callable[..., list[Array]], primals: Any, tangents: Any)
 
 @jax.custom_jvp
 def _showing_nan(entry: Array) -> Array:
-    """An entry that is not finite has no derivative, though all of its steps may have given one."""
+    """Returns the entry, with a derivative of NaN if the entry is not finite.
+
+    The guarded steps that led to such an entry may all have had finite derivatives.
+    """
     return entry
 
 

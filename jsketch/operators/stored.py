@@ -96,7 +96,7 @@ def item_data(A: Operator, *others: Any) -> Any:
 
 
 def host_view(A: Operator) -> np.ndarray | None:
-    """Concrete dense data as a NumPy array, if the work is on one CPU and that takes no copy."""
+    """Returns concrete dense data as a zero-copy NumPy array on one CPU, and otherwise None."""
     if isinstance(A, DenseOperator) and platform.on_one_cpu():
         return A.data.view() if isinstance(A.data, ZeroCopy) else np.asarray(A.data)
     return None
@@ -210,6 +210,7 @@ class SketchOperator(Operator):
 
 
 def of_sketch(S: Sketch) -> Operator:
+    """Returns the operator for a sketch that was passed as the matrix."""
     dtype = natural_dtype(S)
     if isinstance(S, DenseSketch | SparseSketch):
         return from_data(S.sparse_entries(dtype) or S.entries(dtype))

@@ -27,6 +27,7 @@ Value = Array | list[Array]  # a list has the entries of a vector
 
 
 def evaluate(jaxpr: Jaxpr, *args: Array) -> list[Array]:
+    """Evaluates the jaxpr, with vectors of up to `_SHORT` entries unrolled into scalars."""
     return list(map(_whole, interpret(jaxpr, list(args), _step)))
 
 
