@@ -1,4 +1,4 @@
-"""The diagonal."""
+"""The XDiag estimator of the diagonal."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,16 +15,23 @@ from jsketch.types import MatrixLike
 
 @entry_point
 def diagonal(key: Array, A: MatrixLike, *, queries: int, stderr: bool = False) -> Array | Estimate:
-    """An unbiased estimate of the diagonal, by XDiag (Epperly, Tropp and Webber, 2024b).
+    """Estimates the diagonal of a square matrix without bias, from matrix-vector products alone.
 
-    It is exact when the rank is below `queries // 2`, and when `queries` is at least n.
+    Use it for an operator whose entries are costly to read, such as a Hessian. For a stored matrix
+    or a kernel matrix, `A.diagonal()` is exact and cheaper.
+
+    The method is XDiag (Epperly, Tropp and Webber, 2024b), which takes the dominant subspace
+    exactly and samples the rest. The result is exact when `queries` is at least n. It is also exact
+    when the rank of `A` is below `queries // 2`, though its gradient is then still random.
 
     Args:
         key: a PRNG key.
         A: an (n, n) operator, or a dense or sparse matrix. Only products are used.
         queries: the most products of `A` or its adjoint with a vector, at least 2.
-        stderr: whether to return an `Estimate`, with a standard error for each entry. Give at least
-            8 queries for two of those to cover every entry nine times in ten.
+        stderr: whether to return an `Estimate`, with a standard error for each entry. With 8
+            queries or more, each entry lies within two standard errors of the truth nine times in
+            ten. With fewer queries, a row whose only large entry is off the diagonal can be missed
+            more often.
 
     Returns:
         An array of shape (n,), or with `stderr` an `Estimate` of two such arrays.

@@ -27,13 +27,13 @@ _NOISE = 2  # times rounding; more would hide the smaller singular values
 
 
 def _full_rank(key: Array, Y: Array) -> Array:
-    """Returns the unit columns of Y plus noise, which a dependent column can be made of."""
+    """Returns the unit columns of Y plus rounding-level noise, which makes them independent."""
     noise = normal(key, (len(Y), Y.shape[1]), Y.dtype)
     return unit_columns(Y) + noise * (_NOISE * epsilon(Y) / len(Y) ** 0.5)
 
 
 def basis(key: Array, Y: Array) -> tuple[Array, Array]:
-    """Q, and in its coordinates the unit direction that each column of Y alone brings."""
+    """Returns a basis Q of Y and, in Q's coordinates, the direction that each column alone adds."""
     Q, inverse = full_rank_qr(_full_rank(key, Y))
     return Q, unit_columns(inverse.conj().T)
 
@@ -54,14 +54,14 @@ class ProbeBasis(NamedTuple):
 
 
 def probes(key: Array, length: int, count: int, dtype: Any) -> Array:
-    """Orthonormal probes, uniformly distributed."""
+    """Returns `count` orthonormal probes as columns, uniformly distributed."""
     return orthonormal(key, 0, normal(subkey(key, 0), (length, count), dtype), None)
 
 
 def krylov(key: Array, Omega: Array, image: Array, then: Map | None = None) -> ProbeBasis:
-    """Keeps the probes in the basis too, which their products have already paid for.
+    """Returns the basis of [Ω, MΩ]. Including Ω is free, since its products are already known.
 
-    MΩ is `image`, or `then(image)` for a linear `then`. That is applied to orthonormal columns,
+    MΩ is `image`, or `then(image)` for a linear `then`. `then` is given orthonormal columns,
     since the square of a condition number would hide the smaller singular values.
     """
     identity = jnp.eye(image.shape[1], dtype=image.dtype)
@@ -81,5 +81,5 @@ def krylov(key: Array, Omega: Array, image: Array, then: Map | None = None) -> P
 
 
 def sharing(own: Array) -> Array:
-    """How many samples leave out the same direction: from 1, to all when the rank is near k."""
+    """Returns about how many samples leave out one direction: 1, or up to k at a rank near k."""
     return square(inner(own, own)).sum() / own.shape[1]

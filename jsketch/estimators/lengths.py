@@ -23,21 +23,24 @@ from jsketch.types import ArrayLike, LengthMethod, MatrixLike
 def row_norms(
     key: Array, A: MatrixLike, *, queries: int, method: LengthMethod = "adaptive"
 ) -> Array:
-    """Unbiased estimates of the squared length of each row, from products alone.
+    """Estimates the squared Euclidean norm of each row without bias, from products alone.
 
-    They are exact when `queries` is at least the shorter side of `A`.
+    Use it for an operator whose rows are costly to read, such as a product of matrices or a
+    Jacobian. For a stored matrix, summing the squares is exact and cheaper. The estimates are exact
+    when `queries` is at least the shorter side of `A`.
 
     Args:
         key: a PRNG key.
         A: an (n, d) operator, or a dense or sparse matrix. Only products are used.
         queries: the most products of `A` or its adjoint with a vector.
-        method: `"adaptive"` measures the dominant subspace exactly and samples the rest,
-            with every probe doing both jobs. It gains as the spectrum decays. `"split"` is
-            its published form, with separate probes for each. `"jl"` only samples, and
-            is the best on a flat spectrum.
+        method: `"adaptive"` measures the dominant subspace exactly and samples the rest, with every
+            probe helping in both parts. The faster the singular values decay, the more accurate it
+            is. `"split"` is the published form of that method, with separate probes for each part.
+            `"jl"` is a plain Gaussian Johnson-Lindenstrauss projection, and is the best on a flat
+            spectrum. With fewer than 4 queries, every method is `"jl"`.
 
     Returns:
-        An array of shape (n,).
+        The squared norms, as an array of shape (n,).
 
     References:
         Sobczyk and Luisier (2022), Approximate Euclidean lengths and distances beyond
@@ -63,21 +66,28 @@ def pairwise_distances(
     pairs: ArrayLike | None = None,
     method: LengthMethod = "adaptive",
 ) -> Array:
-    """Unbiased estimates of squared distances between rows, from products alone.
+    """Estimates squared Euclidean distances between rows without bias, from products alone.
 
-    It is `row_norms` of the differences, which are never formed. Estimates are never
-    negative. Stored data is centred first, so a far origin costs no accuracy.
+    It applies the estimator of `row_norms` to the differences of the rows, without forming those
+    differences. To get low-dimensional points, or a bound on every distance, use `embed`.
+
+    The estimates are never negative, and are exact when `queries` is at least the shorter side of
+    `A`. Dense and sparse data are centred first, so points far from the origin lose no accuracy. A
+    matrix-free operator is not centred.
 
     Args:
         key: a PRNG key.
-        A: (n, d) points, as an operator or a dense or sparse matrix.
+        A: n points of d coordinates, as an (n, d) operator or dense or sparse matrix.
         queries: the most products of `A` or its adjoint with a vector.
         pairs: a (p, 2) array of row numbers. The default is all pairs, in the order of
-            `scipy.spatial.distance.pdist`.
-        method: as in `row_norms`.
+            `scipy.spatial.distance.pdist`, and is refused beyond 2³¹ pairs. A row number that is
+            out of range raises an error, or gives NaN if `pairs` is traced.
+        method: `"adaptive"` measures the dominant subspace exactly and samples the rest, which pays
+            when the singular values decay. `"split"` does so with separate probes for each part.
+            `"jl"` is a plain Gaussian projection, and is the best on a flat spectrum.
 
     Returns:
-        An array of shape (p,), or (n (n − 1) / 2,) for all pairs.
+        The squared distances, as an array of shape (p,), or (n (n − 1) / 2,) for all pairs.
 
     References:
         Sobczyk and Luisier (2022), Approximate Euclidean lengths and distances beyond
@@ -109,9 +119,10 @@ def coordinates(
     method: str,
     weigh: Callable[[Array], Array] = lambda Y: Y,
 ) -> Array:
-    """A M for a narrow M with E[M Mᴴ] = I, fitted to the directions where Aᴴ weigh(A ·) is large.
+    """Returns A M, for a narrow random M with E[M Mᴴ] = I.
 
-    The length of any combination of its rows estimates that of the same combination of A's.
+    M is fitted to the directions in which Aᴴ weigh(A ·) is large. The squared norm of any
+    combination of the rows of A M estimates the squared norm of that combination of A's rows.
     """
     d = A.shape[1]
     if queries >= min(A.shape):

@@ -19,17 +19,22 @@ from jsketch.types import MatrixLike
 
 @entry_point
 def leverage_scores(key: Array, A: MatrixLike, *, queries: int) -> Array:
-    """The squared row norms of an orthonormal basis of the range of `A`. They sum to the rank.
+    """Estimates the leverage score of each row of `A`, a measure of its influence on a fit.
 
-    A sketch of `A` gives P with A P nearly orthonormal, and `queries` goes to the row norms
-    of that. The sketch is on top of the budget: one pass over stored data, or d products
-    with an operator, then O(d³) work. The scores are exact when `queries` is at least d.
-    Otherwise each has a relative error of about √(2/queries).
+    The scores are the squared row norms of an orthonormal basis for the range of `A`, which is the
+    diagonal of the hat matrix A A⁺. They sum to the rank. Use them to find influential rows, or as
+    weights for sampling rows.
+
+    A sketch of `A` gives a matrix P such that A P is nearly orthonormal. The row norms of A P are
+    then estimated with `queries` products. The sketch is not counted in `queries`: it costs one
+    pass over stored data, or d products with an operator, and then O(d³) work. The scores are exact
+    when `queries` is at least d. Otherwise each has a relative error of about √(2/queries).
 
     Args:
         key: a PRNG key.
-        A: an (n, d) dense or sparse matrix, or an operator. Any rank will do.
-        queries: the most products with a vector to use after the sketch.
+        A: an (n, d) dense or sparse matrix, or an operator, of any rank. The rank is found as
+            `lstsq` finds it, and directions that the precision cannot resolve are left out.
+        queries: the most matrix-vector products to use after the sketch.
 
     Returns:
         An array of shape (n,), with entries from 0 to 1.
@@ -50,9 +55,9 @@ def leverage_scores(key: Array, A: MatrixLike, *, queries: int) -> Array:
 
 
 def _whitener(G: Array, live: Array) -> Array:
-    """What makes the `live` columns of Z orthonormal, if they nearly are, from G = ZᴴZ.
+    """Returns W such that the `live` columns of Z W are orthonormal, given G = ZᴴZ.
 
-    The other columns are zero.
+    The `live` columns of Z must be nearly orthonormal already, and its other columns zero.
     """
     return cholesky(G + jnp.diag(~live))[1]
 
@@ -62,6 +67,7 @@ def _gram(Z: Array) -> Array:
 
 
 def _exactly(A: Operator, P: Array, live: Array) -> Array:
+    """Returns the exact scores, given P such that A P is nearly orthonormal."""
     if not takes_bands(A):
         Z = A.matmat(P)
         return square(dot(Z, _whitener(_gram(Z), live))).sum(1)
@@ -71,6 +77,7 @@ def _exactly(A: Operator, P: Array, live: Array) -> Array:
 
 @compiled(in_stages=True)
 def _leverage(key: Array, A: Operator, *, queries: int) -> Array:
+    """Factors a sketch of A as `lstsq` does, and returns the scores from that factor."""
     tall = A if A.shape[0] >= A.shape[1] else A.H
     fixed = stop_gradient(tall)
     real = jnp.finfo(A.dtype).dtype

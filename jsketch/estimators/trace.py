@@ -1,4 +1,4 @@
-"""The trace."""
+"""The XTrace estimator of the trace, and the `Estimate` that all estimators share."""
 
 from typing import NamedTuple
 
@@ -21,8 +21,10 @@ class Estimate(NamedTuple):
 
     Attributes:
         value: the estimate, a scalar or an array.
-        stderr: its standard error, of the same shape. The truth is within two of them nine times
-            in ten or more. It is zero or rounding for an exact value, and infinite if unknown.
+        stderr: the standard error, of the shape of `value`. The true value lies within 2 · stderr
+            of `value` at least nine times in ten, a rate that is measured and not proved. `stderr`
+            is zero or at rounding level if the value is exact, and infinite if the error is
+            unknown.
     """
 
     value: Array
@@ -31,16 +33,21 @@ class Estimate(NamedTuple):
 
 @entry_point
 def trace(key: Array, A: MatrixLike, *, queries: int) -> Estimate:
-    """An unbiased estimate of the trace, by XTrace (Epperly, Tropp and Webber, 2024b).
+    """Estimates the trace of a square matrix without bias, from matrix-vector products alone.
 
-    It is Hutchinson's estimator with the dominant subspace taken exactly, and each probe serves
-    both jobs. It is exact when the rank is below `queries // 2`, and when `queries` is at least n.
+    Use it for an operator whose entries are costly to read, such as a Hessian. For a stored matrix,
+    summing the diagonal is exact and cheaper. For tr f(A), use `trace_function`.
+
+    The method is XTrace (Epperly, Tropp and Webber, 2024b). It takes the trace on the dominant
+    subspace exactly, and applies Hutchinson's estimator to the rest. Each random probe helps with
+    both parts. The result is exact when `queries` is at least n. It is also exact when the rank of
+    `A` is below `queries // 2`, though its gradient is then still random.
 
     Args:
         key: a PRNG key.
         A: an (n, n) operator, or a dense or sparse matrix. Only products are used.
-        queries: the most products with a vector to use, at least 2. Below 4, the standard
-            error is infinite.
+        queries: the most matrix-vector products to use, at least 2. With fewer than 4, the standard
+            error is infinite, unless `queries` is at least n.
 
     Returns:
         An `Estimate` of two scalars: the value and its standard error.
@@ -88,19 +95,20 @@ def _trace(key: Array, A: Operator, *, queries: int) -> Estimate:
 
 
 def _dependence(shared: Array, k: int) -> Array:
-    """Samples that leave out nearly the same direction agree with each other, right or wrong.
+    """Returns the factor by which the correlation of the samples enlarges their standard error.
 
-    That happens when the rank is close to k. The factor is the usual one for a mean of
-    equally correlated samples, with the overlap of those directions as the correlation.
+    Samples that leave out nearly the same direction agree with each other, right or wrong. That
+    happens when the rank is close to k. The factor is the usual one for a mean of equally
+    correlated samples, with the overlap of those directions as the correlation.
     """
     correlation = jnp.clip((shared - 1) / max(1, k - 1), 0, 1)
     return jnp.sqrt((0.65 + 0.7 / k) * shared / (1 - 0.997 * correlation))
 
 
 def standard_error(samples: Array) -> Array:
-    """Of the mean of leave-one-out samples along the last axis.
+    """Returns the standard error of the mean of leave-one-out samples, along the last axis.
 
-    They share most of their basis, so the formula for independent samples is too small. The
+    The samples share most of their basis, so the formula for independent samples is too small. The
     factor covers that, and Student's t for few samples; tests/estimators checks the coverage.
     """
     k = samples.shape[-1]

@@ -17,14 +17,16 @@ from jsketch.types import ArrayLike
 def synthetic_matrix(
     key: Array, shape: tuple[int, int], spectrum: ArrayLike, *, coherence: float = 0.0
 ) -> Array:
-    """A random matrix with the given singular values.
+    """Builds a random dense matrix with the given singular values, as data for experiments.
 
     Args:
         key: a PRNG key.
-        shape: `(n, d)`.
-        spectrum: up to `min(shape)` singular values; the others are zero.
-        coherence: from 0, where the singular vectors of the longer side are uniformly
-            random, to 1, where they are coordinate axes, as in [I 0].
+        shape: `(n, d)`, the shape of the matrix.
+        spectrum: a vector of up to `min(shape)` singular values. The other singular values are
+            zero.
+        coherence: how concentrated the singular vectors of the longer side are. At 0 they are
+            uniformly random. At 1 they are coordinate axes, as in [I 0], which is the hard case for
+            uniform sampling and for very sparse sketches.
 
     Returns:
         An array of shape (n, d).

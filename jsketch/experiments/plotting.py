@@ -17,16 +17,18 @@ def plot(
     theory: bool = True,
     xlabel: str = "sketch size t",
 ) -> Any:
-    """Draws each median error against t on log axes, with a band.
+    """Plots the median error against t for each experiment, on logarithmic axes.
 
-    If t reaches zero, its axis is linear up to the least other value.
+    A shaded band shows the spread of the trials. If some t is zero, the horizontal axis is linear
+    from zero to the least nonzero t. It needs matplotlib, from the `plot` extra.
 
     Args:
-        results: one `Results`, several, or a dict of them by label.
+        results: one `Results` from `error_vs_t` or `sweep`, a list of several, or a dict from
+            labels to `Results`.
         ax: matplotlib axes to draw on. The default is a new figure.
         band: the two quantiles to shade between.
         theory: whether to draw the results' theory curves.
-        xlabel: what t is, such as a rank or a number of iterations.
+        xlabel: the label of the horizontal axis, for when t is a rank or a number of iterations.
 
     Returns:
         The matplotlib axes.

@@ -68,29 +68,38 @@ def error_vs_t(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Results:
-    """The relative error of `approx_matmul` at each size, over independent trials.
+    """Measures the relative error of `approx_matmul` at each sketch size, over independent trials.
 
-    All sizes and trials run under `vmap` in one compiled program, unless `static` is set. The
-    sizes of one trial share its key.
+    Use it to choose a size or to compare families of sketches on your own data, and draw the result
+    with `plot`. It forms the exact product X Y once, to compare with. To measure any other
+    function, use `sweep`.
+
+    All sizes and trials run under `vmap` in one compiled program, unless `static` is set. Each
+    trial uses one key for all its sizes, so its errors at different sizes are correlated.
 
     Args:
         key: a PRNG key.
         X: an (n, d) dense or sparse matrix, or an operator.
-        Y: the same, of shape (d, m).
-        ts: the sizes.
+        Y: a (d, m) dense or sparse matrix, or an operator.
+        ts: the sketch sizes, as a list of positive integers.
         trials: the number of runs at each size.
-        sketch: as in `approx_matmul`, or `"importance"` for `sampled_matmul`. A function of
-            your own gets a traced `t`, as in `sweep`, unless `static` is set.
-        norm: `"spectral"` or `"frobenius"`. The error is ‖C − XY‖ / (‖X‖ ‖Y‖) in that norm.
-        deflate: as in `approx_matmul`.
-        static: whether `sketch` gets `t` as a Python int, with one program for each size. A family
-            that makes an array of t rows needs that. The trials have the same keys either way.
-        memory: as in `sweep`.
-        devices: as in `sweep`.
-        progress: as in `sweep`.
+        sketch: the family, as a function `(key, t, d) -> Sketch`. The default is `sparse_sign`.
+            `"importance"` measures `sampled_matmul` instead. A function of your own gets a traced
+            `t`, unless `static` is set.
+        norm: `"spectral"` or `"frobenius"`. The error of an estimate C is ‖C − XY‖ / (‖X‖ ‖Y‖) in
+            that norm.
+        deflate: how many of the t dimensions go to a dominant subspace that is multiplied exactly,
+            as in `approx_matmul`. It must be below `min(ts)`, and 0 with `"importance"`.
+        static: whether `sketch` gets `t` as a Python int, which compiles a program for each size. A
+            family that makes an array of t rows needs `static=True`. The trials have the same keys
+            either way.
+        memory: about how many bytes a batch of runs may take on each device.
+        devices: the devices that share the trials. The default is all local devices.
+        progress: whether to show a progress bar. By default, long runs show one on a terminal.
 
     Returns:
-        `Results`, with `errors` of shape (len(ts), trials).
+        `Results`, with `errors` of shape (len(ts), trials). Without `deflate`, its `theory` holds a
+        predicted curve.
 
     Example:
         >>> X = jnp.ones((4, 1000))
@@ -128,6 +137,7 @@ def error_vs_t(
 
 
 def _spectral(key: Array, A: Operator) -> Array:
+    """Returns the spectral norm of A."""
     if isinstance(A, DenseOperator) and min(A.shape) <= 256:
         return linalg.largest_singular_value(A.data)
     return truncated_svd(key, A, 1e-4, k=1).s[0]
@@ -137,6 +147,7 @@ def _spectral(key: Array, A: Operator) -> Array:
 def _prepare(
     key: Array, X: Operator, Y: Operator, ts: Any, *, norm: str, sampled: bool
 ) -> tuple[_Problem, dict[str, Array]]:
+    """Returns what all trials share, such as the exact product, and the theory curve."""
     key = subkey(key, 2**32 - 1)  # no trial has this number
     weights = importance(X, Y) if sampled else None
     exact = exact_product(X, Y)
@@ -162,7 +173,10 @@ def _on_problem(trial: "_Trial", problem: _Problem, key: Array, t: Array) -> Arr
 
 
 def _built(family: SketchMaker, key: Array, t: Array | int, rows: int, d: int) -> Sketch:
-    """A traced t makes a family fail in many ways, so a second call tells if that was the cause."""
+    """Builds the sketch, and advises `static=True` if the family fails only for a traced t.
+
+    A traced t makes a family fail in many ways, so a second call with an int tells the cause.
+    """
     try:
         return build(family, key, t, d)
     except Exception as cause:
@@ -177,7 +191,7 @@ def _built(family: SketchMaker, key: Array, t: Array | int, rows: int, d: int) -
 
 @pytree
 class _Trial:
-    """One run of the experiment, with a sketch of so many `rows`, of which t are in use."""
+    """One run of the experiment. Its sketch has `rows` rows, of which only t are in use."""
 
     problem: _Problem
     sketch: SketchMaker | None = static_field()
@@ -187,7 +201,7 @@ class _Trial:
     uses_all_rows: bool = static_field()
 
     def __call__(self, key: Array, t: Array | int) -> Array:
-        """The relative error of the product."""
+        """Returns the relative error of the product at size t."""
         X, Y, exact, norms, weights = self.problem
         t = self.rows if self.uses_all_rows else t
         rows = self.rows - self.deflate

@@ -14,14 +14,15 @@ from jsketch.types import ArrayLike, Scalar
 @pytree
 @summarized
 class Results:
-    """The errors of independent trials at each size.
+    """The errors of independent trials at each size, from `error_vs_t` or `sweep`.
 
     Attributes:
-        ts: the sizes.
-        errors: of shape `(len(ts), trials)`.
-        theory: curves to compare with, by name, each with one value for each size.
-        label: what was run.
-        measure: what the errors are.
+        ts: the sizes that were run, as a vector.
+        errors: the error of each trial at each size, of shape `(len(ts), trials)`.
+        theory: a dict from a name to a predicted error curve, of shape `(len(ts),)`. It is empty
+            for `sweep`, and with `deflate`.
+        label: the name of the sketch or function that was run, for the legend of `plot`.
+        measure: a description of the error, for the vertical axis of `plot`.
     """
 
     ts: Array
@@ -32,10 +33,10 @@ class Results:
 
     @entry_point
     def quantile(self, q: Scalar | ArrayLike) -> Array:
-        """The error's quantile at each size. Several `q` give one row each.
+        """Computes the `q`-quantile of the trials' errors at each size, for `q` from 0 to 1.
 
         Returns:
-            An array of shape (len(ts),), or (len(q), len(ts)).
+            An array of shape (len(ts),), or (len(q), len(ts)) if `q` is a vector.
         """
         if np.any((np.asarray(q) < 0) | (np.asarray(q) > 1)):
             raise ValueError(f"q must lie between 0 and 1, got {q}.")
@@ -43,12 +44,14 @@ class Results:
 
     @property
     def median(self) -> Array:
-        """The median error at each size."""
+        """The median of the trials' errors at each size, of shape (len(ts),)."""
         return self.quantile(0.5)
 
     @entry_point
     def failure_rate(self, eps: Scalar) -> Array:
-        """The fraction of trials at each size whose error is above `eps`, or NaN.
+        """Computes the fraction of trials that failed at each size.
+
+        A trial fails if its error is above `eps`, or is NaN.
 
         Returns:
             An array of shape (len(ts),).
@@ -57,10 +60,10 @@ class Results:
 
     @entry_point
     def to_frame(self) -> Any:
-        """A pandas frame with one row for each size and trial: `t`, `trial` and `error`.
+        """Converts the errors to a pandas data frame, which needs the `plot` extra.
 
         Returns:
-            A frame of len(ts) · trials rows.
+            A frame with the columns `t`, `trial` and `error`, and a row for each size and trial.
         """
         import pandas  # an extra
 

@@ -38,29 +38,36 @@ def sweep(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Runs `fn(key, t)` for every size and trial, with the trials under `vmap`.
+    """Measures your own error function `fn(key, t)` at each size t, over independent trials.
 
-    By default it compiles once, and `t` is a traced integer. Use it in arithmetic and in masks, and
-    as the `t` of any sketch, of `approx_matmul`, `matmul_factors`, `sampled_matmul` or `embed`.
-    Those then have `max(ts)` rows, of which the ones past `t` are zero, and a `t` above that gives
-    NaN. Zero rows change no product or distance, but they do change a QR factorisation or a mean.
-    An eager call warns if they change the result.
+    The trials run under `vmap`, and `plot` draws the result. For the error of `approx_matmul`,
+    `error_vs_t` is ready made.
+
+    By default `fn` is compiled once, and `t` is a traced integer. `fn` may use `t` in arithmetic
+    and in masks, and as the `t` of any sketch, `approx_matmul`, `matmul_factors`, `sampled_matmul`
+    or `embed`. Each such sketch then has `max(ts)` rows, and the rows past `t` are zero. Asking for
+    a size above `max(ts)` gives NaN. The zero rows change no product or distance, but they do
+    change a QR factorisation or a mean, and an eager call warns if they change the result. To use
+    `t` as any other shape or count, or in a Python branch, pass `static=True`.
 
     Args:
-        key: a PRNG key. Each trial gets its own, and keeps it for all sizes.
-        fn: returns one real number, or a dict of them.
-        ts: the sizes, or with `static` any numbers, such as counts of iterations.
+        key: a PRNG key. Each trial derives its own key, and uses that key for all sizes.
+        fn: a JAX function `(key, t) -> error`, which returns one real number or a dict of real
+            numbers.
+        ts: the sizes, as a list of positive integers. With `static` they may be any real numbers,
+            such as counts of iterations.
         trials: the number of independent runs at each size.
-        static: whether `t` is a Python number instead, with one program for each. It may then set
-            any shape or count, and be zero or a float. The trials have the same keys either way.
+        static: whether `fn` gets `t` as a Python number, which compiles a program for each value.
+            `t` may then set any shape or count, and be zero or a float. The trials have the same
+            keys either way.
         memory: about how many bytes a batch of runs may take on each device.
-        devices: where to run. The default is all local devices. Neither this nor `memory`
-            changes the numbers, beyond rounding.
-        progress: whether to show a bar. By default long runs do, on a terminal.
+        devices: the devices that share the trials. The default is all local devices. Neither
+            `devices` nor `memory` changes the results, beyond rounding.
+        progress: whether to show a progress bar. By default, long runs show one on a terminal.
 
     Returns:
-        `Results`, with `errors` of shape (len(ts), trials). If `fn` returns a dict, a dict of
-        those, which `plot` takes as it is.
+        `Results`, with `errors` of shape (len(ts), trials). If `fn` returns a dict, the result is a
+        dict of `Results` with the same keys, which `plot` also takes.
 
     Example:
         >>> def error(key, t):
@@ -76,7 +83,10 @@ def sweep(
         values = inputs.numbers("ts", ts)
         each = [_at_value(fn, key, t) for t in values]
         if len({trial.result for trial in each}) > 1:
-            raise ValueError("fn must return a dict with the same keys, in one order, for every t.")
+            raise ValueError(
+                "fn returned different structures for different t. It must return one number, or "
+                "a dict with the same keys, in one order, for every t."
+            )
         rows = [run(key, trial, np.zeros(1, np.int32), *options) for trial in each]
         errors = jax.tree.map(lambda *parts: jnp.vstack(parts), *rows)
         ts = np.array(values)
@@ -95,6 +105,8 @@ def sweep(
 
 
 def _traced(fn: Callable[..., Any], key: Array, given: Any = None) -> Traced:
+    """Traces `fn` for a key and a size, and checks that it returns real numbers."""
+
     def number(found: Any, where: str = "") -> Array:
         is_array = isinstance(found, Array | np.ndarray | np.generic | Number)
         if not is_array or jnp.shape(found) != () or jnp.iscomplexobj(found):
@@ -121,7 +133,7 @@ def _at_value(fn: Callable[..., Any], key: Array, t: float) -> Traced:
 
 
 def padded_trial(fn: Callable[..., Any], key: Array, rows: int, given: Any = None) -> Traced:
-    """`fn(key, t)`, or `fn(given, key, t)`, for a traced `t` and sketches of so many rows."""
+    """Traces `fn(key, t)` or `fn(given, key, t)`, with every sketch padded to `rows` rows."""
     try:
         with inputs.padded_to(rows):
             return _traced(fn, key, given)
@@ -172,7 +184,10 @@ def _one_trial(key: Array, number: Any, ts: Any, trial: Trial) -> Array:
 def run(
     key: Array, trial: Trial, ts: np.ndarray, trials: Any, memory: Any, devices: Any, progress: Any
 ) -> Any:
-    """The errors, of shape `(len(ts), trials)`, in the structure that the trial returns."""
+    """Runs the trials in batches, and returns errors of shape `(len(ts), trials)`.
+
+    If the trial returns a dict, the result is a dict of such arrays.
+    """
     trials = inputs.integer("trials", trials)
     memory = inputs.integer("memory", memory, most=math.inf)
     devices = tuple(platform.local_devices() if devices is None else devices)
@@ -213,7 +228,7 @@ def _map(fn: Callable[[Array], Array], xs: Array, batch: int) -> Array:
 
 
 def _bytes(key: Array, trial: Trial, ts: np.ndarray) -> int:
-    """A guess at one trial's memory for all these sizes: a few of its largest array."""
+    """Estimates one trial's memory for all these sizes, as four times its largest array."""
     leaves, structure = jax.tree.flatten((key, np.int32(0), ts, trial))
     return _bytes_for(structure, *map(jax.typeof, leaves))
 
