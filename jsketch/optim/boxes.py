@@ -29,7 +29,7 @@ def unboxed(tree: Any) -> Any:
 
 
 def renamed(box: Any, change: Callable[[Any], tuple[Any, ...]]) -> Any:
-    """A copy of the box, with `change(names)` for its names."""
+    """Returns a copy of the box, whose axis names are `change(names)`."""
 
     def changed(names: Any) -> Any:
         if isinstance(names, NamedSharding):
@@ -48,9 +48,10 @@ def _refilled(box: Any, other: Any) -> Any:
 
 
 def like(tree: Any, other: Any) -> Any:
-    """Gives each box the names of the one in `other` whose path is the longest end of its own.
+    """Returns `tree`, with each box's axis names taken from the matching box in `other`.
 
-    So it finds the parameter that a part of any optimizer's state belongs to.
+    The match is the box whose path is the longest suffix of this box's path. That finds the
+    parameter to which a part of any optimizer's state belongs.
     """
     known = {path: x for path, x in jax.tree.leaves_with_path(other, is_box) if is_box(x)}
 

@@ -24,12 +24,15 @@ _STRAY = 2.0**-16
 
 
 class CompressState(NamedTuple):
-    """The state of `compress`. Its trees hold None for the leaves that pass through.
+    """The state of `compress`. Both fields are trees like the parameters.
+
+    The trees hold None for the leaves that are not compressed.
 
     Attributes:
-        errors: what has not been sent yet, shaped like the leaf. Each device has its own.
-        factors: the (shorter side, rank) factor that the next step starts from. A stack has one
-            for each layer.
+        errors: the part of the gradients that has not been sent yet, shaped like each leaf. Each
+            device has its own errors, so shard them in `shard_map`.
+        factors: for each matrix, the (shorter side, rank) factor from which the next power
+            iteration starts. A stack of layers has one factor for each layer.
     """
 
     errors: Any
@@ -40,27 +43,39 @@ class CompressState(NamedTuple):
 def compress(
     key: Array, rank: int, *, axis_name: Hashable | None = None, stacked: PyTree = False
 ) -> "optax.GradientTransformation":
-    """Replaces each matrix's gradient by two low-rank factors (PowerSGD; Vogels et al., 2019).
+    """Compresses each matrix's gradient to two low-rank factors (PowerSGD; Vogels et al., 2019).
 
-    A step is one power iteration from the last step's factor. What it leaves out is added to the
-    next gradient, so nothing is lost, only delayed. Chain it before the optimizer. Leaves are
-    reshaped or passed through as in `low_rank`. A step that is not finite is passed on as such,
-    and leaves the state as it was.
+    Use it to cut the traffic between devices in data-parallel training: an n × m gradient is sent
+    as rank · (n + m) numbers. Put it before the optimizer in `optax.chain`. On one device it only
+    costs time. To shrink the optimizer's state instead, use `low_rank`.
 
-    Each start has 2⁻¹⁶ of a random factor added, so a part of the gradient that is orthogonal to
-    the last factor is sent a few steps after it becomes the largest. What a half-precision gradient
-    cannot hold stays in the errors, and is sent later too.
+    Each step takes one power iteration, from the last step's factor. The part of the gradient that
+    the factors leave out is added to the next gradient, so it is delayed and not lost. This error
+    feedback takes as much memory as the gradients, in float32 at least.
 
-    Products with the gradient take JAX's default precision, as a model's own do, so they round to
-    TF32 on a GPU and to bfloat16 on a TPU. `jax.default_matmul_precision` changes that.
+    A leaf with more than two axes is reshaped to its squarest matrix. Vectors, and matrices no
+    larger than their two factors, are not compressed. A step that holds NaN or infinity gives
+    updates that are not finite, and leaves the state unchanged.
+
+    Each iteration's start has 2⁻¹⁶ of a random factor added. So a part of the gradient that is
+    orthogonal to the last factor is still sent, a few steps after it becomes the largest. Whatever
+    is lost in rounding an update to half precision stays in the errors, and is sent later too.
+
+    Products with the gradient take JAX's default precision, as a model's own products do, so they
+    round to TF32 on a GPU and to bfloat16 on a TPU. `jax.default_matmul_precision` changes that.
 
     Args:
-        key: a PRNG key, the same on every device.
-        rank: that of the factors.
+        key: a PRNG key, the same on every device. The state does not hold it, so use the same key
+            to resume from a checkpoint.
+        rank: the number of columns in each factor.
         axis_name: the axis of `shard_map`, `pmap` or `vmap` to average over. Give `update` each
-            device's own gradient. It returns the mean of every leaf, and of a compressed one
-            only the factors cross devices.
-        stacked: which leaves are layers stacked on their first axis, as in `low_rank`.
+            device's own gradient, and it returns the mean over the devices for every leaf. For a
+            compressed leaf, only the factors cross devices. Inside `shard_map`, differentiate
+            `jax.lax.pcast(params, axis_name, to="varying")`, or else `jax.grad` sums over the
+            devices first.
+        stacked: marks the leaves that are layers stacked on their first axis, as for `scan`. Each
+            layer is then compressed separately. Give a bool, a tree of bools like the parameters or
+            a prefix of them, or a function from the parameters to such a tree.
 
     Returns:
         An optax transformation, whose state is a `CompressState`.
@@ -124,7 +139,7 @@ def compress(
 
 
 def _tracked(axis_name: Any) -> frozenset[str]:
-    """Those of these axes for which an enclosing `shard_map` tracks what differs by device."""
+    """Returns the named axes along which an enclosing `shard_map` tracks device-varying values."""
     names = axis_name if isinstance(axis_name, tuple) else (axis_name,)
     manual = [name for name in names if name in jax.sharding.get_abstract_mesh().manual_axes]
     return frozenset().union(*(varying_axes(lax.axis_index(name)) for name in manual))
@@ -145,6 +160,7 @@ def _warn_if_summed(updates: Any, axis_name: Any) -> None:
 @compiled
 @leaves.layerwise
 def _left(owed: Array, factor: Array) -> Array:
+    """Returns the left factor: the gradient plus its error, times the last right factor."""
     return leaves.as_tall(owed) @ factor
 
 
@@ -156,6 +172,7 @@ def _basis(key: Array, left: Array) -> Array:
 @compiled
 @leaves.layerwise
 def _right(owed: Array, basis: Array) -> Array:
+    """Returns this device's right factor, for the shared orthonormal left `basis`."""
     return leaves.as_tall(owed).conj().T @ basis
 
 
@@ -164,7 +181,7 @@ def _right(owed: Array, basis: Array) -> Array:
 def _rebuilt(
     like: Array, owed: Array, basis: Array, own: Array, right: Array
 ) -> tuple[Array, Array]:
-    """The mean gradient and this device's error.
+    """Returns the mean gradient from its factors, and this device's new error.
 
     The error is against the device's own factor. Against the mean, errors would have the same
     sum, but would drift apart without bound where the devices' data differ. What the
@@ -183,6 +200,7 @@ def _rebuilt(
 
 @compiled
 def _next_start(key: Array, right: Array, last: Array) -> Array:
+    """Returns the next start: `right` normalised and perturbed, or `last` for a zero column."""
     *_, side, rank = last.shape
     stray = normal(subkey(key, 2), (side, rank), last.dtype) * (_STRAY / side**0.5)
 

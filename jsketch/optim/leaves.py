@@ -20,7 +20,10 @@ from jsketch.optim import boxes
 
 
 def _cut(shape: tuple[int, ...]) -> int:
-    """The squarest reshaping, which parts a convolution's outputs from the rest in any layout."""
+    """Returns the axis at which to split a shape, so as to get the squarest matrix.
+
+    That split parts a convolution's outputs from its other axes, in any layout.
+    """
     return max(range(len(shape) + 1), key=lambda i: min(math.prod(shape[:i]), math.prod(shape[i:])))
 
 
@@ -33,12 +36,12 @@ def _has_floats(leaf: Any) -> bool:
 
 
 def _overflows_early(leaf: Any) -> bool:
-    """float16 does, and bfloat16 has the range of float32."""
+    """Whether the leaf's dtype has less range than float32, as float16 has and bfloat16 has not."""
     return _has_floats(leaf) and jnp.finfo(leaf.dtype).maxexp < jnp.finfo(np.float32).maxexp
 
 
 def widened(leaf: Any) -> Any:
-    """In a dtype that has the range for sums of its entries."""
+    """Returns the leaf in a dtype that has the range for sums of its entries."""
     return leaf.astype(np.float32) if _overflows_early(leaf) else leaf
 
 
@@ -56,7 +59,7 @@ def is_placeholder(params: Any) -> bool:
 
 
 def _is_function(stacked: Any) -> bool:
-    """A tree of bools is callable too if it has the type of a model."""
+    """Whether `stacked` is a function, and not a tree of bools with a callable model's type."""
     return callable(stacked) and all(map(callable, jax.tree.leaves(stacked)))
 
 
@@ -71,7 +74,7 @@ def checked_mask(stacked: Any) -> Any:
 
 
 def _flags(stacked: Any, params: Any) -> Any:
-    """A tree like `params`, which says of each leaf whether it is a stack."""
+    """Returns a tree like `params`, which says of each leaf whether it is a stack."""
     mask = boxes.unboxed(checked_mask(stacked(params)) if _is_function(stacked) else stacked)
     try:
         flags = jax.tree.map(
@@ -88,7 +91,10 @@ def _flags(stacked: Any, params: Any) -> Any:
 
 
 def factors(fill: Callable[..., Array], params: Any, rank: int, stacked: Any) -> Any:
-    """`fill(shape, dtype)` for each layer with more entries than its two factors, or else None."""
+    """Returns a tree of factors made by `fill(shape, dtype)`.
+
+    A leaf gets None instead if its matrix has no more entries than two factors would.
+    """
 
     def factor(leaf: Any, is_stack: bool) -> Array | None:
         if not _has_floats(leaf) or not leaf.size:
@@ -124,7 +130,7 @@ def from_tall(M: Array, shape: tuple[int, ...]) -> Array:
 
 
 def factor_axes(names: Any, leaf: Array, factor: Array, *, longer: bool) -> tuple[Any, ...]:
-    """From the names of a leaf's axes, those of the factor for its longer or its shorter side.
+    """Returns the axis names of the factor for a leaf's longer or shorter side, from the leaf's.
 
     A side that joins several axes takes the first name among them. The rank has none.
     """
@@ -151,24 +157,24 @@ def named(tree: Any, params: Any, factors: Any, *, longer: bool = False) -> Any:
 
 
 def flattened(tree: Any, *others: Any) -> list[list[Any]]:
-    """The leaves of `tree`, None among them, and what each other tree has in their places."""
+    """Returns the leaves of `tree`, None included, and the matching parts of each other tree."""
     trees = boxes.unboxed((tree, *others))
     structure: Any = jax.tree.structure(trees[0], lambda x: x is None)
     return [structure.flatten_up_to(x) for x in trees]
 
 
 def reduced(found: list[Any], factors: list[Any]) -> list[int]:
-    """The places that have both a leaf and a factor."""
+    """Returns the indices at which there is both a leaf and a factor."""
     return [i for i, x in enumerate(found) if x is not None and factors[i] is not None]
 
 
 def refilled(tree: Any, found: Any) -> Any:
-    """The structure of `tree`, with the leaves of `found`."""
+    """Returns a tree with the structure of `tree` and the leaves of `found`."""
     return jax.tree.unflatten(jax.tree.structure(tree), jax.tree.leaves(found))
 
 
 def where_reduced(fn: Callable[..., Any], tree: Any, factors: Any, *others: Any) -> Any:
-    """`fn(leaf, *others, factor)` for the leaves that have a factor. The rest stay."""
+    """Replaces each leaf that has a factor by `fn(leaf, *others, factor)`, and keeps the rest."""
     found, *rest = flattened(tree, *others, factors)
     for i in reduced(found, rest[-1]):
         found[i] = fn(found[i], *(x[i] for x in rest))
@@ -176,7 +182,7 @@ def where_reduced(fn: Callable[..., Any], tree: Any, factors: Any, *others: Any)
 
 
 def if_finite(steps: Any, new: Any, old: Any) -> Any:
-    """The new state if all the steps are finite, and otherwise the old one.
+    """Returns the new state if all the steps are finite, and otherwise the old one.
 
     An overflow in one leaf comes with huge values in others, so the whole state goes back. In
     `shard_map`, a leaf that devices share must stay shared, so it heeds only steps they share too.

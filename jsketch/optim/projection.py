@@ -26,15 +26,17 @@ _MAX_ITERS = 10
 
 
 class LowRankState(NamedTuple):
-    """The state of `low_rank`. Its trees hold None for the leaves that pass through.
+    """The state of `low_rank`.
 
-    For a stack, each array has a first axis of layers.
+    `bases` and `waits` are trees like the parameters, with None for the leaves that are not
+    projected. For a stack of layers, each array has a first axis of layers.
 
     Attributes:
-        bases: each matrix's subspace, as (shorter side, rank). It is zero until the first
-            gradient that is not.
-        waits: the steps until each matrix's next refresh.
-        inner: the inner optimizer's state, in which a matrix is (longer side, rank).
+        bases: an orthonormal basis of each matrix's subspace, of shape (shorter side, rank). A
+            basis is zero until its matrix gets a nonzero gradient.
+        waits: the number of steps until each matrix's basis is next refreshed.
+        inner: the inner optimizer's state, in which each projected matrix has the shape (longer
+            side, rank).
     """
 
     bases: Any
@@ -53,29 +55,38 @@ def low_rank(
 ) -> "optax.GradientTransformationExtraArgs":
     """Runs `inner` in a low-rank subspace of each matrix's gradient (GaLore; Zhao et al., 2024).
 
-    The inner state of a matrix shrinks by `rank` over its shorter side. A leaf with more axes is
-    reshaped to its squarest matrix. Vectors, and matrices no larger than their two factors, go to
-    `inner` as they are. It sees the parameters projected too, so its weight decay acts only
-    within the subspace. The coordinates of a float16 matrix, and so its moments, are float32.
+    Use it to save the optimizer's memory: for an n × m matrix with n ≥ m, each of Adam's moments
+    has n × rank entries in place of n × m. To cut the traffic between devices instead, use
+    `compress`.
 
-    A refresh keeps the inner state, and rotates the new basis as near to the old one as it can.
-    So moments go on describing the directions that remain, whatever optimizer owns them.
-    Derivatives hold the basis constant, at a refresh too. A step that is not finite is passed on
-    as such, and leaves the state as it was.
+    A leaf with more than two axes is reshaped to its squarest matrix. Vectors, and matrices no
+    larger than their two factors, go to `inner` unchanged. `inner` sees the parameters projected
+    too, so its weight decay acts only within the subspace. To decay whole matrices, chain the decay
+    and then the learning rate after `low_rank`. A float16 matrix is projected to float32, so its
+    moments are float32.
+
+    The subspace is refreshed every `every` steps, from the gradient's leading singular vectors. A
+    refresh keeps the inner state, and rotates the new basis to lie as near the old one as possible.
+    So the moments of any optimizer go on describing the directions that remain. Derivatives hold
+    the basis constant, at a refresh too. A step that holds NaN or infinity gives updates that are
+    not finite, and leaves the state unchanged. Each distinct shape of matrix compiles its own
+    refresh.
 
     Projections take JAX's default precision, as a model's own products do, so they round to TF32 on
     a GPU and to bfloat16 on a TPU. `jax.default_matmul_precision` changes that. A refresh is always
     at full precision.
 
     Args:
-        key: a PRNG key.
-        inner: an optax optimizer.
+        key: a PRNG key. The state does not hold it, so use the same key to resume from a
+            checkpoint.
+        inner: an optax optimizer, such as `optax.adam(1e-3)`. Optimizers that keep a copy of the
+            parameters, or do a line search, cannot run in the subspace.
         rank: the dimension of each subspace.
-        every: the steps between refreshes by `svd`, which starts from the old basis. A refresh
-            waits for a gradient that is finite and not zero.
-        stacked: which leaves are layers stacked on their first axis, as for `scan`. Each layer is
-            then treated as a leaf of its own. It is a bool, a tree of bools like the parameters
-            or a prefix of them, or a function from the parameters to such a tree.
+        every: the number of steps between refreshes. A refresh is a truncated SVD that starts from
+            the old basis. It is put off until the gradient is finite and not zero.
+        stacked: marks the leaves that are layers stacked on their first axis, as for `scan`. Each
+            layer then gets its own subspace. Give a bool, a tree of bools like the parameters or a
+            prefix of them, or a function from the parameters to such a tree.
 
     Returns:
         An optax optimizer, whose state is a `LowRankState`.
@@ -135,18 +146,19 @@ def low_rank(
 
 
 def _rounded(step: Array, gradient: Array, param: Array | None, _: Array) -> Array:
-    """A step is float16 if the gradient and the parameter both are."""
+    """Returns the step, rounded to float16 if the gradient and the parameter both are float16."""
     is_mixed = param is not None and param.dtype != gradient.dtype
     return step if is_mixed else leaves.narrowed(step, gradient)
 
 
 def _as_stored(new: Any, old: Any) -> Any:
+    """Returns the state `new`, with float16 in each leaf that is float16 in `old`."""
     before = dict(jax.tree.leaves_with_path(old))
     return jax.tree.map_with_path(lambda path, x: leaves.narrowed(x, before.get(path)), new)
 
 
 def _down(leaf: Array, basis: Array) -> Array:
-    """The leaf's coordinates. On explicit axes, they are sharded as its longer side is."""
+    """Projects a leaf onto its basis. On explicit axes, the longer side keeps its sharding."""
     small = _coordinates(leaf, basis)
     sharding = jax.typeof(leaf).sharding
     if not sharding.mesh.explicit_axes:
@@ -164,6 +176,7 @@ def _coordinates(leaf: Array, basis: Array) -> Array:
 @compiled
 @leaves.layerwise
 def _up(step: Array, like: Array, basis: Array) -> Array:
+    """Maps a step from the coordinates of the basis back to the shape of the leaf `like`."""
     return leaves.from_tall(step @ basis.conj().T, like.shape).astype(step.dtype)
 
 
@@ -173,7 +186,10 @@ class _Subspace(NamedTuple):
 
 
 def _refreshed(key: Array, updates: Any, state: LowRankState, every: int) -> tuple[Any, Any]:
-    """Matrices of one type share a loop, so that a deep network compiles `svd` only once."""
+    """Returns the new bases and waits, after refreshing the bases that are due.
+
+    Matrices of one type share a loop, so that a deep network compiles `svd` only once.
+    """
     found, bases, waits = leaves.flattened(updates, state.bases, state.waits)
     alike = collections.defaultdict(list)
     for i in leaves.reduced(found, bases):
@@ -218,7 +234,7 @@ def _each_refreshed(
 
 
 def _basis(key: Array, G: Array, old: Array) -> Array:
-    """The leading right singular vectors, rotated towards the old ones (Schönemann, 1966)."""
+    """Returns G's leading right singular vectors, rotated towards `old` (Schönemann, 1966)."""
     found = truncated_svd(
         key, DenseOperator(G), _TOL, old, k=old.shape[1], max_iters=_MAX_ITERS, method="lanczos"
     )

@@ -1,4 +1,4 @@
-"""scikit-learn's data and seeds, as the library takes them."""
+"""Converts scikit-learn's data and seeds to the forms that jsketch takes."""
 
 import contextlib
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _FLOATS = np.float64, np.float32
 
 
 def opened(X: Any) -> Any:
-    """A reader of large stored data, or else `X` in memory.
+    """Returns a block reader if `X` is large data on disk, and otherwise `X` in memory.
 
     A memory map of floats is used where it lies. scikit-learn's validation would load any other,
     and would drop a mask and show what it hides.
@@ -40,7 +40,7 @@ def in_memory(X: Any) -> Any:
 
 
 def by_blocks(method: Callable[[Any], Any], X: Any) -> Any:
-    """`method(X)`, for one that treats each row alone."""
+    """Returns `method(X)`, a block of rows at a time. `method` must treat each row alone."""
     X = opened(X)
     if not isinstance(X, RowBlocks):
         return method(X)
@@ -53,9 +53,10 @@ def by_blocks(method: Callable[[Any], Any], X: Any) -> Any:
 
 
 def validated(estimator: Any, X: Any, **options: Any) -> Any:
-    """A NumPy array, a CSR or CSC matrix with no duplicates, or a reader, in float32 or float64.
+    """Checks `X` as scikit-learn does, and returns it in float32 or float64.
 
-    Of a reader, only the shape and the dtype are checked.
+    The result is a NumPy array, a CSR or CSC matrix with no duplicates, or a block reader. For a
+    reader, only the shape and the dtype are checked.
     """
     X = opened(X)
     if isinstance(X, RowBlocks):
@@ -69,10 +70,10 @@ def validated(estimator: Any, X: Any, **options: Any) -> Any:
 
 
 def key_words(random_state: Any) -> np.ndarray:
-    """A key, in the plain form that needs no device and pickles in any version of JAX."""
+    """Returns a key as two uint32 words, which need no device and pickle in any version of JAX."""
     return check_random_state(random_state).randint(2**32, size=2, dtype=np.uint32)
 
 
 def in_precision(dtype: Any) -> contextlib.AbstractContextManager[Any]:
-    """JAX's x64 mode, for this thread alone and only if the data needs it."""
+    """Returns a context that sets x64 mode for this thread: on for float64, and otherwise off."""
     return jax.enable_x64(bool(dtype == np.float64))

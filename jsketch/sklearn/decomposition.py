@@ -29,7 +29,7 @@ _EXACT = 1e-12  # a tolerance that leaves only rounding
 
 
 def _size(n_components: Any, shape: tuple[int, int]) -> tuple[int, float | None]:
-    """A rank, or the largest one and the fraction of the variance that is to decide."""
+    """Returns the rank and None, or the largest rank and the fraction of the variance to keep."""
     if n_components is None:
         return min(shape), None
     if isinstance(n_components, numbers.Integral) and 0 <= int(n_components) <= min(shape):
@@ -43,8 +43,12 @@ def _size(n_components: Any, shape: tuple[int, int]) -> tuple[int, float | None]
 
 
 def _fit(estimator: Any, X: Any, wanted: Any, solver: str, *, centre: bool) -> tuple[Any, ...]:
-    """The leading values and components, the column means, the sum of squares about those, and
-    what the components leave of it, if that is known."""
+    """Decomposes X by LAPACK or by JAX, whichever is quicker.
+
+    Returns the leading singular values, the components, the column means, the sum of squares about
+    those means, and the part of that sum which the components leave out, or None if that part is
+    unknown.
+    """
     k, share = _size(wanted, X.shape)
     tol = min(estimator.tol, 0.1) or (_EXACT if solver in ("full", "arpack") else DEFAULT_TOL)
     key = key_words(estimator.random_state)
@@ -68,6 +72,7 @@ def _fit(estimator: Any, X: Any, wanted: Any, solver: str, *, centre: bool) -> t
 def _by_jax(
     key: Any, X: Any, k: int | None, error: float, tol: float, centre: bool
 ) -> host.Components:
+    """Returns the components from `js.pca` or `js.svd`, and warns if they did not converge."""
     with in_precision(X.dtype):
         if centre:
             fit = spectral.pca(key, X, k, variance=None if k else 1 - error**2, tol=tol)
@@ -81,14 +86,14 @@ def _by_jax(
             converged = found.converged
     if not converged:
         warn(
-            f"the components did not reach tol={tol}. Allow a larger tol, or ask for fewer.",
+            f"the components did not reach tol={tol}. Allow a larger tol, or lower n_components.",
             ConvergenceWarning,
         )
     return host.Components(s, np.asarray(Vh))
 
 
 def _shares(estimator: Any, squares: np.ndarray, total: float) -> np.ndarray:
-    """Of the total, up to the first that reaches a fractional `n_components`."""
+    """Returns the explained variance ratios, up to where they reach a fractional `n_components`."""
     shares = squares / (total or 1)
     wanted = estimator.n_components
     if wanted is None or not 0 < wanted < 1:
@@ -97,15 +102,24 @@ def _shares(estimator: Any, squares: np.ndarray, total: float) -> np.ndarray:
 
 
 class PCA(decomposition.PCA):
-    """scikit-learn's `PCA`, fitted by `js.pca`, or by LAPACK if that is quicker than compiling.
+    """A replacement for scikit-learn's `PCA`, for pipelines that take and return NumPy arrays.
 
-    Parameters, attributes and methods are scikit-learn's. Sparse data works with every solver and
-    with a fractional `n_components`, and is never made dense.
+    It is fitted by `js.pca`, or by LAPACK if that is quicker than compiling. Inside JAX code, call
+    `js.pca` directly. The parameters, attributes and methods are scikit-learn's, with these
+    differences.
 
-    The method is chosen from the data, so `svd_solver` only sets what `tol=0` means: rounding
-    error for `"full"` and `"arpack"`, and otherwise 1e-3 of each value. `copy`, `iterated_power`,
-    `n_oversamples` and `power_iteration_normalizer` have no effect. `n_components="mle"` is left
-    to scikit-learn.
+    The method is chosen from the data, and runs until each singular value has a relative error of
+    at most `tol`. `fit` warns if it stops short. `svd_solver` only sets what `tol=0` means:
+    rounding error for `"full"` and `"arpack"`, and otherwise 1e-3. `copy`, `iterated_power`,
+    `n_oversamples` and `power_iteration_normalizer` have no effect. A `random_state` gives other
+    random numbers than in scikit-learn.
+
+    Sparse data works with every solver and with a fractional `n_components`, and is never made
+    dense as a whole. Data on disk of more than 64 MB is read in blocks. `n_components="mle"` is
+    left to scikit-learn, and needs dense data in memory.
+
+    `transform` subtracts the mean after its product, as scikit-learn's does. So centre float32 data
+    first if its mean is thousands of times its spread.
 
     Example:
         >>> from jsketch.sklearn import PCA
@@ -147,7 +161,7 @@ class PCA(decomposition.PCA):
         return super().inverse_transform(in_memory(X))  # type: ignore[no-any-return]
 
     def get_precision(self) -> np.ndarray:
-        """The inverse of `get_covariance()`.
+        """Computes the precision matrix, the inverse of `get_covariance()`, working in float64.
 
         Returns:
             An array of shape (n_features, n_features).
@@ -155,7 +169,7 @@ class PCA(decomposition.PCA):
         return self._in_double().get_precision().astype(self.components_.dtype)
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
-        """The log-likelihood of each sample.
+        """Computes the log-likelihood of each row of `X` under the probabilistic PCA model.
 
         Returns:
             An array of shape (n_samples,).
@@ -170,7 +184,10 @@ class PCA(decomposition.PCA):
         return by_blocks(scores, X)  # type: ignore[no-any-return]
 
     def _in_double(self) -> decomposition.PCA:
-        """In float32, the rounding of 1 / noise would swamp the inverse of a large variance."""
+        """Returns a copy of the fitted model in float64, as scikit-learn's own `PCA`.
+
+        In float32, the rounding of 1 / noise would swamp the inverse of a large variance.
+        """
         check_is_fitted(self)
         model = decomposition.PCA(whiten=self.whiten)
         model.n_components_ = self.n_components_
@@ -186,12 +203,19 @@ class PCA(decomposition.PCA):
 
 
 class TruncatedSVD(decomposition.TruncatedSVD):
-    """scikit-learn's `TruncatedSVD`, fitted by `js.svd`, or by LAPACK as in `PCA`.
+    """A replacement for scikit-learn's `TruncatedSVD`, which unlike `PCA` does not centre the data.
 
-    `n_components` may also be a fraction of the variance to keep, and one above the number of
-    samples gives that many. With `tol=0`, values are
-    within 1e-3, or within rounding error for `algorithm="arpack"`. `n_iter`, `n_oversamples` and
-    `power_iteration_normalizer` have no effect.
+    It is fitted by `js.svd`, or by LAPACK if that is quicker than compiling. Inside JAX code, call
+    `js.svd` directly. The parameters, attributes and methods are scikit-learn's, with these
+    differences.
+
+    `n_components` may also be a fraction of the variance to keep. A count above the number of
+    samples is reduced to the number of samples.
+
+    The fit runs until each singular value has a relative error of at most `tol`, and warns if it
+    stops short. `tol=0` means 1e-3, or rounding error with `algorithm="arpack"`. `n_iter`,
+    `n_oversamples` and `power_iteration_normalizer` have no effect. A `random_state` gives other
+    random numbers than in scikit-learn.
 
     Example:
         >>> from jsketch.sklearn import TruncatedSVD

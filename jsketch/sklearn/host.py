@@ -26,6 +26,8 @@ _DIGITS = 1e3  # how many times its rounding error a difference must be, to be o
 
 
 class Components(NamedTuple):
+    """The leading singular values and right vectors, with two sums of squares if they are known."""
+
     s: np.ndarray
     Vh: np.ndarray
     total: float | None = None  # the `scatter`, where it came for free
@@ -33,7 +35,10 @@ class Components(NamedTuple):
 
 
 def moments(X: Any) -> tuple[np.ndarray, float | None]:
-    """The column means, and for a reader the `scatter` from the same pass, which checks it too."""
+    """Returns the column means and, for a block reader, the `scatter`, or else None.
+
+    A reader takes one pass, which also checks that the data is finite.
+    """
     if not isinstance(X, RowBlocks):
         return _column_means(X), None
     mean = np.zeros(X.shape[1])
@@ -57,7 +62,10 @@ def _column_means(X: Any) -> np.ndarray:
 
 
 def _blocks(X: np.ndarray, mean: np.ndarray | None, dtype: Any) -> Iterator[np.ndarray]:
-    """Rows of X less the mean as `dtype` rounds it, or of its transpose if it is wide."""
+    """Yields blocks of rows of X − mean, or of its transpose if X is wide.
+
+    The mean is rounded to `dtype` before it is subtracted.
+    """
     wide = len(X) < X.shape[1]
     step = np.clip(_BLOCK // min(X.shape), 1024, _LONGEST)
     for first in range(0, max(X.shape), step):
@@ -67,7 +75,7 @@ def _blocks(X: np.ndarray, mean: np.ndarray | None, dtype: Any) -> Iterator[np.n
 
 
 def scatter(X: Any, mean: np.ndarray) -> float:
-    """‖X − mean‖², with no cancellation."""
+    """Returns ‖X − mean‖² in the Frobenius norm, computed without cancellation."""
     if scipy.sparse.issparse(X):
         return float(_column_scatter(X, mean).sum())
     return sum(_squares(B) for B in _blocks(X, mean, np.float64))
@@ -85,7 +93,10 @@ def _column_scatter(X: Any, mean: np.ndarray) -> np.ndarray:
 
 
 def left_out(X: Any, mean: np.ndarray, Vh: np.ndarray, total: float, kept: float) -> float:
-    """What the rows of `Vh` leave of the `scatter`: `total − kept`, unless that cancels."""
+    """Returns the part of the `scatter` outside the span of the rows of `Vh`.
+
+    That is `total − kept`, unless the difference cancels. The residual is then measured.
+    """
     if total - kept >= _DIGITS * _BIAS * np.finfo(X.dtype).eps * total:
         return total - kept
     Q = np.linalg.qr(Vh.T.astype(np.float64))[0]
@@ -95,7 +106,7 @@ def left_out(X: Any, mean: np.ndarray, Vh: np.ndarray, total: float, kept: float
 
 
 def _residual(X: Any, mean: np.ndarray, Q: np.ndarray) -> float:
-    """The sum of squares of (X − mean) (I − QQᵀ)."""
+    """Returns the sum of squares of (X − mean) (I − QQᵀ)."""
     n, d = X.shape
     if not scipy.sparse.issparse(X):
         blocks = (X[rows] - mean for rows in _row_ranges(n, d))
@@ -105,9 +116,11 @@ def _residual(X: Any, mean: np.ndarray, Q: np.ndarray) -> float:
 
 
 def _sparse_residual(X: Any, mean: np.ndarray, Q: np.ndarray) -> float:
-    """Column j leaves ‖x − Y q‖² = ‖x‖² − (2 xᵀY − qᵀYᵀY) q, with q row j of Q.
+    """Returns the sum of squares of (X − mean) (I − QQᵀ), for a sparse X.
 
-    Only the columns in which that too cancels are expanded, a block at a time.
+    With Y = (X − mean) Q, a centred column x leaves ‖x − Y q‖² = ‖x‖² − (2 xᵀY − qᵀYᵀY) q, where q
+    is the matching row of Q. Only the columns in which that too cancels are made dense, a block at
+    a time.
     """
     n = X.shape[0]
     X.sum_duplicates()
@@ -123,7 +136,7 @@ def _sparse_residual(X: Any, mean: np.ndarray, Q: np.ndarray) -> float:
 
 
 def dense_rows(X: Any) -> Iterable[np.ndarray]:
-    """All the rows of dense data, and those of sparse data a band at a time."""
+    """Returns dense blocks of rows: X itself if it is dense, and otherwise a band at a time."""
     if not scipy.sparse.issparse(X):
         return [X]
     X = X.tocsr()
@@ -136,14 +149,17 @@ def _row_ranges(n: int, d: int) -> Iterator[slice]:
 
 
 def least_rank(squares: np.ndarray, allowed: float) -> int:
-    """How many of all these squared values leave no more than `allowed` out."""
+    """Returns the least rank that leaves out at most `allowed` of the descending `squares`."""
     return max(1, int((np.cumsum(squares[::-1]) > allowed).sum()))
 
 
 def components(
     X: Any, mean: np.ndarray | None, k: int, allowed: float | None, tol: float
 ) -> Components | None:
-    """Those of X − mean: `k`, or enough to leave out `allowed`. None if JAX would be quicker."""
+    """Returns the leading components of X − mean, or None if JAX would be quicker.
+
+    There are `k` of them or, with `allowed`, enough to leave out at most that sum of squares.
+    """
     if isinstance(X, RowBlocks):
         return None
     m, n = sorted(X.shape)
@@ -175,7 +191,7 @@ def _from_svd(X: Any, mean: np.ndarray | None, k: int, allowed: float | None) ->
 
 
 def _bands(X: Any, mean: np.ndarray | None) -> Iterator[np.ndarray]:
-    """Dense rows of sparse X less the mean, or of its transpose if it is wide."""
+    """Yields dense bands of rows of a sparse X − mean, or of its transpose if X is wide."""
     wide = X.shape[0] < X.shape[1]
     tall = (X.T if wide else X).astype(np.float64, copy=False)
     for rows, band in zip(_row_ranges(*tall.shape), dense_rows(tall), strict=True):
@@ -199,7 +215,7 @@ def _gram_cost(X: Any) -> float:
 
 
 def _centred(G: np.ndarray, X: Any, offset: np.ndarray) -> np.ndarray:
-    """The Gram matrix of the shorter side, with the column means `offset` taken from its data."""
+    """Returns the shorter side's Gram matrix G, corrected for the column means `offset`."""
     if X.shape[0] >= X.shape[1]:
         return G - X.shape[0] * np.outer(offset, offset)
     G = G - G.mean(0)
@@ -209,7 +225,10 @@ def _centred(G: np.ndarray, X: Any, offset: np.ndarray) -> np.ndarray:
 def _from_eigenpairs(
     X: Any, mean: np.ndarray | None, k: int, allowed: float | None, tol: float, dtype: Any
 ) -> Components | None:
-    """Of the Gram matrix, with products in `dtype` and sums in float64. None if it fails."""
+    """Returns the components from the Gram matrix, or None if its rounding could exceed `tol`.
+
+    Products are taken in `dtype`, and their sums in float64.
+    """
     m, n = sorted(X.shape)
     sparse = scipy.sparse.issparse(X)
     wide = X.shape[0] < X.shape[1]

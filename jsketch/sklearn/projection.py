@@ -1,4 +1,4 @@
-"""`RandomProjection`."""
+"""A scikit-learn transformer that reduces the dimension with a sketch."""
 
 import functools
 import numbers
@@ -26,30 +26,38 @@ _HEIGHTS = 16, 128, 1024, 8192  # of the blocks of rows, so that few programs se
 
 
 class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Stands in for `GaussianRandomProjection` and `SparseRandomProjection`.
+    """A replacement for scikit-learn's `GaussianRandomProjection` and `SparseRandomProjection`.
 
-    A large matrix is never stored, so the estimator pickles to a few hundred bytes.
+    It multiplies the samples by a random matrix, which lowers their dimension and roughly keeps
+    their distances. A matrix of more than 2¹⁸ entries is never stored, so the estimator then
+    pickles to a few hundred bytes. A `random_state` gives the same matrix in every release, but not
+    scikit-learn's matrix. Inside JAX code, use `js.embed`.
 
     Args:
-        n_components: the new dimension. `"auto"` takes scikit-learn's, or more if that is needed
-            to keep all squared distances within 1 ± eps, 19 times in 20.
-        eps: the distortion allowed, with `"auto"`.
-        sketch: a function `(key, t, d) -> Sketch`. As in `embed`, the default is `srht`, and
-            `gaussian` with `"auto"`, whose bound is proved for that sketch alone.
-        density: the part of the matrix's entries that are not zero. A number makes the default
+        n_components: the new dimension. `"auto"` takes scikit-learn's
+            `johnson_lindenstrauss_min_dim`, or more if that is needed to keep all squared distances
+            within a factor of 1 ± eps, 19 times in 20. `fit` raises an error if that dimension is
+            above the number of features.
+        eps: the relative error allowed in squared distances, with `n_components="auto"`.
+        sketch: the family of the random matrix, as a function `(key, t, d) -> Sketch`. The default
+            is `srht`. With `n_components="auto"` the default is `gaussian`, since the bound is
+            proved for that family alone. `srht` can lose rank if the number of features is just
+            above a power of two. `fit` then warns, and `js.fast_jl` has full rank.
+        density: the fraction of the matrix's entries that are not zero. A number selects
             `sparse_sign`, with `density * n_components` entries in each column, and at least one.
-            `"auto"` leaves the default as it is. With `n_components="auto"`, only the default
-            keeps its bound.
-        dense_output: if false, sparse input gives a CSR matrix, as `SparseRandomProjection` does
-            by default. It is computed dense, so that saves neither time nor memory.
-        compute_inverse_components: whether `fit` stores the pseudo-inverse. If not, each
-            `inverse_transform` computes it.
-        random_state: as in scikit-learn.
+            It cannot be combined with `sketch`, and voids the bound of `n_components="auto"`. The
+            default, `"auto"`, leaves the choice to `sketch`.
+        dense_output: if false, sparse input gives a CSR matrix, as `SparseRandomProjection` does by
+            default. The result is still computed dense, so this saves neither time nor memory.
+        compute_inverse_components: whether `fit` stores the pseudo-inverse of the random matrix. If
+            not, each `inverse_transform` computes the pseudo-inverse again.
+        random_state: an integer seed, a NumPy `RandomState`, or None for NumPy's global state.
 
     Attributes:
         n_components_: the new dimension.
-        sketch_: the `Sketch`.
-        inverse_components_: (n_features, n_components), if it was asked for.
+        sketch_: the random matrix, as a `Sketch` of shape (n_components, n_features).
+        inverse_components_: the pseudo-inverse, of shape (n_features, n_components). It is set only
+            with `compute_inverse_components`.
 
     Example:
         >>> from jsketch.sklearn import RandomProjection
@@ -128,7 +136,7 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     @property
     def density_(self) -> float:
-        """The part of the entries that `sparse_sign` fills, and for any other family 1."""
+        """The fraction of nonzero entries if the sketch is `sparse_sign`, and otherwise 1."""
         check_is_fitted(self)
         return (
             self.sketch_.nnz / self.n_components_ if isinstance(self.sketch_, SparseSign) else 1.0
@@ -136,7 +144,10 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     @property
     def components_(self) -> np.ndarray:
-        """(n_components, n_features). A large one is made again at each use."""
+        """The random matrix, as a dense array of shape (n_components, n_features).
+
+        A matrix of more than 2¹⁸ entries is generated again at each access.
+        """
         check_is_fitted(self)
         if self._matrix is not None:
             return self._matrix
@@ -180,7 +191,7 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
 
 def _padded(block: Any, height: int) -> Any:
-    """With zeros up to `height` rows and, if it is sparse, up to a power of four of entries."""
+    """Pads a block with zeros to `height` rows and, if it is sparse, to 4ᵏ stored entries."""
     if not scipy.sparse.issparse(block):
         return block if len(block) == height else np.pad(block, ((0, height - len(block)), (0, 0)))
     stored = block.tocoo(copy=False)
