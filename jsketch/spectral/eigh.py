@@ -44,36 +44,51 @@ def eigh(
     iters: int | None = None,
     return_stats: bool = False,
 ) -> Eigh | tuple[Eigh, Stats]:
-    """`k` eigenpairs of a symmetric or Hermitian matrix, the wanted end first.
+    """Computes `k` eigenpairs at one end of the spectrum of a symmetric or Hermitian matrix.
 
-    It uses LAPACK where that is cheaper, and otherwise Lanczos with as narrow a block as finds
-    repeated eigenvalues. It needs only products with `A`, not with its adjoint. On a matrix that
-    is not Hermitian the residuals stay large, and `converged` is false.
+    The matrix may be indefinite, and `eigh` needs only products with `A`, not with its adjoint. If
+    `A` is positive semidefinite and you can afford only one or two passes over it, prefer
+    `nystrom`. For a matrix that is not Hermitian use `svd`: here its residuals stay large, and
+    `converged` is false.
 
-    By default Lanczos goes on until it can rule out a better eigenvalue that it has missed. Where
-    the top values lie close together, that certificate takes about twice the steps that find them.
-    `iters` fixes the cost instead. `converged` then comes from the same tests, made once at the
-    end, so it may be false although the values are accurate.
+    `eigh` takes a dense eigendecomposition where that is cheaper. Otherwise it runs block Lanczos,
+    with the narrowest block that still finds repeated eigenvalues. By default Lanczos goes on until
+    it can rule out having missed an eigenvalue nearer the wanted end. Where the leading eigenvalues
+    lie close together, ruling that out takes about twice the steps that find them. Give `iters` to
+    fix the cost instead. The tests of convergence are then made only once, at the end, so
+    `converged` may be false although the eigenvalues are accurate.
+
+    The derivative is the exact truncated decomposition's, evaluated at the result. So the
+    derivative of an eigenvector is accurate only if the residuals are well below the gap after the
+    k-th eigenvalue. If that gap is zero, no derivative exists. Where two of the `k` eigenvalues are
+    equal, their vectors have no derivative. The first derivative of `todense()` is still exact
+    there, but second derivatives are wrong.
 
     Args:
         key: a PRNG key.
-        A: an (n, n) dense or sparse matrix, or an operator.
-            A dense array may have leading batch axes, as in `svd`.
-        k: how many pairs.
-        tol: as in `svd`.
-        max_iters: as in `svd`.
-        which: `"magnitude"`, or `"largest"` or `"smallest"` with the sign counted.
-        start: an earlier result, or eigenvectors as the columns of an array. Lanczos keeps
-            those that still meet `tol`, and only looks for better ones.
-        method: `"direct"` or `"lanczos"`, in place of the choice by cost.
-        iters: exactly so many steps of Lanczos, each a product with `k` vectors, in place of
-            `max_iters`. All those vectors are stored. LAPACK still serves where it is cheaper, or
-            where they would fill the space.
-        return_stats: whether to return the `Stats` too.
+        A: an (n, n) dense or sparse matrix, or an operator. A dense array may have leading batch
+            axes, which every array in the result then has too.
+        k: the number of eigenpairs, at most n.
+        tol: the relative error allowed in each eigenvalue. The default is 1e-3. Each value may also
+            be off by 100 machine epsilons of ‖A‖, so values below that may be noise.
+        max_iters: the number of iterations after which Lanczos gives up, with `converged` false.
+            One iteration multiplies about 1.2 k + 10 vectors by `A`.
+        which: the eigenvalues to find: `"magnitude"` for the largest in absolute value, or
+            `"largest"` or `"smallest"` for the algebraically largest or smallest.
+        start: a warm start: an earlier result, or eigenvectors as the columns of an (n, p) array.
+            Lanczos keeps the vectors that still meet `tol`, and then only looks for better ones.
+            The start is held constant in derivatives.
+        method: `"auto"` to choose by cost, `"direct"` for a dense eigendecomposition, or
+            `"lanczos"`.
+        iters: the exact number of Lanczos steps, in place of `max_iters`. Each step is a product
+            with `k` vectors, and all k · iters vectors are stored. A dense eigendecomposition is
+            still taken where it is cheaper, or where the vectors would fill the space.
+        return_stats: whether to also return `Stats`, with the method used and the products taken.
 
     Returns:
-        An `Eigh`, which unpacks as `w` of shape (k,) and `V` of shape (n, k). With `return_stats`,
-        the pair of that and its `Stats`.
+        An `Eigh`, which unpacks as eigenvalues `w` of shape (k,), the wanted end first, and
+        eigenvectors `V` of shape (n, k). It also has `residuals` and `converged`. With
+        `return_stats`, the pair `(Eigh, Stats)`.
 
     References:
         Kuczyński and Woźniakowski (1992), Estimating the Largest Eigenvalue by the Power and
@@ -104,7 +119,10 @@ def eigh(
 
 
 def _without_restarts(A: Operator, k: int, steps: int, has_start: bool) -> Plan | None:
-    """Returns the plan that tests only its last step, or None if its basis would fill the space."""
+    """Returns a Lanczos plan of exactly `steps` steps, or None if it would fill the space.
+
+    The plan never restarts, and tests convergence only after its last step.
+    """
     size = k * (steps + has_start)
     if size >= A.shape[0]:
         return None
@@ -113,6 +131,8 @@ def _without_restarts(A: Operator, k: int, steps: int, has_start: bool) -> Plan 
 
 
 class _Checked(NamedTuple):
+    """Eigenpairs with the norms of their residuals A v − w v."""
+
     w: Array
     V: Array
     residuals: Array
@@ -130,7 +150,7 @@ def _eigh(
     plan: Plan | None,
     steps: int,
 ) -> tuple[Eigh, Stats]:
-    """Returns the checked pairs, by at most so many steps of Lanczos, or with no plan by LAPACK.
+    """Returns the checked eigenpairs: by up to `steps` of Lanczos, or by LAPACK with no `plan`.
 
     The smallest eigenvalues are found as the largest of −A.
     """

@@ -24,17 +24,20 @@ from jsketch.types import ArrayLike, MatrixLike
 @pytree
 @summarized
 class PCA:
-    """A fitted projection on the principal components.
+    """The result of `pca`: a fitted projection of d-dimensional points on k principal components.
 
-    A batch of fits has leading axes on each array. It transforms points of shape (..., points, d)
-    with those axes, or one (points, d) matrix by every fit.
+    In a batch of fits, each array has the batch axes in front of the shape given here. A batch
+    transforms either points of shape (..., points, d), whose leading axes match the batch, or one
+    (points, d) matrix, to which every fit is applied.
 
     Attributes:
-        mean: (d,).
-        components: (k, d), with orthonormal rows.
-        spread: (k,), the standard deviation along each, with n − 1 degrees of freedom.
-        converged: whether each spread is within the tolerance.
-        whiten: whether `transform` divides by the spread.
+        mean: the mean of the n points that were fitted, of shape (d,).
+        components: the principal axes, as the orthonormal rows of a (k, d) array, in order of
+            descending variance.
+        spread: the standard deviation of the fitted points along each component, with n − 1 degrees
+            of freedom. The shape is (k,).
+        converged: a boolean, true if every entry of `spread` is within the tolerance `tol`.
+        whiten: whether `transform` divides each coordinate by its `spread`.
     """
 
     mean: Array
@@ -46,17 +49,22 @@ class PCA:
     @property
     @entry_point
     def explained_variance(self) -> Array:
-        """(k,), the variance along each component."""
+        """The variance of the fitted points along each component, `spread**2`, of shape (k,)."""
         return self.spread**2
 
     @entry_point
     def transform(self, points: MatrixLike) -> Array:
-        """Coordinates of shape (..., k) for points of shape (..., d), or an operator's rows.
+        """Subtracts the fitted mean from points, and projects them on the components.
 
-        Whitening gives zero along a component with no variance beyond rounding.
+        If `whiten` is set, each coordinate is then divided by its `spread`. A component with no
+        variance beyond rounding then gives the coordinate zero.
+
+        Args:
+            points: a dense or sparse array of shape (..., d), or an operator whose rows are the
+                points. Out-of-core data is read in blocks.
 
         Returns:
-            An array of shape (..., k).
+            The coordinates, as an array of shape (..., k).
         """
         if batch := self.mean.shape[:-1]:
             return inputs.for_each_fit(PCA.transform, self, batch, "points", points)
@@ -68,10 +76,15 @@ class PCA:
 
     @entry_point
     def inverse_transform(self, coordinates: ArrayLike) -> Array:
-        """Points of shape (..., d) for coordinates of shape (..., k).
+        """Maps coordinates back to points, by undoing any whitening and adding the mean.
+
+        The part of a point that lay outside the span of the components is not recovered.
+
+        Args:
+            coordinates: an array of shape (..., k), such as `transform` returns.
 
         Returns:
-            An array of shape (..., d).
+            The points, as an array of shape (..., d).
         """
         if batch := self.mean.shape[:-1]:
             inverse = PCA.inverse_transform

@@ -58,29 +58,47 @@ def pca(
     progress: bool | None = None,
     return_stats: bool = False,
 ) -> PCA | tuple[PCA, Stats]:
-    """The `k` principal components of the rows of `A`. Sparse data stays sparse.
+    """Fits a principal component analysis to the rows of `A`.
+
+    The components are the leading right singular vectors of `A` after its mean row is subtracted.
+    Sparse data stays sparse, since the mean is subtracted inside each product. Use `svd` if the
+    data should not be centred, and `jsketch.sklearn.PCA` in a scikit-learn pipeline.
+
+    The derivative is the exact decomposition's, evaluated at the result. So the derivative of a
+    component is accurate only if `tol` is well below the relative gap after the k-th `spread`. If
+    that gap is zero, no derivative exists. Where two of the `k` variances are equal, their
+    components have no derivative, and second derivatives are wrong.
 
     Args:
         key: a PRNG key.
-        A: (n, d) points, as a dense or sparse matrix or an operator. Out-of-core data is read
-            in blocks. A dense array may have leading batch axes, as in `svd`.
-        k: how many components.
-        variance: in place of `k`, the least fraction of the variance to keep. Without `max_k` the
-            call cannot be traced or batched.
-        max_k: a cap on the number that `variance` chooses, as in `svd`. The fit has `max_k`
-            components. They, their variances and their ratios are zero beyond `stats.size`.
-        whiten: whether `transform` scales each coordinate to unit variance.
-        tol: as in `svd`.
-        method: as in `svd`. The Gram method reads dense data twice, and once more if its
-            rounding is in doubt.
-        progress: as in `svd`.
-        return_stats: whether to return the `Stats` too, with their `explained_variance_ratio`.
-            For a matrix-free `A` the total variance takes min(n, d) more products. Past 512 it is
-            estimated from k + 128, with a relative standard error below 1 / (16 √k).
+        A: n points in d dimensions, as the rows of an (n, d) dense or sparse matrix, or of an
+            operator. Out-of-core data is read in blocks in an eager call, and loaded whole inside a
+            transformation. A dense array may have leading batch axes, which every array in the
+            result then has too.
+        k: the number of components, at most min(n, d). Give either `k` or `variance`.
+        variance: in place of `k`, the least fraction of the total variance to keep, between 0 and
+            1. Without `max_k` the call cannot be traced or batched.
+        max_k: a cap on the number of components that `variance` chooses. The cap fixes the shapes,
+            so the call can be traced, `variance` included. The fit has `max_k` components. The
+            components, their variances and their variance ratios are zero beyond the number found,
+            `stats.size`. If the cap is too low to keep `variance`, `converged` is false.
+        whiten: whether the fit's `transform` scales each coordinate to unit variance.
+        tol: the relative error allowed in the standard deviation along each component. The default
+            is 1e-3. Each may also be off by 50 machine epsilons of the largest, so scale the
+            columns first if their units differ by many orders of magnitude.
+        method: `"auto"` to choose by cost, or `"direct"`, `"gram"` or `"lanczos"`, which the table
+            in `svd` compares. The Gram method reads dense data twice, and a third time if the
+            rounding of the Gram matrix has to be checked.
+        progress: whether passes over out-of-core data show a progress bar. The default shows one on
+            a terminal, after two seconds, if tqdm is installed.
+        return_stats: whether to also return `Stats`, which include `explained_variance_ratio`. That
+            ratio needs the total variance, which for a matrix-free `A` takes min(n, d) more
+            products. If min(n, d) is above 512, the total is instead estimated from k + 128
+            products, with a relative standard error below 1 / (16 √k).
 
     Returns:
-        A fitted `PCA`, with `components` of shape (k, d). With `return_stats`, the pair of that and
-        its `Stats`.
+        A fitted `PCA`, with `components` of shape (k, d), and a method `transform` that projects
+        points on them. With `return_stats`, the pair `(PCA, Stats)`.
 
     Example:
         >>> fit = js.pca(key, jnp.array([[9.0, 5.0], [11.0, 5.0]]), 1)
@@ -123,7 +141,7 @@ def fit_pca(
     method: str = "auto",
     with_ratios: bool = False,
 ) -> tuple[PCA, Stats]:
-    """Returns `pca` of arguments that are already checked, and its `Stats`."""
+    """Returns the result of `pca` and its `Stats`, for arguments that are already checked."""
     data, found, k, spent = prepare_and_decompose(
         key, A, Request(tol), k, error, method, MAX_ITERS, centre=True
     )
@@ -146,7 +164,7 @@ def _fit_capped(
     method: str,
     with_ratios: bool,
 ) -> tuple[PCA, Stats]:
-    """Returns the fit that an `error` takes, padded to `max_k` components, and its `Stats`."""
+    """Returns the fit that meets `error`, padded to `max_k` components, and its `Stats`."""
     data, (found, stats) = decompose_to_cap(
         key, A, error, tol, max_k, method, MAX_ITERS, centre=True
     )
@@ -190,7 +208,10 @@ def _with_ratios(stats: Stats, spent: Any, s: Array, scale: Array, total: Any, *
 def _squared_norm_by_products(
     key: Array, A: Operator, V: Array, scale: Array
 ) -> tuple[Array, Array]:
-    """Returns ‖A / scale‖² and the products taken. Probes see only what V leaves of A."""
+    """Returns the squared Frobenius norm of A / scale, and the number of products taken.
+
+    For a large A, the part of the norm outside the span of V is estimated from random probes.
+    """
     short, long = sorted(A.shape)
     if short <= _MOST_EXACT:
         tall = A if A.shape[1] == short else A.H

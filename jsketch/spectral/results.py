@@ -1,4 +1,4 @@
-"""What the decompositions return."""
+"""The result types of `svd`, `eigh` and the related decompositions."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,16 +15,21 @@ ROUNDING = 50  # an error below this many epsilons of the largest value counts a
 
 
 def rounding_floor(values: Array) -> Array:
+    """Returns the size below which one of these values, or an error in one, is only rounding."""
     return ROUNDING * epsilon(values) * abs(values).max(-1, keepdims=True)
 
 
 def _expand(left: Array, values: Array, coupling: Array, right: Array) -> Array:
-    inputs.dense_size("the product", (left.shape[-2], right.shape[-1]), "Keep the factors apart.")
+    """Returns the dense matrix left · (diag(values) + coupling) · right."""
+    advice = "Multiply by the factors one at a time, in place of forming the dense matrix."
+    inputs.dense_size("the product of the factors", (left.shape[-2], right.shape[-1]), advice)
     return dot(left * values[..., None, :] + dot(left, coupling), right)
 
 
 @summarized
 class _Unpacks:
+    """A base class for results that unpack and index like a tuple of their factors."""
+
     def __iter__(self) -> Iterator[Array]:
         raise NotImplementedError
 
@@ -34,14 +39,18 @@ class _Unpacks:
 
 @pytree
 class LowRank(_Unpacks):
-    """A rank-k factorisation. It unpacks as `U, s, Vh`.
+    """A rank-k factorisation U diag(s) Vh of an (n, m) matrix, which unpacks as `U, s, Vh`.
+
+    In a batch of results, each array has the batch axes in front of the shape given here.
 
     Attributes:
-        U: (n, k), with orthonormal columns.
-        s: (k,), descending.
-        Vh: (k, m), with orthonormal rows. The largest entry of each is real and positive.
-        coupling: (k, k) zeros. Its derivative is the part of a change that repeated values
-            cannot express, which keeps the derivative of `todense` exact there.
+        U: the left singular vectors, as the orthonormal columns of an (n, k) array.
+        s: the singular values in descending order, of shape (k,).
+        Vh: the right singular vectors, conjugated, as the orthonormal rows of a (k, m) array. Signs
+            are fixed so that the entry of largest magnitude in each row is real and positive.
+        coupling: a (k, k) array of zeros that matters only to derivatives. Where singular values
+            repeat, the derivatives of `U`, `s` and `Vh` cannot express a change that splits them.
+            The derivative of `coupling` carries that change, so that `todense` has an exact one.
     """
 
     U: Array
@@ -54,7 +63,10 @@ class LowRank(_Unpacks):
 
     @entry_point
     def todense(self) -> Array:
-        """U diag(s) Vh.
+        """Multiplies the factors out, to the dense matrix U diag(s) Vh.
+
+        Under `grad`, prefer this method to `(U * s) @ Vh`, whose derivative is wrong where singular
+        values repeat. A result of more than 2³¹ entries is refused.
 
         Returns:
             An array of shape (n, m).
@@ -63,7 +75,10 @@ class LowRank(_Unpacks):
 
     @entry_point
     def pinv(self) -> Array:
-        """The pseudo-inverse of `todense()`. Values at the level of rounding count as zero.
+        """Computes the pseudo-inverse of U diag(s) Vh, as a dense matrix.
+
+        Singular values up to 50 machine epsilons of the largest count as zero. A result of more
+        than 2³¹ entries is refused.
 
         Returns:
             An array of shape (m, n).
@@ -75,11 +90,15 @@ class LowRank(_Unpacks):
 
 @pytree
 class SVD(LowRank):
-    """A `LowRank` that says how far it can be trusted.
+    """The result of `svd` or `power_iteration`: a `LowRank` with measures of its accuracy.
+
+    It unpacks as `U, s, Vh`.
 
     Attributes:
-        residuals: (k,), the norm of (A v − s u, Aᴴ u − s v), measured on A or on AᴴA.
-        converged: whether every value is within the tolerance.
+        residuals: for each triplet (u, s, v), the norm of the stacked vector
+            (A v − s u, Aᴴ u − s v), measured by products with A or with AᴴA. The shape is (k,). A
+            true singular value lies within that distance of s.
+        converged: a boolean, true if every singular value is within the tolerance `tol`.
     """
 
     residuals: Array
@@ -88,18 +107,24 @@ class SVD(LowRank):
     @property
     @entry_point
     def residual(self) -> Array:
-        """The largest residual over the largest value."""
+        """The largest of the `residuals`, divided by the largest singular value."""
         return self.residuals.max(-1) * reciprocal(self.s[..., 0])
 
 
 @pytree
 class Eigenpairs(_Unpacks):
-    """Eigenvalues and eigenvectors of a Hermitian matrix. It unpacks as `w, V`.
+    """k eigenvalues and eigenvectors of an (n, n) Hermitian matrix, which unpack as `w, V`.
+
+    In a batch of results, each array has the batch axes in front of the shape given here.
 
     Attributes:
-        w: (k,), the wanted end first: by default, the largest magnitude.
-        V: (n, k), with orthonormal columns. The largest entry of each is real and positive.
-        coupling: as in `LowRank`.
+        w: the eigenvalues, of shape (k,). The wanted end of the spectrum comes first, which by
+            default is the largest magnitude.
+        V: the eigenvectors, as the orthonormal columns of an (n, k) array. Signs are fixed so that
+            the entry of largest magnitude in each column is real and positive.
+        coupling: a (k, k) array of zeros that matters only to derivatives. Where eigenvalues
+            repeat, the derivatives of `w` and `V` cannot express a change that splits them. The
+            derivative of `coupling` carries that change, so that `todense` has an exact one.
     """
 
     w: Array
@@ -111,7 +136,10 @@ class Eigenpairs(_Unpacks):
 
     @entry_point
     def todense(self) -> Array:
-        """V diag(w) Vᴴ.
+        """Multiplies the factors out, to the dense matrix V diag(w) Vᴴ.
+
+        Under `grad`, prefer this method to multiplying `V` and `w` yourself, which gives a wrong
+        derivative where eigenvalues repeat. A result of more than 2³¹ entries is refused.
 
         Returns:
             An array of shape (n, n).
@@ -121,11 +149,12 @@ class Eigenpairs(_Unpacks):
 
 @pytree
 class Eigh(Eigenpairs):
-    """`Eigenpairs` that say how far they can be trusted.
+    """The result of `eigh`: `Eigenpairs` with measures of their accuracy. It unpacks as `w, V`.
 
     Attributes:
-        residuals: (k,), the norm of A v − w v, from fresh products with A.
-        converged: whether every value is within the tolerance.
+        residuals: for each eigenpair (w, v), the norm of A v − w v, from fresh products with A. The
+            shape is (k,). A true eigenvalue lies within that distance of w.
+        converged: a boolean, true if every eigenvalue is within the tolerance `tol`.
     """
 
     residuals: Array
@@ -134,5 +163,5 @@ class Eigh(Eigenpairs):
     @property
     @entry_point
     def residual(self) -> Array:
-        """The largest residual over the largest magnitude."""
+        """The largest of the `residuals`, divided by the largest magnitude in `w`."""
         return self.residuals.max(-1) * reciprocal(jnp.abs(self.w).max(-1))

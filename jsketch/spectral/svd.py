@@ -55,12 +55,15 @@ def svd(
     progress: bool | None = None,
     return_stats: bool = False,
 ) -> SVD | tuple[SVD, Stats]:
-    """The `k` leading singular triplets of `A`, or as many as an `error` takes.
+    """Computes a truncated SVD: the `k` leading singular triplets, or enough to meet an `error`.
 
-    It takes the method that a cost model finds cheapest for the shape. The direct one is trusted,
-    and the others are checked on A or on AᴴA. All share one promise and one derivative: that of the
-    exact truncated SVD. Vectors of repeated values have none, so their rotation among themselves
-    is taken as zero, and that of `todense()` stays exact. If sₖ = sₖ₊₁, it is only finite.
+    This is the function to try first for a low-rank approximation or for the largest singular
+    values. Prefer `pca` if the data is to be centred, `eigh` for the eigenvalues of a Hermitian
+    matrix, and `subspace_iteration` if you need only a basis, at a fixed cost.
+
+    By default `svd` takes the method that a cost model finds cheapest for the shape of `A`. The
+    direct method relies on its numerical stability. The result of any other method is checked by
+    its residuals on A or on AᴴA. Missing the tolerance raises no error, so read `converged`.
 
     | `method` | Chosen for | Cost, with p = min(n, m) |
     |---|---|---|
@@ -68,38 +71,54 @@ def svd(
     | `"gram"` | dense data with p up to several hundred, or large k | 2 to 5 passes; p² memory |
     | `"lanczos"` | everything else | ten passes or more; memory for about 3 k + 50 vectors |
 
-    The Gram matrix cannot resolve values far below the largest. If it fails the check, another
-    method takes over. `"lanczos"` is `"direct"` when its basis would fill the space.
-    Out-of-core data takes wider blocks: fewer passes, and memory for about 10 k + 200 vectors.
+    The Gram matrix AᴴA cannot resolve singular values far below the largest. If the result of
+    `"gram"` fails the check, another method takes over. `"lanczos"` gives way to `"direct"` when
+    the Lanczos basis would fill the space. On out-of-core data, Lanczos takes wider blocks of
+    vectors, which means fewer passes, and memory for about 10 k + 200 vectors.
+
+    Every method has the derivative of the exact truncated SVD, evaluated at the result. So the
+    derivative of a singular vector is accurate only if the residuals are well below the gap
+    sₖ − sₖ₊₁. If that gap is zero, or sₖ is, no derivative exists, and `grad` gives finite numbers
+    that mean nothing. Where two of the `k` values are equal, their vectors have no derivative, and
+    the rotation of those vectors among themselves is taken as zero. The first derivative of
+    `todense()` is still exact there, but second derivatives are wrong.
 
     Args:
         key: a PRNG key.
-        A: an (n, m) dense or sparse matrix, or an operator. Out-of-core data is read in blocks.
-            A dense array may have leading batch axes, which the results then have too.
-        k: how many triplets.
-        error: in place of `k`, the relative error ‖A − U diag(s) Vh‖ / ‖A‖ allowed, in the
-            Frobenius norm. The rank is then within 5%, plus one, of the least, unless rounding
-            or the noise of the probes hides that, and then it is larger. The search ignores
-            `start`. Without `max_k` it also ignores `max_iters`, and cannot be traced or batched.
-        max_k: a cap on the rank that `error` chooses. It fixes the shapes, so the call can be
-            traced, `error` included. The result has `max_k` triplets, which are zero beyond
-            `stats.size`. If the cap is too low, they are the leading ones, and `converged` is false
-            in the result and in the `Stats`. A derivative holds the rank fixed. With a cap, the
-            method `"gram"` means `"direct"` unless the data is out of core.
-        tol: the relative error allowed in each value, down to the rounding error of the
-            largest. The default is 1e-3.
-        max_iters: when to give up, with `converged` false. An iteration multiplies about
-            1.2 k + 10 vectors by `A` and by its adjoint, or up to 1.5 k + 35 out of core.
-        start: an earlier result, or right singular vectors as the columns of an array. Lanczos
-            keeps those that still meet `tol`, and only looks for better ones.
-        method: one of those above, in place of the choice by cost.
-        progress: whether passes over out-of-core data show a progress bar. The default shows one
-            on a terminal, after two seconds, if tqdm is installed.
-        return_stats: whether to return the `Stats` too.
+        A: an (n, m) dense or sparse matrix, or an operator. Out-of-core data is read in blocks in
+            an eager call, and loaded whole inside a transformation. A dense array may have leading
+            batch axes, which every array in the result then has too. NaN or infinity in `A` gives
+            NaN and a false `converged`, but an eager call on one matrix with `error` raises.
+        k: the number of triplets, at most min(n, m). Give either `k` or `error`.
+        error: in place of `k`, the relative error ‖A − U diag(s) Vh‖ / ‖A‖ to allow, in the
+            Frobenius norm. The rank found is at most 1.05 times the least rank that would do, plus
+            one. It may be larger if rounding, or the noise of the random probes that measure the
+            error, hides the least rank. An `error` below 80 machine epsilons (1e-5 in float32) is
+            refused, or if it is traced makes `converged` false. The search for the rank ignores
+            `start`. Without `max_k`, the search also ignores `max_iters`, and the call cannot be
+            traced or batched.
+        max_k: a cap on the rank that `error` chooses. The cap fixes the shapes, so the call can be
+            traced, `error` included. The result has `max_k` triplets, which are zero beyond the
+            rank found, `stats.size`. If the cap is too low to meet `error`, the result holds the
+            `max_k` leading triplets, and `converged` is false in the result and in the `Stats`. A
+            derivative holds the rank fixed. With a cap, the method `"gram"` means `"direct"` unless
+            the data is out of core.
+        tol: the relative error allowed in each singular value. The default is 1e-3. Each value may
+            also be off by 50 machine epsilons of the largest, so values below that may be noise.
+        max_iters: the number of iterations after which Lanczos gives up, with `converged` false.
+            One iteration multiplies about 1.2 k + 10 vectors by `A` and by its adjoint, or up to
+            1.5 k + 35 vectors for out-of-core data.
+        start: a warm start: an earlier result, or right singular vectors as the columns of an
+            (m, p) array. Lanczos keeps the vectors that still meet `tol`, and then only looks for
+            better ones. The start is held constant in derivatives.
+        method: `"auto"` to choose by cost, or one of the methods in the table.
+        progress: whether passes over out-of-core data show a progress bar. The default shows one on
+            a terminal, after two seconds, if tqdm is installed.
+        return_stats: whether to also return `Stats`, with the method used and the products taken.
 
     Returns:
-        An `SVD`, which unpacks as `U` of shape (n, k), `s` of shape (k,) and `Vh` of shape (k, m).
-        With `return_stats`, the pair of that and its `Stats`.
+        An `SVD`, which unpacks as `U` of shape (n, k), `s` of shape (k,) and `Vh` of shape (k, m),
+        and also has `residuals` and `converged`. With `return_stats`, the pair `(SVD, Stats)`.
 
     References:
         Kuczyński and Woźniakowski (1992), Estimating the Largest Eigenvalue by the Power and
@@ -145,7 +164,7 @@ def truncated_svd(
     max_iters: int = MAX_ITERS,
     method: str = "auto",
 ) -> SVD:
-    """Returns `svd` of arguments that are already checked."""
+    """Returns the result of `svd`, for internal callers whose arguments are already checked."""
     return _svd(key, A, Request(tol, start), k=k, error=None, method=method, max_iters=max_iters)[0]
 
 
@@ -174,7 +193,7 @@ def _svd(
 def _capped(
     key: Array, A: Operator, error: Any, tol: Any, *, max_k: int, method: str, max_iters: int
 ) -> tuple[SVD, Stats]:
-    """Returns the SVD that an `error` takes, padded to `max_k` triplets, and its `Stats`."""
+    """Returns the SVD of the rank that meets `error`, padded to `max_k`, and its `Stats`."""
     data, (found, stats) = decompose_to_cap(
         key, A, error, tol, max_k, method, max_iters, centre=False
     )
@@ -192,6 +211,6 @@ def _as_result(A: Operator, found: Decomposition, spent: Any, *, k: int) -> tupl
 
 
 def exact_svd(M: Array, k: int) -> LowRank:
-    """The leading triplets of a small dense matrix, with the safe derivatives."""
+    """Returns the k leading triplets of a small dense matrix, with the derivatives of `svd`."""
     A = DenseOperator(M)
     return low_rank(A, *(x[..., :k] for x in thin_svd(stop_gradient(A).todense())))
