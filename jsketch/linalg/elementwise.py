@@ -42,7 +42,10 @@ class Elementwise:
             ) from error
         if getattr(out, "shape", None) != ():
             came = getattr(out, "shape", type(out).__name__)
-            raise ValueError(f"f must map a number to a number, but it returned {came}.{advice}")
+            raise ValueError(
+                f"f must map a number to a number, but it returned {came} in place of an array of "
+                f"shape (). Give a function that returns one scalar, such as jnp.exp.{advice}"
+            )
         dtype = jnp.promote_types(real, np.complex64) if out.dtype.kind == "c" else real
         return Elementwise(traced, jnp.result_type(out, real) if widens else dtype, 0)
 

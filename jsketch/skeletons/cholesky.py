@@ -21,11 +21,14 @@ _MOST_PRODUCTS = 2**14
 
 @summarized
 class PivotedCholesky(NamedTuple):
-    """A ≈ factor @ factorᴴ, which is exact on the pivots' rows and columns.
+    """The result of `pivoted_cholesky`: the approximation A ≈ factor @ factorᴴ of an (n, n) matrix.
+
+    The approximation is exact on the rows and columns that `pivots` lists.
 
     Attributes:
-        factor: (n, k). `factor[pivots]` is lower triangular. Columns beyond the rank are zero.
-        pivots: (k,), distinct, in the order in which they were chosen.
+        factor: the partial Cholesky factor, of shape (n, k). `factor[pivots]` is lower triangular.
+            If the rank of A is below k, the columns beyond the rank are zero.
+        pivots: the indices of the k distinct columns of A that were chosen, in order of choice.
     """
 
     factor: Array
@@ -34,23 +37,26 @@ class PivotedCholesky(NamedTuple):
 
 @entry_point
 def pivoted_cholesky(key: Array, A: MatrixLike, k: int) -> PivotedCholesky:
-    """A rank-k approximation of a positive semidefinite matrix, from `k` of its columns.
+    """Approximates a positive semidefinite matrix from `k` of its columns, as factor @ factorᴴ.
 
-    Each is drawn in proportion to the diagonal of what remains (Chen, Epperly, Tropp and Webber,
-    2022). It reads the diagonal and a few times `k` columns, and takes O(n k²) more work, so it
-    suits a `kernel_operator`. Derivatives hold the pivots fixed.
+    This is randomly pivoted Cholesky (Chen, Epperly, Tropp and Webber, 2022). Each column is drawn
+    with probability proportional to its diagonal entry in the residual, which is `A` less the
+    approximation so far. The method reads only the diagonal and a few times `k` columns of `A`, and
+    takes O(n k²) more work. So it suits a matrix whose entries are computed on demand, such as a
+    `kernel_operator`. Derivatives hold the pivots fixed.
 
-    If what it reads shows negative eigenvalues well beyond rounding, the factor is NaN, and an
-    eager call warns.
+    If the entries that are read reveal negative eigenvalues well beyond rounding, the factor is
+    NaN, and an eager call warns.
 
     Args:
         key: a PRNG key.
-        A: an (n, n) dense or sparse matrix, or an operator. One that is known only through
-            products takes n of them for its diagonal: prefer `nystrom` there.
-        k: how many columns.
+        A: an (n, n) positive semidefinite matrix, dense or sparse, or an operator. For an operator
+            that is known only through products, reading the diagonal takes n products, and n above
+            16384 is refused. Prefer `nystrom` for such an operator.
+        k: the number of columns to choose, at most n.
 
     Returns:
-        A `PivotedCholesky`, with a `factor` of shape (n, k) and `pivots` of shape (k,).
+        A `PivotedCholesky`, which unpacks as `factor` of shape (n, k) and `pivots` of shape (k,).
 
     References:
         Chen, Epperly, Tropp and Webber (2022), Randomly pivoted Cholesky: Practical approximation
@@ -69,17 +75,22 @@ def pivoted_cholesky(key: Array, A: MatrixLike, k: int) -> PivotedCholesky:
     k = inputs.rank(k, A.shape)
     if A.product_cost() is None and n > _MOST_PRODUCTS:
         raise ValueError(
-            f"A is known only through products, and its diagonal would take {n} of them, past the "
-            f"limit of 2**14. Use js.nystrom, or build A with js.kernel_operator."
+            f"A is known only through products, so reading its diagonal would take {n} products, "
+            f"past the limit of 2**14. Use js.nystrom, or build A with js.kernel_operator."
         )
     result, indefinite = _pivoted_cholesky(key, A, k=k)
     if inputs.is_concrete(indefinite) and indefinite:
-        warn("A is not positive semidefinite, so pivoted_cholesky gives NaN.", RuntimeWarning)
+        warn(
+            "A is not positive semidefinite, so pivoted_cholesky gives NaN. Use js.eigh, which "
+            "allows negative eigenvalues, or add a multiple of the identity to A.",
+            RuntimeWarning,
+        )
     return result
 
 
 @compiled
 def _pivoted_cholesky(key: Array, A: Operator, *, k: int) -> tuple[PivotedCholesky, Array]:
+    """Returns the factorisation, and whether A proved indefinite, which makes the factor NaN."""
     diagonal = stop_gradient(A).own_diagonal().real
     scale = magnitude(diagonal)
     A = Scaled(A, scale)
@@ -104,12 +115,13 @@ def _pivoted_cholesky(key: Array, A: Operator, *, k: int) -> tuple[PivotedCholes
 
 @jax.custom_jvp
 def _on_pivots(A: Operator, pivots: Array, used: Array, F: Array) -> Array:
+    """Returns the factor F unchanged, with its derivative in A at fixed pivots attached."""
     return F
 
 
 @derivative_rule(_on_pivots)
 def _on_pivots_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """F = A[:, pivots] R⁻¹, with RᴴR the pivots' block.
+    """Differentiates F = A[:, pivots] R⁻¹, where RᴴR is the block of A on the pivots.
 
     That block may be too ill-conditioned to factor again. So the change is taken in the basis of
     the known R, where the block is the identity.

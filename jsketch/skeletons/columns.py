@@ -18,11 +18,12 @@ _ROUNDING = 32  # in epsilons of its length, what a dependent column may seem to
 
 @summarized
 class Interpolative(NamedTuple):
-    """A ≈ A[:, columns] @ coefficients.
+    """The result of `interpolative`: A ≈ A[:, columns] @ coefficients, for an (n, m) matrix A.
 
     Attributes:
-        columns: (k,), distinct, in the order in which they were chosen.
-        coefficients: (k, m), the best for those columns, and the identity on them.
+        columns: the indices of the k distinct columns of A that were chosen, in order of choice.
+        coefficients: the least-squares coefficients of every column of A in terms of the chosen
+            columns, of shape (k, m). `coefficients[:, columns]` is the identity.
     """
 
     columns: Array
@@ -31,12 +32,13 @@ class Interpolative(NamedTuple):
 
 @summarized
 class CUR(NamedTuple):
-    """A ≈ A[:, columns] @ core @ A[rows].
+    """The result of `cur`: the approximation A ≈ A[:, columns] @ core @ A[rows].
 
     Attributes:
-        columns: (k,), distinct.
-        rows: (k,), distinct.
-        core: (k, k), the best for those columns and rows.
+        columns: the indices of the k distinct columns of A that were chosen.
+        rows: the indices of the k distinct rows of A that were chosen.
+        core: the (k, k) matrix C⁺ A R⁺, for C = A[:, columns] and R = A[rows]. It gives the least
+            error in the Frobenius norm for those columns and rows.
     """
 
     columns: Array
@@ -46,19 +48,27 @@ class CUR(NamedTuple):
 
 @entry_point
 def interpolative(key: Array, A: MatrixLike, k: int) -> Interpolative:
-    """`k` columns of `A`, and how to make all the others from them.
+    """Computes an interpolative decomposition, which expresses `A` through `k` of its own columns.
 
-    The error is about that of column-pivoted QR, for one sketch of `A` and one product with `k`
-    vectors. Columns beyond the rank are used only for themselves. Derivatives hold the choice
-    fixed.
+    Prefer this function to `svd` when the basis should be actual columns, which keep their meaning
+    and their sparsity. To choose rows, pass `A.T`. To choose both, use `cur`.
+
+    The columns are chosen greedily, by column-pivoted QR of a sketch of `A`. The error is about the
+    same as for column-pivoted QR of `A` itself, though no bound is promised. The cost is one sketch
+    of `A`, which is held dense with 3k + 32 rows, and one product with `k` vectors.
+
+    Columns of large norm are preferred, so scale the columns first if their units differ. If `k` is
+    above the rank of `A`, each surplus column is used only to represent itself. Derivatives hold
+    the choice of columns fixed.
 
     Args:
         key: a PRNG key.
         A: an (n, m) dense or sparse matrix, or an operator.
-        k: how many columns.
+        k: the number of columns to choose, at most min(n, m).
 
     Returns:
-        An `Interpolative`, with `columns` of shape (k,) and `coefficients` of shape (k, m).
+        An `Interpolative`, which unpacks as indices `columns` of shape (k,) and `coefficients` of
+        shape (k, m), with A ≈ A[:, columns] @ coefficients.
 
     References:
         Dong and Martinsson (2023), Simpler is better: a comparative study of randomized pivoting
@@ -85,20 +95,28 @@ def _interpolative(key: Array, A: Operator, *, k: int) -> Interpolative:
 
 @entry_point
 def cur(key: Array, A: MatrixLike, k: int) -> CUR:
-    """`k` columns and `k` rows of `A`, and the small matrix that joins them.
+    """Computes a CUR decomposition, which expresses `A` through `k` of its columns and `k` rows.
 
-    The columns are chosen as in `interpolative`, and the rows from those columns. The core holds
-    the reciprocals of small singular values, so the product is rounded far more than its factors.
-    That limits the error to about the square root of the precision, and directions below that
-    are left out. Derivatives hold the choices fixed.
+    Use `cur` when both factors should be actual data, which keeps its meaning and its sparsity. If
+    columns alone will do, `interpolative` is more accurate.
+
+    The columns are chosen greedily, by column-pivoted QR of a sketch of `A`. The rows are then
+    chosen in the same way from the chosen columns. Columns of large norm are preferred, so scale
+    the columns first if their units differ. Derivatives hold both choices fixed.
+
+    The core holds the reciprocals of small singular values, so multiplying the three factors
+    magnifies rounding errors. Unless the rank of `A` is at most `k`, the relative error therefore
+    cannot go below about the square root of the machine epsilon: 5e-4 in float32, and 3e-8 in
+    float64. Directions of `A` that are smaller than that are left out.
 
     Args:
         key: a PRNG key.
         A: an (n, m) dense or sparse matrix, or an operator.
-        k: how many columns, and how many rows.
+        k: the number of columns to choose, and also of rows. It is at most min(n, m).
 
     Returns:
-        A `CUR`, with `columns` and `rows` of shape (k,) and a `core` of shape (k, k).
+        A `CUR`, which unpacks as indices `columns` and `rows`, each of shape (k,), and a `core` of
+        shape (k, k), with A ≈ A[:, columns] @ core @ A[rows].
 
     References:
         Dong and Martinsson (2023), Simpler is better: a comparative study of randomized pivoting

@@ -33,28 +33,45 @@ def subspace_iteration(
     start: LowRank | ArrayLike | None = None,
     sketch: SketchMaker | Sketch | None = None,
 ) -> Array:
-    """An orthonormal Z of shape (n, k) with ‖A − ZZᴴA‖ ≤ (1 + eps) σₖ₊₁.
+    """Finds an orthonormal basis for the dominant k-dimensional subspace of the columns of `A`.
 
-    It takes about log(n/eps)/(2 eps) iterations on one block of k + 4 vectors, with no gap
-    needed (Halko, Martinsson and Tropp, 2011). `block_krylov` takes fewer, in more
-    memory. Derivatives are those of the steps taken, and keep each step's block.
+    This is the randomized range finder with power iterations (Halko, Martinsson and Tropp, 2011).
+    With `eps`, the basis Z satisfies ‖A − ZZᴴA‖ ≤ (1 + eps) σₖ₊₁ with high probability. The norm is
+    the spectral norm, and σₖ₊₁, the next singular value of `A`, is the least error that any basis
+    can reach. The bound needs no gap between singular values. It takes about
+    log(min(n, m)/eps)/(2 eps) iterations on one block of k + 4 vectors.
+
+    Use this function when you want a cost that is fixed in advance: it tests no convergence.
+    `block_krylov` meets the same bound in fewer iterations, but needs more memory. Prefer `svd` if
+    you want singular values, or a result that is checked against a tolerance.
+
+    An exact decomposition replaces the iteration if the block has min(n, m) vectors or more.
+    Without `iters`, that also happens if `A` is dense or small and iterating would cost more.
+
+    `grad` differentiates the steps that were taken, and stores the block of each step. Second
+    derivatives are wrong where two of the `k` singular values are equal, and on jax 0.10 they raise
+    an error.
 
     Args:
         key: a PRNG key.
-        A: an (n, m) dense or sparse matrix, or an operator.
-        k: the dimension of the subspace.
-        iters: the number of products with AAᴴ. There are 2 · iters + 2 passes over A.
-        eps: the accuracy, instead of `iters`. The default is 0.1.
-        start: an earlier basis of shape (n, p), or a result whose `U` is one. It is held constant,
-            and replaces the first random vectors, unless a column is zero or not finite.
-        sketch: a function `(key, t, d) -> Sketch`, which gets t = k + 4, or a `Sketch` of shape
-            (t, m) with t ≥ k. With `iters`, the first block is A Sᵀ, and derivatives reach the
-            sketch's values. Without `iters`, k + 4 Gaussian vectors join that block, so that the
-            bound holds however poor the sketch is. A block of min(n, m) vectors or more gives way
-            to an exact decomposition.
+        A: an (n, m) dense or sparse matrix, or an operator. For a batch of matrices, use `vmap`.
+        k: the dimension of the subspace, at most min(n, m).
+        iters: the number of products of the block with AAᴴ, which makes 2 · iters + 2 passes over
+            `A` in all. With `iters`, no error bound is promised.
+        eps: in place of `iters`, the accuracy in the bound above, between 0 and 1. If neither is
+            given, `eps` is 0.1.
+        start: a warm start: an earlier basis of shape (n, p), or a result whose `U` is such a
+            basis. Its columns replace the first random vectors of the block, except any column that
+            is zero or not finite. The start is held constant in derivatives.
+        sketch: a sketch S to start from, in place of Gaussian vectors. Give a function
+            `(key, t, d) -> Sketch`, which is called with t = k + 4, or a `Sketch` of shape (t, m)
+            with t ≥ k. With `iters`, the first block is A Sᵀ, and derivatives reach the sketch's
+            values. Without `iters`, k + 4 Gaussian vectors join the sketch's rows, so that the
+            bound holds however poor the sketch is.
 
     Returns:
-        An orthonormal basis of shape (n, k).
+        The basis Z, as an (n, k) array with orthonormal columns. They approximate the leading left
+        singular vectors of `A`, in order.
 
     References:
         Halko, Martinsson and Tropp (2011), Finding structure with randomness: Probabilistic
@@ -89,14 +106,40 @@ def block_krylov(
     eps: float | None = None,
     sketch: SketchMaker | Sketch | None = None,
 ) -> Array:
-    """Like `subspace_iteration`, in about log(n/eps)/(3 √eps) iterations.
+    """Finds an orthonormal basis for the dominant subspace of the columns of `A`, in few passes.
 
-    It keeps every iterate (Musco and Musco, 2015), so it holds (iters + 1)(k + 4) vectors.
-    When that is as many as the matrix has rows or columns, it decomposes the matrix instead.
-    The arguments, `sketch` among them, are those of `subspace_iteration`.
+    Block Krylov iteration (Musco and Musco, 2015) meets the bound of `subspace_iteration`: with
+    `eps`, the basis Z satisfies ‖A − ZZᴴA‖ ≤ (1 + eps) σₖ₊₁ in the spectral norm, with high
+    probability, and with no gap needed between singular values. It takes only about
+    log(min(n, m)/eps)/(3 √eps) iterations, because it keeps the block of every iteration. So prefer
+    `block_krylov` when passes over `A` are the cost, and `subspace_iteration` when memory is short
+    or you have a warm start.
+
+    The method holds (iters + 1)(k + 4) vectors. If that is min(n, m) or more, an exact
+    decomposition of `A` replaces the iteration.
+
+    `grad` differentiates the steps that were taken. If `A` is rank-deficient and its non-zero
+    singular values nearly coincide, the basis is still good but its derivative is noise: use
+    `subspace_iteration` there. Second derivatives are wrong where two of the `k` singular values
+    are equal, and on jax 0.10 they raise an error.
+
+    Args:
+        key: a PRNG key.
+        A: an (n, m) dense or sparse matrix, or an operator. For a batch of matrices, use `vmap`.
+        k: the dimension of the subspace, at most min(n, m).
+        iters: the number of iterations, each of which multiplies a block by `A` and by its adjoint.
+            With `iters`, no error bound is promised.
+        eps: in place of `iters`, the accuracy in the bound above, between 0 and 1. If neither is
+            given, `eps` is 0.1.
+        sketch: a sketch S to start from, in place of Gaussian vectors. Give a function
+            `(key, t, d) -> Sketch`, which is called with t = k + 4, or a `Sketch` of shape (t, m)
+            with t ≥ k. With `iters`, the first block is A Sᵀ, and derivatives reach the sketch's
+            values. Without `iters`, k + 4 Gaussian vectors join the sketch's rows, so that the
+            bound holds however poor the sketch is.
 
     Returns:
-        An orthonormal basis of shape (n, k).
+        The basis Z, as an (n, k) array with orthonormal columns. They approximate the leading left
+        singular vectors of `A`, in order.
 
     References:
         Musco and Musco (2015), Randomized Block Krylov Methods for Stronger and Faster Approximate
@@ -123,10 +166,14 @@ def block_krylov(
 def _checked(
     key: Any, A: Any, k: Any, iters: Any, eps: Any
 ) -> tuple[Array, Operator, int, Any, float]:
+    """Returns the arguments that both iterations share, checked, with the default for `eps`."""
     key = inputs.key(key)
     A = as_operator("A", A)
     if iters is not None and eps is not None:
-        raise ValueError(f"give one of iters and eps, not both; got iters={iters}, eps={eps}.")
+        raise ValueError(
+            f"give one of iters and eps, not both; got iters={iters}, eps={eps}. Use iters to fix "
+            f"the cost, or eps to bound the error."
+        )
     iters = None if iters is None else inputs.integer("iters", iters, least=0)
     return (
         key,
@@ -139,7 +186,7 @@ def _checked(
 
 @pytree
 class _Block:
-    """What A first multiplies: so many Gaussian vectors, and then the rows of a user's sketch."""
+    """The starting vectors: `gaussians` Gaussian vectors, then the rows of the user's sketch."""
 
     sketch: Sketch | None
     gaussians: int = static()
@@ -149,6 +196,7 @@ class _Block:
         return self.gaussians + (0 if self.sketch is None else self.sketch.shape[0])
 
     def vectors(self, key: Array, A: Operator) -> Array:
+        """Returns the starting vectors, as the columns of an (m, width) array."""
         parts = [normal(key, (A.shape[1], self.gaussians), A.dtype)] if self.gaussians else []
         if self.sketch is None:
             return parts[0]
@@ -157,14 +205,18 @@ class _Block:
         return unit_columns(jnp.hstack([*parts, rows.T.astype(A.dtype)]))
 
     def image(self, key: Array, A: Operator) -> Array:
-        """A times the `vectors`, up to their lengths. A sparse sketch is not made dense."""
+        """Returns A times the `vectors`, up to their lengths. A sparse sketch stays sparse."""
         if self.sketch is None or self.gaussians:
             return A.matmat(self.vectors(key, A))
         return unit_columns(A.sketched(self.sketch, 1))
 
 
 def _first_block(key: Array, A: Operator, k: int, sketch: Any, *, promised: bool) -> _Block:
-    """A `promised` accuracy rests on Gaussian vectors, and more vectors beside them only help."""
+    """Returns the starting vectors for a rank k and the user's `sketch`, which may be None.
+
+    If an error bound is `promised`, Gaussian vectors are always included, since the bound rests on
+    them. The sketch's rows beside them can only help.
+    """
     if sketch is None:
         return _Block(None, k + _SPARE)
     S = given_sketch(sketch, key, None, A.shape[1], default_t=k + _SPARE)
@@ -173,7 +225,7 @@ def _first_block(key: Array, A: Operator, k: int, sketch: Any, *, promised: bool
 
 
 def _best_within(key: Array, A: Operator, Q: Array, k: int) -> LowRank:
-    """The leading triplets of Q Qᴴ A."""
+    """Returns the k leading singular triplets of Q Qᴴ A, for an orthonormal Q."""
     image = A.rmatmat(Q)
     V, s, Y = leading_triplets(key, DenseOperator(stop_gradient(image)), k)
     found = low_rank(DenseOperator(image).H, Y, s, V)
@@ -182,6 +234,7 @@ def _best_within(key: Array, A: Operator, Q: Array, k: int) -> LowRank:
 
 @compiled
 def _exact(key: Array, A: Operator, *, k: int) -> Array:
+    """Returns the k leading left singular vectors of A, by the direct method."""
     return low_rank(A, *leading_triplets(key, stop_gradient(A), k)).U
 
 
@@ -189,10 +242,14 @@ def _exact(key: Array, A: Operator, *, k: int) -> Array:
 def _subspace(
     key: Array, A: Operator, block: _Block, start: Array | None, *, k: int, iters: int
 ) -> Array:
+    """Returns the basis after `iters` steps of subspace iteration."""
     A = A.linearized()
 
     def step(_: Array, Q: Array) -> Array:
-        """Spans AAᴴ Q. Orthogonalising halfway keeps small values and prevents overflow."""
+        """Returns an orthonormal basis of AAᴴ Q.
+
+        Orthogonalising between the two products keeps small values and prevents overflow.
+        """
         return range_basis(A.matmat(range_basis(A.rmatmat(Q))))
 
     Y = block.image(key, A)
@@ -210,10 +267,11 @@ class _Space(NamedTuple):
 
 @compiled
 def _krylov(key: Array, A: Operator, block: _Block, *, k: int, iters: int) -> Array:
-    """The space span(AΩ, AAᴴAΩ, …) is A times span(Ω, AᴴAΩ, …).
+    """Returns the best k-dimensional basis within the Krylov space span(AΩ, AAᴴAΩ, …).
 
-    The recurrence runs on the shorter side. On the longer one it would magnify the rounding outside
-    the range of A, until that filled a part of the basis.
+    That space is A times span(Ω, AᴴAΩ, …), so the recurrence can run on either side of A. It runs
+    on the shorter side. On the longer side it would magnify the rounding errors outside the range
+    of A, until they filled a part of the basis.
     """
     width = block.width
     is_tall = A.shape[0] > A.shape[1]
@@ -234,7 +292,7 @@ def _krylov(key: Array, A: Operator, block: _Block, *, k: int, iters: int) -> Ar
         )
     U, s, Vh = _best_within(key, A, Q, k)
     # Once a vector has converged, the blocks after it hold only rounding in its direction, whose
-    # derivative is noise. That of the exact vector is then the right one.
+    # derivative is noise. The derivative of the exact singular vector is then the right one.
     V = Vh.conj().T
     eps = epsilon(s)
     converged = (

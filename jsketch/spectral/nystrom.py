@@ -38,26 +38,35 @@ def nystrom(
     t: int | None = None,
     sketch: SketchMaker | Sketch | None = None,
 ) -> Eigenpairs:
-    """Approximate leading eigenpairs of a positive semidefinite matrix (Tropp et al., 2017).
+    """Approximates the leading eigenpairs of a positive semidefinite matrix, without iterating.
 
-    The values never exceed the true ones, and are exact when the rank is below `t`.
-    There, derivatives hold along the changes that keep the rank, such as those of G in G Gᴴ.
+    This is the randomized Nyström approximation (Tropp et al., 2017). One pass over `A`, a product
+    with `t` random vectors, gives the eigenpairs, and a product with `k` more vectors checks them.
+    There is no tolerance, so prefer `eigh` whenever more passes are affordable. If single columns
+    of `A` are cheap, as for a kernel matrix, `pivoted_cholesky` reads less of it.
 
-    One pass over `A` gives the pairs, and `k` more products check them. Negative eigenvalues
-    of the size of rounding errors are harmless. If larger ones show, the result is NaN, and
-    an eager call warns: use `eigh` then, and whenever more passes are affordable.
+    The eigenvalues found never exceed the true ones, and are exact if the rank of `A` is below `t`.
+    In that exact case, derivatives are right only along changes of `A` that keep its rank, such as
+    a change of G in A = G Gᴴ.
+
+    Negative eigenvalues of the size of rounding errors are harmless. If the products reveal a
+    negative eigenvalue beyond 3e-4 of the largest, the result is NaN, and an eager call warns. Use
+    `eigh` for such a matrix. A negative eigenvalue that changes no returned value can go unseen.
 
     Args:
         key: a PRNG key.
-        A: an (n, n) dense or sparse matrix, or an operator.
-        k: how many pairs.
-        t: the number of products in the first pass, at least `k`. The default is 2k + 10.
-        sketch: a function `(key, t, d) -> Sketch`, or a `Sketch` of shape (t, n), whose rows take
-            the place of Gaussian probes if t < n. Derivatives reach its values. With a poor sketch
-            the values still never exceed the true ones, but may be too low at any rank.
+        A: an (n, n) positive semidefinite matrix, dense or sparse, or an operator.
+        k: the number of eigenpairs, at most n.
+        t: the number of vectors in the first pass, at least `k`. The default is 2k + 10. No more
+            than n are used.
+        sketch: a function `(key, t, d) -> Sketch`, or a `Sketch` of shape (t, n). If t < n, its
+            rows take the place of the Gaussian vectors, and derivatives reach the sketch's values.
+            With a poor sketch the eigenvalues still never exceed the true ones, but they may be too
+            low even if the rank of `A` is below `t`.
 
     Returns:
-        `Eigenpairs`, which unpack as `w` of shape (k,) and `V` of shape (n, k).
+        `Eigenpairs`, which unpack as descending eigenvalues `w` of shape (k,) and eigenvectors `V`
+        of shape (n, k).
 
     References:
         Tropp, Yurtsever, Udell and Cevher (2017), Fixed-Rank Approximation of a
@@ -79,7 +88,11 @@ def nystrom(
     t = min(t or 2 * k + 10, n)
     pairs, indefinite = _nystrom(key, A, S if t < n else None, k=k, t=t)
     if inputs.is_concrete(indefinite) and indefinite:
-        warn("A is not positive semidefinite, so nystrom gives NaN. Use js.eigh.", RuntimeWarning)
+        warn(
+            "A is not positive semidefinite, so nystrom gives NaN. Use js.eigh, which allows "
+            "negative eigenvalues.",
+            RuntimeWarning,
+        )
     return pairs
 
 
@@ -87,6 +100,7 @@ def nystrom(
 def _nystrom(
     key: Array, A: Operator, S: Sketch | None, *, k: int, t: int
 ) -> tuple[Eigenpairs, Array]:
+    """Returns the eigenpairs, and whether A proved indefinite, in which case they are NaN."""
     n = A.shape[0]
     if S is None:
         probes = orthonormal(key, 1, normal(key, (n, t), A.dtype), None)

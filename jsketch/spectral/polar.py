@@ -22,35 +22,46 @@ def polar(
     precision: PrecisionLike = None,
     dtype: DTypeLike | None = None,
 ) -> Array:
-    """The closest matrix to `A` with orthonormal columns, or rows if `A` is wide: U Vᴴ.
+    """Computes the polar factor of `A`: the closest matrix with orthonormal columns.
 
-    By default it is accurate to rounding. It takes matrix products, or a dense SVD if the
-    condition number is above about 40 or the matrix is tiny. The derivative is exact on repeated
-    singular values. On deficient rank the answer is one of many, and its derivative leaves the null
-    space still.
+    If A = U diag(s) Vᴴ is the thin SVD, the polar factor is U Vᴴ. For a wide `A`, its rows are
+    orthonormal instead. Use `polar` to orthogonalise a matrix, or with `iters` an update in the
+    Muon optimizer. Nothing here is random, so there is no key.
 
-    With `iters` it takes products alone, and has the derivative of those. It keeps the singular
-    vectors, and moves the values towards one as far as the table says. The scale is (Σ σᵢ⁸)^⅛,
-    which is a little above σ₁. Smaller values end below that range, and a zero matrix stays zero.
-    Each step multiplies those by about four, rounding too, so from about 12 steps on the null space
-    of float32 data fills up. Up to five steps on oblong data keep the vectors to about 1000 eps.
+    Without `iters`, the result is accurate to rounding. It comes from an iteration of matrix
+    products, or from a dense SVD if the condition number is above about 40 or the matrix is tiny.
+    The derivative is exact, at repeated singular values too. If `A` is rank-deficient, the result
+    is one of many closest matrices, and its derivative holds the null space fixed.
 
-    | `iters` | Values from this part of the scale | End within this of one |
+    With `iters`, `polar` takes a fixed number of steps that use only matrix products, and `grad`
+    differentiates those steps. The steps keep the singular vectors, and move the singular values
+    towards one. The table says how far. Its lower limits are relative to the scale (Σ σᵢ⁸)^⅛, which
+    is a little above the largest singular value σ₁.
+
+    | `iters` | Singular values of at least this fraction of the scale | End this close to one |
     |--:|--:|--:|
     | 1 to 5 | 4^−iters | 0.17 |
     | 6 | 0.001 | 0.002 |
     | 7 | 0.001 | 2e-8, or rounding |
     | 8 or more | 4^(3 − iters), or rounding | 2e-8, or rounding |
 
+    A singular value below the table's limit ends further below one. A zero matrix stays zero,
+    though the gradient there is large. Each step multiplies small singular values by about four,
+    and rounding errors with them. So from about 12 steps on, the zero singular values of float32
+    data also grow towards one. With up to five steps on a matrix that is far from square, the
+    singular vectors are kept to about 1000 machine epsilons.
+
     Args:
-        A: an (n, m) dense or sparse matrix, or an operator.
-            A dense array may have leading batch axes, as in `svd`.
-        iters: how many steps of Polar Express to take (Amsel et al., 2025), as for Muon.
-        precision: that of the products with `iters`, as in `Sketch.apply`. The default is full.
-        dtype: that of the result. By default, half precision gives float32.
+        A: an (n, m) dense or sparse matrix, or an operator. Any of these is made dense. A dense
+            array may have leading batch axes, which the result then has too.
+        iters: the number of steps of Polar Express (Amsel et al., 2025). Five is usual for Muon.
+        precision: the precision of the matrix products: `"default"`, `"high"`, `"highest"` or
+            another value that `jax.lax.dot` takes. It can be given only with `iters`. If it is
+            None, the products are at full precision.
+        dtype: the dtype of the result. By default, half-precision input gives float32.
 
     Returns:
-        An array of the shape of `A`.
+        A dense array of the shape of `A`.
 
     References:
         Amsel, Persson, Musco and Gower (2025), The Polar Express: Optimal Matrix Sign Methods and
@@ -63,7 +74,10 @@ def polar(
     dtype = inputs.result_dtype(dtype)
     A = as_operator("A", A, result=dtype)
     if iters is None and precision is not None:
-        raise ValueError(f"precision={precision!r} needs iters. Give iters, or leave it out.")
+        raise ValueError(
+            f"precision={precision!r} needs iters, since without iters polar always works at full "
+            f"precision. Give iters too, or leave precision out."
+        )
     iters = None if iters is None else inputs.integer("iters", iters)
     with inputs.at_precision(precision):
         precision = inputs.product_precision.value if precision is not None else inputs.FULL

@@ -52,31 +52,39 @@ def power_iteration(
     tol: float | None = None,
     start: LowRank | ArrayLike | None = None,
 ) -> SVD:
-    """The `k` leading singular triplets, one at a time, by x ← AᴴA x.
+    """Computes the `k` leading singular triplets one at a time, by the power method x ← AᴴA x.
 
-    It keeps the fewest vectors, but its steps grow as one over the relative gap between
-    neighbouring values. Prefer `svd` unless that gap is wide, or you follow a slowly moving matrix
-    with `iters=1` and the last result as `start`.
+    Each triplet that is found is deflated before the next. Of the spectral methods, this one stores
+    the fewest vectors, but its number of steps grows as one over the relative gap between
+    neighbouring singular values. Prefer `svd` unless that gap is wide, or unless you track a slowly
+    changing matrix, with `iters=1` and the last result as `start`.
 
-    `converged` says that each value is within `tol` of a singular value. A random start may still
-    have missed a value that is larger by a factor 1 + g. The chance of that is at most
-    (0.04 tol + 3.2 √m eps s₁ / s) / g, for the value s that was found and the dtype's epsilon eps.
-    So it is about 1 in 1200 for g = 5% at the default `tol`. Lower `tol` to lower it.
+    A true `converged` says that each value found is within `tol` of some singular value. The random
+    start may still have missed a larger singular value. For one that is 1 + g times the value s
+    that was found, the chance of a miss is at most (0.04 tol + 3.2 √m eps s₁ / s) / g. Here eps is
+    the dtype's machine epsilon, and s₁ the largest value. At the default `tol` that is about 1 in
+    1200 for g = 5%. A lower `tol` lowers the chance.
+
+    Second derivatives are wrong where two of the `k` values are equal. On jax 0.10, second
+    derivatives of a fixed number of steps raise an error if k > 1.
 
     Args:
         key: a PRNG key.
-        A: an (n, m) dense or sparse matrix, or an operator.
-        k: how many triplets.
-        iters: steps for each vector. Alone it is the exact count, and derivatives are those of the
-            steps taken. With `tol` it is a cap, and they are those of `svd`.
-        tol: as in `svd`. Without `iters`, a vector gets at most 10,000 steps.
-        start: an earlier result, or right singular vectors as the columns of an array. It is held
-            constant. A column that is missing, zero or not finite is drawn at random. Nothing looks
-            beyond it: `converged` then says that each value is near a singular value, though a
-            larger one may be yet to surface.
+        A: an (n, m) dense or sparse matrix, or an operator. For a batch of matrices, use `vmap`.
+        k: the number of triplets, at most min(n, m).
+        iters: the number of steps for each vector. Without `tol`, exactly that many are taken, and
+            `grad` differentiates those steps. With `tol`, `iters` is only a cap. With `tol`, or
+            with neither, the derivative is the exact truncated SVD's, evaluated at the result.
+        tol: the relative error allowed in each singular value, down to the rounding error of the
+            largest. The default is 1e-3. Without `iters`, a vector gets at most 10,000 steps.
+        start: a warm start: an earlier result, or right singular vectors as the columns of an
+            (m, p) array. It is held constant in derivatives. A column that is missing, zero or not
+            finite is drawn at random. The method does not search beyond the start, so the bound on
+            a miss does not apply: `converged` may be true before a larger value has emerged.
 
     Returns:
-        An `SVD`, which unpacks as `U` of shape (n, k), `s` of shape (k,) and `Vh` of shape (k, m).
+        An `SVD`, which unpacks as `U` of shape (n, k), `s` of shape (k,) and `Vh` of shape (k, m),
+        and also has `residuals` and `converged`.
 
     Example:
         >>> round(float(js.power_iteration(key, jnp.diag(jnp.array([1.0, 4.0, 2.0]))).s[0]), 3)
@@ -93,6 +101,8 @@ def power_iteration(
 
 
 class _Vector(NamedTuple):
+    """The state of the power method for one vector, which is `moving` until it has converged."""
+
     x: Array
     s: Array  # about ‖A x‖
     moving: Array
@@ -100,22 +110,25 @@ class _Vector(NamedTuple):
 
 
 class _Found(NamedTuple):
+    """The right vectors so far, the largest value so far, and whether every vector converged."""
+
     V: Array
     largest: Array
     settled: Array
 
 
 def _is_moving(residual: Array, s: Array, largest: Array, tol: Any, m: int) -> Array:
-    """A random start holds about 1/√m of the top vector.
+    """Returns whether a vector of length m, with this residual and value s, needs more steps.
 
-    Until the residual is well below that share of the tolerance, a larger value may not have
-    surfaced. docs/derivations.md#when-the-power-method-stops bounds the chance that is left.
+    A random start holds about 1/√m of the top singular vector. Until the residual is well below
+    that share of the tolerance, a larger value may not have emerged.
+    docs/derivations.md#when-the-power-method-stops bounds the chance that is left.
     """
     return residual > 0.1 * tol / m**0.5 * s + 8 * epsilon(s) * largest
 
 
 def _step(A: Operator, last: _Vector, largest: Array, tol: Any) -> _Vector:
-    """It is safe at any scale. In the null space of A, the vector stays."""
+    """Takes one step x ← AᴴA x, safely at any scale. A vector in the null space is unchanged."""
     y = A.matmat(last.x)
     z = A.rmatmat(unit_columns(y))
     before, s = norm(y, 0)[0], norm(z, 0)[0]  # as `unit_columns` has them, so they are shared
@@ -126,7 +139,10 @@ def _step(A: Operator, last: _Vector, largest: Array, tol: Any) -> _Vector:
 
 
 def _one_by_one(key: Array, A: Operator, start: Array | None, k: int, iterate: Any) -> _Found:
-    """`iterate(A, vector, largest value so far)` runs on what the earlier vectors leave of A."""
+    """Finds k right singular vectors in turn, deflating each from A before the next.
+
+    `iterate(deflated A, first vector, largest value so far)` runs the steps for one vector.
+    """
     m = A.shape[1]
     A = A.linearized()
 
@@ -151,6 +167,8 @@ def _one_by_one(key: Array, A: Operator, start: Array | None, k: int, iterate: A
 def _to_tolerance(
     key: Array, A: Operator, tol: Any, start: Array | None, steps: Any, *, k: int
 ) -> SVD:
+    """Returns the SVD from iterating each vector until it meets `tol`, for at most `steps`."""
+
     def iterate(rest: Operator, first: _Vector, largest: Array) -> _Vector:
         return while_loop(
             lambda last: (last.steps < steps) & last.moving,
@@ -169,8 +187,10 @@ def _to_tolerance(
 
 @compiled
 def _by_count(key: Array, A: Operator, tol: Any, start: Array | None, *, k: int, count: int) -> SVD:
+    """Returns the SVD from exactly `count` steps for each vector. `tol` only sets `converged`."""
+
     def iterate(rest: Operator, first: _Vector, largest: Array) -> _Vector:
-        """The first step gives the scale, and then each of the others is one pass over A."""
+        """Takes `count` steps. The first finds the scale, and each later one is one pass."""
         if not count:
             return first
         first = _step(rest, first, largest, tol)
@@ -197,14 +217,17 @@ def _by_count(key: Array, A: Operator, tol: Any, start: Array | None, *, k: int,
 
 
 def _gram(B: Scaled, x: Array) -> Array:
-    """In one pass. Its derivative takes two, with the scale between them, or it could overflow."""
+    """Returns BᴴB x in one pass over the data.
+
+    The derivative takes two passes, with the scale applied between them, or it could overflow.
+    """
     if not SCAN_KEEPS_RULES:
         return Operator.gram(B, x)
     return with_derivative_of(Operator.gram, stop_gradient(B).gram(stop_gradient(x)), B, x)
 
 
 def _within(key: Array, A: Operator, V: Array) -> LowRank:
-    """The exact triplets of A on the span of the orthonormal V, with their derivatives."""
+    """Returns the exact triplets of A on the span of the orthonormal V, with their derivatives."""
     image = A.matmat(V)
     if V.shape[1] == 1:
         s = norm(image, 0)
