@@ -23,10 +23,11 @@ from jsketch.stats import charged
 
 
 class Outcome(NamedTuple):
-    """A decomposition, with what led to it.
+    """A decomposition, with the prepared data and the cost of preparing it.
 
     Attributes:
-        rank: how many triplets to keep. It is above `k` if that many cannot meet the error.
+        rank: how many triplets to keep. It is above the requested `k` if k triplets cannot meet the
+            error.
         products: the products with A that were spent before the decomposition.
     """
 
@@ -47,9 +48,9 @@ def prepare_and_decompose(
     *,
     centre: bool,
 ) -> Outcome:
-    """Returns `k` triplets of A, or as many as an `error` takes, up to `k`.
+    """Prepares A, and returns `k` triplets, or as many up to `k` as are needed to meet `error`.
 
-    Centred data gets only its values and right vectors.
+    With `centre`, only the singular values and the right vectors are computed.
     """
     data = prepare(A, centre=centre, gram=first_pass_forms_gram(A, method, 1 if error else k))
     request = request._replace(norm=data.norm, G=data.G)
@@ -75,9 +76,9 @@ def decompose_to_cap(
     *,
     centre: bool,
 ) -> tuple[Prepared, PaddedSVD]:
-    """Returns the prepared data, and the triplets that an `error` takes, padded to `max_k`.
+    """Returns the prepared data, and the triplets needed to meet `error`, padded to `max_k`.
 
-    Out-of-core data cannot be traced, and keeps the search on the host.
+    Out-of-core data cannot be traced, so for such data the search for the rank runs on the host.
     """
     layout = Layout(max_k, adjoint=A.shape[0] < A.shape[1], triplets=not centre)
     if A.is_out_of_core:
@@ -93,6 +94,6 @@ def decompose_to_cap(
 
 
 def require_finite_if_eager(s: Array) -> None:
-    """Raises if the values of an eager capped search show NaN or infinity in the data."""
+    """Raises if the singular values `s` are concrete and show that A held NaN or infinity."""
     if inputs.is_concrete(s):
         inputs.require_finite("A", jax.device_get(s))

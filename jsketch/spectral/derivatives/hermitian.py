@@ -23,6 +23,7 @@ from jsketch.spectral.results import Eigenpairs, rounding_floor
 
 @jax.custom_jvp
 def _pairs(A: Operator, w: Array, V: Array, inverse: Array) -> tuple[Array, Array, Array]:
+    """Returns the eigenpairs unchanged and a zero coupling, with their derivative in A attached."""
     zero = 0 * V[0]  # gives each result the batch axes of its tangent, as in `singular.py`
     return w + zero.real, V, zero[:, None] * zero
 
@@ -53,7 +54,10 @@ def _pairs_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def eigenpairs(A: Operator, w: Array, V: Array, size: Array, which: str) -> Eigenpairs:
-    """The eigenpairs at one end of A, of norm `size`, with fixed signs and exact derivatives."""
+    """Returns the computed eigenpairs (w, V) of A with fixed signs and exact derivatives.
+
+    `size` is the norm of A, and `which` names the end of the spectrum that the pairs come from.
+    """
     signed = {"magnitude": w, "largest": size + 0 * w, "smallest": -size + 0 * w}[which]
     w, V, coupling = _pairs(
         A, *lax.stop_gradient((w, V, reciprocal(signed, rounding_floor(signed))))

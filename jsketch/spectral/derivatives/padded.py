@@ -1,8 +1,8 @@
-"""The derivative of singular triplets that are zero beyond a traced size.
+"""The derivative of singular triplets that are padded with zeros beyond a traced size.
 
-Triplets of zeros stay zero under the rule of `singular.py`, and do not count as part of the span
-that is kept. But they cost as much as any others, so the rule runs at the least of some static
-`widths` that holds the size.
+Under the rule of `singular.py`, zero triplets stay zero, and do not count as part of the span that
+is kept. But they cost as much as any others. So the rule runs on only the first few triplets: their
+number is the smallest of some static `widths` that is at least the size.
 """
 
 import functools
@@ -22,7 +22,10 @@ from jsketch.spectral.results import LowRank
 
 
 def padded_low_rank(A: Operator, found: LowRank, size: Array, widths: Sequence[int]) -> LowRank:
-    """`low_rank` of triplets whose signs are fixed already. Only a derivative reads them again."""
+    """Returns `found` with the derivative of `low_rank`. Its signs must be fixed already.
+
+    The triplets are read again only when a derivative is taken.
+    """
 
     def of_first(k: int, A: Operator, found: LowRank) -> LowRank:
         return low_rank(A, found.U[:, :k], found.s[:k], found.Vh[:k].conj().T)
@@ -33,6 +36,8 @@ def padded_low_rank(A: Operator, found: LowRank, size: Array, widths: Sequence[i
 def padded_right_vectors(
     A: Operator, s: Array, V: Array, size: Array, widths: Sequence[int]
 ) -> tuple[Array, Array]:
+    """Returns the padded s and V, with the derivative of `right_vectors`."""
+
     def of_first(k: int, A: Operator, found: tuple[Array, Array]) -> tuple[Array, Array]:
         return right_vectors(A, *(x[..., :k] for x in found))
 
@@ -42,7 +47,10 @@ def padded_right_vectors(
 def _at_least_width(
     of_first: Callable[..., Any], A: Operator, found: Any, size: Array, widths: Sequence[int]
 ) -> Any:
-    """`found`, with the derivative of `of_first(width, A, found)`."""
+    """Returns `found`, with the derivative of `of_first(width, A, found)`.
+
+    The width is the smallest of `widths` that is at least `size`.
+    """
 
     def widened(k: int, A: Operator, found: Any) -> Any:
         return jax.tree.map(_padded_like, of_first(k, A, found), found)

@@ -25,9 +25,11 @@ from jsketch.spectral.results import LowRank, rounding_floor
 
 @jax.custom_jvp
 def _triplets(A: Operator, U: Array, s: Array, V: Array) -> tuple[Array, Array, Array, Array]:
-    """JAX cannot differentiate a `vmap` in which a result has no batch axis and its tangent has.
+    """Returns the triplets unchanged and a zero coupling, with their derivative in A attached.
 
-    So each result is made to depend on U, which may differ from key to key where the others do not.
+    JAX cannot differentiate a `vmap` in which a result has no batch axis but its tangent has one.
+    So each result is made to depend on U, which may differ from key to key where the other results
+    do not.
     """
     coupling = jnp.zeros((len(s),) * 2, U.dtype)
     pairs = (s, U[0].real), (V, U[0]), (coupling, U[0])
@@ -73,7 +75,11 @@ def _triplets_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def _through_gram(A: Operator, V: Array, inverse: Array) -> Map | None:
-    """I − BᴴB/s² to the accuracy of AᴴA, where that costs less than a dozen products."""
+    """Returns a cheap approximation of the map I − BᴴB/s², by way of the Gram matrix AᴴA.
+
+    B is the discarded part of A. The result is None unless forming AᴴA costs less than about a
+    dozen products.
+    """
     n, m = A.shape
     if A.stored is None or m > min(n // 4, 64 * len(inverse), 1024) or not platform.on_one_device():
         return None
@@ -82,9 +88,10 @@ def _through_gram(A: Operator, V: Array, inverse: Array) -> Map | None:
 
 
 def low_rank(A: Operator, U: Array, s: Array, V: Array, basis: Array | None = None) -> LowRank:
-    """The leading singular triplets of A, with fixed signs and exact derivatives.
+    """Returns the computed leading triplets of A as a `LowRank`, with signs and derivatives.
 
-    With a `basis`, V is returned as the vectors that have those coordinates in it.
+    The signs are fixed, and the derivatives are the exact truncated SVD's. With a `basis`, V holds
+    coordinates in that basis, and the right vectors returned are `basis` times V.
     """
     U, s, V, coupling = _triplets(A, *lax.stop_gradient((U, s, V)))
     V = V if basis is None else dot(basis, V)
@@ -94,7 +101,10 @@ def low_rank(A: Operator, U: Array, s: Array, V: Array, basis: Array | None = No
 
 
 def right_vectors(A: Operator, s: Array, V: Array) -> tuple[Array, Array]:
-    """The leading values and right vectors of A, with derivatives. Only those need left vectors."""
+    """Returns the computed leading values s and right vectors V of A, with derivatives.
+
+    The left vectors are formed only when a derivative is taken.
+    """
     return with_derivative_of(_through_left_vectors, (s, V), A, s, V)
 
 

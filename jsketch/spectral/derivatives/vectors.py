@@ -8,7 +8,11 @@ from jsketch.spectral.results import rounding_floor
 
 
 def rotation(change: Array, values: Array) -> tuple[Array, Array]:
-    """Splits a Hermitian change into a rotation, and a coupling of repeated values."""
+    """Splits a Hermitian `change`, given in the basis of the vectors, into two parts.
+
+    The first is the rotation among vectors of distinct `values`. The second is the coupling: the
+    entries between repeated values, which no rotation can express.
+    """
     gaps = values - values[:, None]
     floor = 2 * rounding_floor(values)
     repeated = (abs(gaps) <= floor) & ~jnp.eye(len(values), dtype=bool)

@@ -18,14 +18,14 @@ LEFT, RIGHT, STEPS = 1, 2, 3  # draws of the key: for the two sides, and the fir
 
 
 class Request(NamedTuple):
-    """A tolerance, and whatever is known of A already.
+    """The tolerance that a method must meet, and whatever is already known of A.
 
     Attributes:
-        start: singular vectors to begin from, along either side.
-        values: the singular values that go with those, if both are known to meet `tol`.
-        norm: the Frobenius norm, which the first pass over out-of-core data finds.
-        G: the Gram matrix of the side that the Gram method takes.
-        R: the R factor of out-of-core data.
+        start: singular vectors to begin from, either left or right.
+        values: the singular values that go with `start`, if both are known to meet `tol`.
+        norm: the Frobenius norm of A, which the first pass over out-of-core data finds.
+        G: the Gram matrix of A, on the side that the Gram method uses.
+        R: the triangular factor of a QR factorisation of out-of-core data.
     """
 
     tol: Any
@@ -37,7 +37,7 @@ class Request(NamedTuple):
 
 
 class Triplets(NamedTuple):
-    """`U` and `residuals` may be None where only the right vectors are wanted."""
+    """Singular triplets. `U` and `residuals` may be None if only right vectors are wanted."""
 
     U: Any
     s: Array
@@ -46,6 +46,8 @@ class Triplets(NamedTuple):
 
 
 class Decomposition(NamedTuple):
+    """What every method returns: its triplets, whether they passed the check, and their cost."""
+
     triplets: Triplets
     converged: Array
     stats: Stats
@@ -58,7 +60,7 @@ def with_residuals(U: Array, s: Array, V: Array, image: Array, back: Array) -> T
 
 
 def from_right_vectors(key: Array, A: Operator, V: Array, image: Array | None = None) -> Triplets:
-    """Returns the triplets of orthonormal Ritz vectors V of AᴴA. `image` is A V, if known.
+    """Completes orthonormal Ritz vectors V of AᴴA to triplets. `image` is A V, if known.
 
     A zero value gets a random left vector.
     """
@@ -81,9 +83,9 @@ def with_left_vectors(key: Array, A: Operator, found: Decomposition, tol: Any) -
 
 
 def rayleigh_ritz(key: Array, A: Operator, X: Array) -> tuple[Triplets, Array]:
-    """Returns the best triplets with V in the span of any X, and Aᴴ U.
+    """Returns the best triplets with right vectors in the span of X, and the product Aᴴ U.
 
-    Aᴴ U spans the next space of subspace iteration.
+    X need not be orthonormal. Aᴴ U spans the next space of subspace iteration.
     """
     X = orthonormal(key, RIGHT, X, None)
     image = A.matmat(X)
@@ -95,14 +97,15 @@ def rayleigh_ritz(key: Array, A: Operator, X: Array) -> tuple[Triplets, Array]:
 
 
 def accurate(found: Triplets, tol: Any) -> Array:
-    """Whether each value is within the tolerance of a singular value."""
+    """Returns, for each triplet, whether its residual puts it within `tol` of a singular value."""
     return found.residuals <= tol * found.s + rounding_floor(found.s)
 
 
 def resolved(s: Array, top: Array, tol: Any, at: Any = -1) -> Array:
-    """Whether values as small as `s[at]` can be told apart in a square of norm `top`².
+    """Returns whether `s[at]` stands clear of the rounding in a Gram matrix of norm `top`².
 
-    If not, a larger one may be lost in that rounding, whatever the residuals are.
+    If it does not, a larger singular value may be lost in that rounding, whatever the residuals
+    are.
     """
     scale = jnp.where(s[0] > 0, s[0], 1)
     last = s[at] / scale

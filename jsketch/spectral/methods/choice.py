@@ -1,4 +1,4 @@
-"""Which methods a decomposition tries, from a model of what each costs.
+"""Chooses the methods that a decomposition tries, from a model of what each costs.
 
 Costs are in floating-point operations of a large dense product, with the prices of `platform`. They
 are rough, and `make bench ONLY=sweep` shows how the choices fare on CPU.
@@ -50,7 +50,7 @@ class Method(NamedTuple):
 def choose(
     A: Operator, request: Request, name: str, k: int, max_iters: int, *, triplets: bool
 ) -> list[Method]:
-    """The method to try, and perhaps another for when its result fails the check.
+    """Returns the method to try first, and perhaps a fallback for when its check fails.
 
     `name` is a `method=` argument, or "rayleigh_ritz" to try the span of the start first.
     """
@@ -94,13 +94,16 @@ def _in_memory(A: Operator, name: str, k: int, max_iters: int) -> list[Method]:
 
 
 def is_extended(A: Operator) -> bool:
-    """Whether the direct method is the kernel that forms the Gram matrix in extended precision."""
+    """Returns whether the direct method on A is the kernel that forms AᴴA in float64."""
     suits = A.dtype == np.float32 and min(A.shape) <= MOST_ROTATED
     return suits and A.stored is not None and on_kernels()
 
 
 def _out_of_core(A: Operator, request: Request, name: str, k: int) -> list[Method]:
-    """Returns the methods with the fewest passes. A product with AᴴA takes one."""
+    """Returns the methods that take the fewest passes over out-of-core data.
+
+    A product with AᴴA takes one pass.
+    """
     n, m = A.shape
     if math.isnan(request.norm):
         return [Method("not_finite", False)]
@@ -121,7 +124,7 @@ def _out_of_core(A: Operator, request: Request, name: str, k: int) -> list[Metho
 
 
 def first_pass_forms_gram(A: Operator, name: str, k: int) -> bool:
-    """Whether the first pass over out-of-core data is to form AᴴA."""
+    """Returns whether the first pass over out-of-core data should also form AᴴA."""
     n, m = A.shape
     return name in ("auto", "gram") and (_is_narrow(A, k) or (name == "gram" and m <= n))
 
@@ -135,7 +138,7 @@ def eigh_plan(A: Operator, name: str, k: int, max_iters: int, warm: bool) -> Pla
 
 
 def rank_plan(A: Operator, name: str, least: int, k: int, max_iters: int) -> Plan | None:
-    """The plan of Lanczos for a rank between `least` and `k`, or None for the direct method."""
+    """Returns the Lanczos plan for a rank from `least` to `k`, or None for the direct method."""
     likely = min(k, max(24, 2 * least))
     if name == "auto":
         name = _in_memory(A, name, min(k, max(8, 2 * least)), max_iters)[0].name
@@ -146,19 +149,25 @@ def rank_plan(A: Operator, name: str, least: int, k: int, max_iters: int) -> Pla
 
 
 def eigh_cost(n: int) -> float:
+    """Returns the cost of a dense eigendecomposition of order n."""
     return 8.0 * n**3 + 6e3 * n**2 + platform.current().column * n
 
 
 def svd_cost(n: int, m: int) -> float:
+    """Returns the cost of a dense SVD of a tall (n, m) matrix."""
     return 24.0 * n * m**2 + 600.0 * n * m + eigh_cost(m) + 4 * platform.current().column * m
 
 
 def gram_cost(n: int, m: int) -> float:
+    """Returns the cost of forming AᴴA for a dense (n, m) matrix A."""
     return 1.1 * n * m**2
 
 
 def step_budget(plan: Plan, max_iters: int) -> int:
-    """Returns the steps in `max_iters` iterations. Each multiplies a little over k vectors."""
+    """Returns the number of Lanczos steps that `max_iters` iterations allow.
+
+    An iteration multiplies a little over k vectors, and a step multiplies one block.
+    """
     width = (plan.k + max(7, plan.k // 5) + 7) // 8 * 8
     return min(2**30, max_iters * math.ceil(width / plan.block))
 
@@ -177,9 +186,10 @@ def _pass_cost(A: Operator, block: int, products: int) -> float:
 def _lanczos_cost(
     A: Operator, k: int, products: int, max_iters: int, warm: bool, block_for: int | None = None
 ) -> tuple[Plan | None, float]:
-    """Returns the plan for Lanczos, or None if A is too small, and its cost at `products` a step.
+    """Returns the plan for Lanczos and its cost, or (None, inf) if A is too small for Lanczos.
 
-    The block is the one that suits `block_for` pairs, by default k.
+    Each step takes `products` products with A. The block width is chosen to suit `block_for` pairs,
+    which by default is k.
     """
     n = min(A.shape)
     j = block_for or k
@@ -217,6 +227,9 @@ def _wide_blocks(n: int, k: int) -> Plan | None:
 
 
 def _is_narrow(A: Operator, k: int) -> bool:
-    """Whether a square of the width is small, or no larger than what Lanczos would hold."""
+    """Returns whether an m × m matrix, for A's m columns, is affordable.
+
+    It is affordable if it is small, or no larger than the basis that Lanczos would hold.
+    """
     n, m = A.shape
     return m <= WIDEST_GRAM or (m <= n and not _wide_blocks(m, k))

@@ -31,7 +31,7 @@ def decompose(
 def _attempt(
     key: Array, A: Operator, request: Request, method: Method, failed: Decomposition | None
 ) -> Decomposition:
-    """Returns what one method finds, charged with the products of the one that `failed`."""
+    """Runs one method. Its `Stats` include the products of any earlier attempt that `failed`."""
     B = A.H if method.adjoint else A
     spent = [failed.stats.products] if failed else []
     # Where passes are the cost, even vectors that failed the check are worth starting from.
@@ -50,7 +50,10 @@ def _attempt(
 
 
 def _by_qr(key: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
-    """One pass over tall out-of-core data gives R, which has its values and right vectors."""
+    """Decomposes tall out-of-core data through the R factor of its QR factorisation.
+
+    R takes one pass to compute, and has the singular values and right vectors of A.
+    """
     R = DenseOperator(r_factor(A) if request.R is None else request.R)
     name = "auto" if method.plan else "direct"
     found = decompose(

@@ -25,7 +25,7 @@ from jsketch.stats import tally
 
 
 def leading_triplets(key: Array, A: Operator, k: int) -> tuple[Array, Array, Array]:
-    """U, s and V, as accurate as from LAPACK's SVD. They are not differentiable."""
+    """Returns the k leading U, s and V of A, as accurate as LAPACK's, with no derivative."""
     if not (is_extended(A) or takes_bands(A)):
         U, s, V = (x[..., :k] for x in thin_svd(A.todense()))
         return U, s, V
@@ -39,7 +39,11 @@ def leading_triplets(key: Array, A: Operator, k: int) -> tuple[Array, Array, Arr
 
 
 def consistent(found: Triplets, tol: Any) -> Array:
-    """Whether each residual is small. An operator's adjoint may not fit the matrix it gave."""
+    """Returns, for each triplet of the direct method, whether its residual is small.
+
+    The method is stable, so the test is loose. It catches an operator whose adjoint does not match
+    its forward product.
+    """
     s = found.s
     return found.residuals <= tol * s + epsilon(s) ** 0.5 * s[0]
 
@@ -60,7 +64,10 @@ def directly(key: Array, A: Operator, request: Request, *, method: Method) -> De
 
 @compiled
 def in_span(key: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
-    """The best triplets in the span of the start, which the search for a rank found by Lanczos."""
+    """Returns the best triplets in the span of `request.start`.
+
+    That start comes from the search for a rank, which found it by Lanczos.
+    """
     assert request.start is not None
     if request.values is not None and not method.triplets:
         known = Triplets(None, request.values, request.start, None)
@@ -72,7 +79,7 @@ def in_span(key: Array, A: Operator, request: Request, *, method: Method) -> Dec
 
 
 def not_finite(_: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
-    """For data in which a first pass has found NaN or infinity."""
+    """Returns a decomposition of NaNs, for data in which the first pass met NaN or infinity."""
     U, V = (
         jnp.full((n, method.k), np.nan, A.dtype) for n in (A.shape[0] * method.triplets, A.shape[1])
     )

@@ -49,7 +49,10 @@ def by_gram(key: Array, A: Operator, request: Request, *, method: Method) -> Dec
 
 
 def by_implicit_gram(key: Array, A: Operator, request: Request, *, method: Method) -> Decomposition:
-    """For out-of-core data too wide for G. Lanczos multiplies by it, and holds no left vectors."""
+    """Returns the decomposition of out-of-core data that is too wide for G to be formed.
+
+    Lanczos multiplies by G = AᴴA without forming it, and holds no left vectors.
+    """
     B = Scaled(A, magnitude(jnp.asarray(request.norm, jnp.finfo(A.dtype).dtype)))
     start = request.start if A.shape[0] >= A.shape[1] else None
     known = None if start is None else warm_start(key, B, request.tol, start, method.k).known
@@ -86,14 +89,17 @@ def _from_gram(A: Operator | Array, tol: Any, *, k: int) -> tuple[Array, Decompo
 
 
 def _in_range(squares: Array) -> Array:
-    """Whether these sums of squares have lost nothing to underflow."""
+    """Returns whether each sum of squares is large enough to have lost nothing to underflow."""
     return squares * epsilon(squares) > jnp.finfo(squares.dtype).tiny ** 0.75
 
 
 def confirmed(
     key: Array, A: Operator, G: Array, found: Decomposition, tol: Any, bias: float
 ) -> Decomposition:
-    """Returns `found`, converged only if it holds for A as for G. In doubt, that takes a pass."""
+    """Returns `found`, still marked converged only if the rounding of G cannot have spoiled it.
+
+    If the bound on that rounding leaves a doubt, one more pass over A measures the rounding.
+    """
     converged, stats = unless(
         _is_certain(G, found, tol, bias), found[1:], lambda: _after_probing(key, A, G, found, tol)
     )
@@ -102,7 +108,7 @@ def confirmed(
 
 @compiled
 def _is_certain(G: Array, found: Decomposition, tol: Any, bias: Any) -> Array:
-    """Whether the verdict on `found` stands without a comparison of G with the data."""
+    """Returns whether `found.converged` can be trusted without comparing G with the data."""
     _, s, V, _ = found.triplets
     return ~found.converged | bias_is_harmless(G, V, allowed_shift(s, tol, epsilon(s)), bias)
 
@@ -134,11 +140,11 @@ def _with_left(
 def _in_one_pass(
     A: Any, G: Array | None, found: Decomposition, tol: Any
 ) -> tuple[Decomposition, Array]:
-    """Returns `found` with left vectors, and whether a second pass would add nothing.
+    """Returns `found` with left vectors from one pass, and whether a second pass is needless.
 
-    With W = V / s, A W is nearly orthonormal, and one step of Cholesky QR makes it U.
-
-    G gives that step its products, to the accuracy of G. Without G, the same pass finds them.
+    With W = V / s, A W is nearly orthonormal, and one step of Cholesky QR turns it into U. That
+    step needs AᴴA W. If G is given, G W serves, to the accuracy of G. Otherwise the pass that
+    computes A W computes AᴴA W too.
     """
     _, s, V, _ = found.triplets
     W = V / s
@@ -158,7 +164,10 @@ def _in_one_pass(
 
 @compiled
 def _cholesky_qr(T: Array, back: Array, s: Array, V: Array) -> tuple[Array, Array]:
-    """R⁻¹ and the residuals of U = A W R⁻¹, from RᴴR = T = (A W)ᴴ A W and back = AᴴA W."""
+    """Returns R⁻¹ and the residuals of U = A W R⁻¹.
+
+    The inputs are T = (A W)ᴴ A W, whose Cholesky factor is R, and `back` = AᴴA W.
+    """
     R, inverse = cholesky(T)
     left = norm(R * s - jnp.diag(s), 0)
     right = norm(dot(back, inverse) - V * s, 0)

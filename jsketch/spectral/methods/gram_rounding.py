@@ -1,7 +1,7 @@
-"""Whether the rounding of a Gram matrix G = AᴴA + E matters.
+"""Tests whether the rounding error E of a computed Gram matrix G = AᴴA + E matters.
 
-docs/derivations.md#the-gram-method derives these tests. The estimators share them: they take NumPy
-arrays too, and then compile nothing.
+docs/derivations.md#the-gram-method derives these tests. The scikit-learn estimators use them too,
+on NumPy arrays, for which the tests compile nothing.
 """
 
 from collections.abc import Callable
@@ -26,12 +26,15 @@ def _diagonal(G: Any) -> Any:
 
 
 def random_shift(G: Any, V: Any, rounding: float) -> Any:
-    """How far the eigenvalues move if |Eᵢⱼ| is `rounding` · √(GᵢᵢGⱼⱼ), with random signs."""
+    """Returns how far rounding errors of random sign move the eigenvalue of each column of V.
+
+    The errors are taken to have the size |Eᵢⱼ| = `rounding` · √(GᵢᵢGⱼⱼ).
+    """
     return rounding * (_diagonal(G)[:, None] * abs(V) ** 2).sum(0)
 
 
 def summation_bias(A: Operator) -> float:
-    """The relative error that an entry of G may have, if the signs are not random.
+    """Returns the relative error that an entry of G may have if its roundings share a sign.
 
     On sorted or repetitive data the roundings of a sum share a sign, so they add up, to half an
     epsilon for each term. Dense terms are added in runs of a few hundred, and then the runs are.
@@ -43,10 +46,11 @@ def summation_bias(A: Operator) -> float:
 
 
 def bias_is_harmless(G: Any, V: Any, allowed: Any, bias: Any) -> Any:
-    """Whether an error E with |E| ≤ bias · |G| moves no value of V by more than `allowed`.
+    """Returns whether no error E with |E| ≤ bias · |G| moves an eigenvalue beyond `allowed`.
 
-    |vᴴEv| ≤ bias · Σ rᵢ|vᵢ|², where rᵢ = Σⱼ |Gᵢⱼ| √(Gᵢᵢ/Gⱼⱼ). That is tested for each vector, and
-    for what they leave of each axis, where E may have hidden a value.
+    The bound is |vᴴEv| ≤ bias · Σ rᵢ|vᵢ|², where rᵢ = Σⱼ |Gᵢⱼ| √(Gᵢᵢ/Gⱼⱼ). It is tested for each
+    column v of V. It is also tested for the part of each coordinate axis outside the span of V,
+    where E may have hidden an eigenvalue.
     """
     lengths = abs(_diagonal(G)) ** 0.5
     weights = abs(V) ** 2
@@ -59,11 +63,11 @@ def bias_is_harmless(G: Any, V: Any, allowed: Any, bias: Any) -> Any:
 def measured_error(
     times: Callable[[Any], Any], G: Any, V: Any, allowed: Any, probes: Any, dot: Any = dot
 ) -> Any:
-    """About the Frobenius norm of W (AᴴA − G) W, from one product `times(Z)` = AᴴA Z.
+    """Estimates the Frobenius norm of W (AᴴA − G) W, from one product `times(Z)` = AᴴA Z.
 
-    W⁻² has the eigenvalues `allowed` along V, and the last of them elsewhere. So a norm below one
-    moves no value by more than that. The product rounds far less than G along a small value,
-    since A Z is small there before the long sum begins.
+    W⁻² has the eigenvalues `allowed` along V, and `allowed[-1]` elsewhere. So if the norm is below
+    one, the error of G moves no eigenvalue by more than is allowed. Along a small singular value
+    the product has far less rounding than G, since A Z is small there before the long sum begins.
     """
     scales = allowed[:, None] ** -0.5
 

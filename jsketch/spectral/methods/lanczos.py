@@ -34,6 +34,8 @@ ROUNDS = 24
 
 
 class _Round(NamedTuple):
+    """The state between two rounds, each of which is a run of Lanczos and a check on A."""
+
     going: Array
     rounds: Array
     steps: Array
@@ -62,7 +64,10 @@ def by_lanczos(key: Array, A: Operator, request: Request, *, method: Method) -> 
 def _initial_state(
     key: Array, A: Operator, tol: Any, start: Array | None, *, method: Method, first_round: bool
 ) -> tuple[Array, Warm | None, _Round]:
-    """Returns A's scale, what `start` gives, and the state before or after the `first_round`."""
+    """Returns the scale of A, the warm start if any, and the state for the loop over rounds.
+
+    With `first_round`, that state is the one after a first round with no deflation.
+    """
     B = normalized(key, A.linearized())
     k = method.k
     warm = None if start is None else warm_start(key, B, tol, start, k)
@@ -86,7 +91,7 @@ def _initial_state(
 def _round(
     key: Array, B: Scaled, tol: Any, warm: Warm | None, last: _Round, *, method: Method
 ) -> _Round:
-    """Returns the state after Lanczos has run on what the deflated triplets leave of B."""
+    """Runs one round of Lanczos on B with its converged leading triplets deflated."""
     B = Scaled(B.source.linearized(), B.scale)
     before = last.found.triplets
     s = before.s
@@ -121,7 +126,7 @@ def deflatable(found: Triplets, tol: Any, deflated: Array, least: Array) -> Arra
 
 
 def joined(key: Array, locked: Array, deflated: Array, vectors: Array) -> Array:
-    """The `deflated` columns of `locked`, and then the new vectors, made orthonormal."""
+    """Returns the first `deflated` columns of `locked`, then `vectors`, made orthonormal."""
     index = np.arange(locked.shape[1], dtype=np.int32)
     V = jnp.where(index < deflated, locked, vectors[:, index - deflated])
     return orthonormal(key, RIGHT, V)

@@ -32,7 +32,7 @@ _GROUP = 3  # steps on one Gram matrix, each of which magnifies its rounding up 
 
 
 def by_steps(X: Array, iters: int, precision: Any) -> Array:
-    """Returns X after so many steps of Polar Express. Its derivative is that of those steps."""
+    """Returns X after `iters` steps of Polar Express. `grad` differentiates those steps."""
     # A step multiplies small values by about 4. Past five, three more go to accuracy first.
     reach = max(min(iters, 5), iters - 3)
     steps = schedule(max(math.ldexp(1, -2 * reach), epsilon(X)), iters, epsilon(X))
@@ -60,7 +60,10 @@ def to_rounding(X: Array) -> Array:
 
 
 def _by_svd(X: Array) -> Array:
-    """Returns U Vᴴ. For a tall X = Q R that is Q times the factor of R, and U is never formed."""
+    """Returns the polar factor U Vᴴ of X, from an SVD.
+
+    For a tall X = Q R, the result is Q times the polar factor of R, so U is never formed.
+    """
     if platform.is_cpu() and len(X) > 2 * X.shape[1] and not small.has_kernel("svd", X):
         Q, R = jnp.split(small.stacked_qr(X), [len(X)])
         return dot(Q, _by_svd(R))
@@ -90,7 +93,7 @@ def _stepped(
     *,
     grouped: bool,
 ) -> Array:
-    """Returns `scale` · X after these steps. G and G2 are its Gram matrix and the square of that.
+    """Returns `scale` · X after the `steps`. G is the Gram matrix of `scale` · X, and G2 is G².
 
     If `grouped` and X is tall, a group of steps runs on G alone, and multiplies X once at its end.
     """
@@ -126,7 +129,11 @@ def _times(A: Array, B: Array, precision: Any) -> Array:
 
 
 def _squared(A: Array, precision: Any, by_half: bool = True) -> Array:
-    """Aᴴ A. Computing only half of it takes a rule for its derivative."""
+    """Returns Aᴴ A.
+
+    With `by_half`, at full precision, only one triangle is computed, which needs a custom
+    derivative rule.
+    """
     if precision != inputs.FULL or not by_half:
         return _times(A.conj().T, A, precision)
     return with_derivative_of(lambda A: inner(A, A), gram(stop_gradient(A)), A)

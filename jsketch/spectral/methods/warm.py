@@ -1,7 +1,7 @@
-"""What Lanczos can keep of a start: the triplets in its span that meet the tolerance.
+"""Finds what Lanczos can keep of a warm start: the triplets in its span that meet `tol`.
 
-Lanczos itself gains little from vectors that are only near. But a step of subspace iteration
-removes most of an error that is spread over the whole spectrum, as that of noise is.
+Lanczos itself gains little from vectors that are only approximate. But a step of subspace iteration
+removes most of an error that is spread over the whole spectrum, such as noise.
 """
 
 from typing import Any, NamedTuple
@@ -21,13 +21,15 @@ _NEAR = 5  # tolerances, within which one more step is likely to suffice
 
 
 class Warm(NamedTuple):
+    """The triplets from a warm start, which of them are `good` enough to keep, and their cost."""
+
     triplets: Triplets
     good: Array
     products: Array
 
     @property
     def known(self) -> Known:
-        """The Ritz pairs of AᴴA."""
+        """The triplets as Ritz pairs of AᴴA, which is the form that `lanczos` takes."""
         return Known(self.triplets.s**2, self.triplets.V, self.good)
 
 
@@ -41,7 +43,8 @@ class _Steps(NamedTuple):
 def warm_start(key: Array, A: Operator, tol: Any, start: Array, k: int) -> Warm:
     """Returns the triplets in the span of `start`, and which of them meet `tol`.
 
-    Where each vector costs a product, the last of k is tried first, and may rule out all.
+    For a matrix-free A, each vector costs a product. So the k-th vector is tested first, and if it
+    is far from converged, the whole start is dropped.
     """
     start = jnp.where(jnp.isfinite(start), start, 0)
     width = start.shape[1]
