@@ -1,8 +1,8 @@
-"""The least rank that meets an error, and its triplets, in the static shape that a cap gives.
+"""Finds the least rank that meets an error, and its triplets, padded to the static `max_k`.
 
-Every array of an iteration has a static width, and costs that width. So the search climbs a short
-ladder of widths, and stops at the first that holds enough triplets. Only the padding at the end
-has the width of the cap.
+Every array of a traced iteration has a static width, and its cost follows that width. So the search
+tries a few increasing widths, its `ladder`, and stops at the first that holds enough triplets. Only
+the padding at the end has the width `max_k`.
 """
 
 import functools
@@ -51,7 +51,7 @@ class Layout(NamedTuple):
 def capped_svd(
     key: Array, A: Operator, error: Any, tol: Any, layout: Layout, method: str, max_iters: int
 ) -> PaddedSVD:
-    """Returns the triplets that `error` takes, with no derivative. An `error` of NaN gives NaN."""
+    """Returns the triplets that meet `error`, with no derivative. An `error` of NaN gives NaN."""
     real = jnp.finfo(A.dtype).dtype
     error, tol = jnp.asarray(error, real), jnp.asarray(tol, real)
     A = stop_gradient(A)
@@ -83,16 +83,20 @@ def _capped_svd(
 
 
 def _flagged(svd: SVD, met: Array) -> SVD:
+    """Returns `svd`, still marked converged only if the error was `met`."""
     return SVD(**vars(svd) | {"converged": svd.converged & met})
 
 
 def ladder(max_k: int) -> list[int]:
-    """The static widths up to a cap. Each is compiled, so they are far apart."""
+    """Returns the static widths to try, up to `max_k`. Each is compiled, so they are few."""
     return [width for width, past in ((32, 48), (160, 400), (800, 2000)) if max_k > past] + [max_k]
 
 
 def _climbed(key: Array, task: Task, layout: Layout, method: str, max_iters: int) -> PaddedSVD:
-    """Lanczos at each width in turn. Where the direct method is better, it ends the ladder."""
+    """Runs Lanczos at each width of the ladder in turn, until one meets the error.
+
+    At the first width where the direct method is cheaper, that method is the last attempt.
+    """
 
     def by_lanczos(plan: Any, failed: PaddedSVD | None) -> PaddedSVD:
         budget = step_budget(plan, max_iters)
@@ -115,11 +119,16 @@ def _climbed(key: Array, task: Task, layout: Layout, method: str, max_iters: int
 
 
 def _after(failed: PaddedSVD | None, found: PaddedSVD) -> PaddedSVD:
+    """Returns `found`, with the products of any earlier attempt that `failed` added to its cost."""
     return found._replace(stats=charged(found.stats, failed.stats.products)) if failed else found
 
 
 def _from_all_values(key: Array, task: Task, layout: Layout, least: int) -> PaddedSVD:
-    """Left vectors are found only at a width that holds the rank, which is likely above `least`."""
+    """Finds the rank from all the singular values, by the direct method.
+
+    Left vectors are computed only up to a static width that holds the rank. Widths up to `least`
+    are not compiled, since the rank is likely to be above that.
+    """
     B = task.A
     A = B.source
     m = A.shape[1]
@@ -145,7 +154,10 @@ def _from_all_values(key: Array, task: Task, layout: Layout, least: int) -> Padd
 
 
 def padded(ranked: Ranked, scale: Any, layout: Layout) -> PaddedSVD:
-    """The triplets up to the rank, times `scale` and with fixed signs, and then zeros."""
+    """Returns the triplets up to the rank, and then zeros up to `layout.max_k`.
+
+    The values and residuals are multiplied by `scale`, and the signs are fixed.
+    """
     (U, s, V, residuals), converged, stats = ranked.found
     U, V = (V, U) if layout.adjoint else (U, V)
     k = len(s)

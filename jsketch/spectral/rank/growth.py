@@ -1,7 +1,8 @@
-"""A Krylov space of AᴴA that grows without restarts, and what it leaves of A.
+"""A Krylov space of AᴴA that grows without restarts, and the part of A that lies outside it.
 
-For an orthonormal basis Q, that is ‖A‖² − tr QᴴAᴴAQ. Where ‖A‖² is unknown,
-probes measure it. They vary only with the part outside Q, which is small.
+For an orthonormal basis Q, that part has the squared Frobenius norm ‖A‖² − tr QᴴAᴴAQ. Where ‖A‖² is
+unknown, random probes estimate the difference. Their variance comes only from the part outside Q,
+which is small.
 """
 
 from typing import Any
@@ -41,7 +42,10 @@ class Growth:
         self.probe()
 
     def probe(self) -> bool:
-        """Doubles the probes, or takes every column if those are few. False if neither can be."""
+        """Tightens the bounds on the part of A outside the space, and returns whether it could.
+
+        It doubles the number of probes, or computes ‖A‖² from all the columns if they are few.
+        """
         count = max(1, len(self._probes))
         m = self.A.shape[1]
         if self.total is not None:
@@ -58,7 +62,7 @@ class Growth:
         return True
 
     def grow(self, size: int) -> None:
-        """To at most `size` vectors."""
+        """Takes Lanczos steps until the basis has `size` vectors, rounded down to whole blocks."""
         size = size // self.block * self.block
         while self.size < size:
             max_size = len(self._space.H)
@@ -71,6 +75,7 @@ class Growth:
             self._space = _extended(self.key, self.A, self._space, self.size)
 
     def spectrum(self) -> RitzValues:
+        """Returns the Ritz values, their residuals, and bounds on the rest of the trace."""
         space = self._space
         size = self.size
         H, G = (np.asarray(x) for x in _projected(space))
@@ -87,7 +92,7 @@ class Growth:
         return RitzValues(values, residuals, *probes.bounds(np.concatenate(samples, dtype=float)))
 
     def tested(self, count: int, tol: float) -> tuple[bool, bool]:
-        """Whether so many pairs are accurate with none missed, and whether one may have copies."""
+        """Returns whether `count` Ritz pairs have converged, and whether a value may repeat."""
         found = _verdict(self._space, count, 0.9 * tol)
         return bool(found.converged), bool(found.repeated)
 
@@ -130,6 +135,8 @@ def _projected(space: KrylovDecomposition) -> tuple[Array, Array]:
 
 @compiled
 def _column_squares(A: Operator) -> Array:
+    """Returns the squared norm of each column of A."""
+
     def part(first: Any, count: int) -> Array:
         return square(A.rows(first + jnp.arange(count), 1)).sum(1)
 

@@ -20,12 +20,15 @@ def most_blocks(m: int) -> int:
 
 
 def columns_are_few(m: int, count: Any) -> Any:
-    """Whether all m columns, which give the exact answer, are to follow `count` blocks."""
+    """Returns whether, after `count` blocks of probes, to read all m columns and be exact."""
     return -(-m // (8 * BLOCK)) <= count
 
 
 def bounds(samples: Any, used: Any = True) -> tuple[Any, Any]:
-    """A lower and an upper bound on the expectation of the `used` samples, NumPy's or traced."""
+    """Returns a lower and an upper confidence bound on the mean of the `used` samples.
+
+    The samples may be a NumPy array or a traced one.
+    """
     xp = samples.__array_namespace__()
     weights = xp.ones_like(samples) * xp.asarray(used, samples.dtype)
     count = weights.sum()
@@ -37,14 +40,14 @@ def bounds(samples: Any, used: Any = True) -> tuple[Any, Any]:
 
 @compiled
 def probed(key: Array, A: Operator, draw: Any) -> tuple[Array, Array]:
-    """A block Z of probes, and Aᴴ A Z."""
+    """Returns a block Z of Gaussian probes, and Aᴴ A Z."""
     Z = normal(key, (A.shape[1], BLOCK), A.dtype, draw)
     return Z, A.gram(Z)
 
 
 @compiled
 def outside(space: KrylovDecomposition, Z: Array, image: Array) -> Array:
-    """‖A (I − QQᴴ) z‖² for each probe z, with no further product."""
+    """Returns ‖A (I − QQᴴ) z‖² for each probe z, from `image` = AᴴA Z, with no new product."""
     C = inner(space.Q, Z)
     inside = 2 * inner(space.Q, image) - dot(space.projected(), C)
     return (Z.conj() * image).real.sum(0) - (C.conj() * inside).real.sum(0)

@@ -30,6 +30,8 @@ class Remainder(NamedTuple):
 
 
 class _Sums(NamedTuple):
+    """The squared norms of the remainder's products with the blocks of vectors so far."""
+
     at: Array  # the next block
     samples: Array  # of the probes, a block in each row
     columns: Array  # the sum over the columns of the identity
@@ -54,7 +56,12 @@ def remainder(
     error: Array,
     tol: Array,
 ) -> Remainder:
-    """`total` is ‖A‖², if it is known. A rank above `count` is of no use, so it stays rough."""
+    """Returns bounds on ‖A − U diag(s) Vᴴ‖² for the triplets `found`, and a rank that suffices.
+
+    `gains` holds the amount by which each triplet lowers the squared error, and `total` is ‖A‖², if
+    that is known. A rank above `count` is of no use to the caller, so the bounds are not refined
+    once the rank is sure to be that high.
+    """
     m = A.shape[1]
     eps = epsilon(A)
     most = probes.most_blocks(m)

@@ -34,7 +34,10 @@ _FAINT = 100  # a Ritz value below this many epsilons of the largest waits for a
 
 
 class Task(NamedTuple):
-    """A tall matrix with entries of order one, and its squared norm `total` if that is known."""
+    """The problem of a search: a tall matrix with entries of order one, and the `error` to meet.
+
+    `total` is the squared Frobenius norm of A, or None if that is unknown.
+    """
 
     A: Scaled
     total: Array | None
@@ -43,7 +46,10 @@ class Task(NamedTuple):
 
 
 class Ranked(NamedTuple):
-    """Triplets, and a `rank` that surely meets the error. It is beyond them if none does."""
+    """Triplets, and a `rank` that surely meets the error.
+
+    If all the triplets together do not meet the error, `rank` is greater than their number.
+    """
 
     found: Decomposition
     rank: Array
@@ -61,7 +67,10 @@ class _Round(NamedTuple):
 
 
 def ranked_by_lanczos(key: Array, task: Task, plan: Plan, budget: int, *, gives_up: bool) -> Ranked:
-    """With `gives_up`, it stops as soon as `plan.k` triplets look too few."""
+    """Returns `plan.k` triplets and the rank that meets the error, in at most `budget` steps.
+
+    With `gives_up`, the search stops as soon as `plan.k` triplets look too few.
+    """
     U, V = (jnp.zeros((n, plan.k), task.A.dtype) for n in task.A.shape)
     s = jnp.zeros(plan.k, task.error.dtype)
     nothing = Decomposition(Triplets(U, s, V, s), jnp.bool(False), tally("lanczos", 0))
@@ -77,15 +86,18 @@ def ranked_by_lanczos(key: Array, task: Task, plan: Plan, budget: int, *, gives_
 
 
 def _first_probe(last: _Round) -> Array:
-    """Each round has draws of the key for its probes, beyond any that `step_budget` allows."""
+    """Returns the number of the key's first draw for this round's probes.
+
+    It lies beyond any draw that the steps of Lanczos can reach within `step_budget`.
+    """
     return 3 * 2**29 + 2**10 * last.rounds
 
 
 def _locked(key: Array, A: Scaled, found: Triplets, deflated: Array) -> Array:
-    """The right vectors to deflate, after one more step of subspace iteration, and then zeros.
+    """Returns the right vectors to deflate, padded with zeros, after a step of subspace iteration.
 
-    A residual of tol · sᵢ would pass on to each later triplet j, which is allowed only tol · sⱼ.
-    The step multiplies that part of the residual by (sⱼ / sᵢ)².
+    Without that step, a residual of tol · sᵢ would pass on to each later triplet j, which is
+    allowed only tol · sⱼ. The step multiplies that part of the residual by (sⱼ / sᵢ)².
     """
     V = cond(
         deflated > 0, lambda: orthonormal(key, RIGHT, A.rmatmat(found.U), None), lambda: found.V
@@ -96,7 +108,11 @@ def _locked(key: Array, A: Scaled, found: Triplets, deflated: Array) -> Array:
 def _pairs(
     key: Array, task: Task, last: _Round, plan: Plan, budget: int, gives_up: bool
 ) -> LanczosResult:
-    """The deflated vectors and then new ones, of which `wanted` in all have converged."""
+    """Runs one round of Lanczos on the deflated matrix.
+
+    The result's vectors are the deflated ones and then the new ones. Its `wanted` counts the
+    vectors of both kinds that had to converge, or is zero if the round gave up.
+    """
     before = last.result.found.triplets
     s = before.s
     eps = epsilon(s)
@@ -107,6 +123,7 @@ def _pairs(
     probed = probes.probed(key, rest, _first_probe(last)) if task.total is None else None
 
     def wanted(space: KrylovDecomposition, values: Array) -> Array:
+        """Returns how many new pairs must converge to meet the error, or zero to give up."""
         values = jnp.maximum(values, 0)
         if probed is None:
             low, high = jnp.maximum(last.trace - values.sum(), 0)

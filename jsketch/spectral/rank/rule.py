@@ -18,9 +18,10 @@ class RitzValues(NamedTuple):
     """What is known of the eigenvalues of AᴴA.
 
     Attributes:
-        values: descending, and none above the true one.
-        residuals: of their vectors.
-        low: with `high`, bounds on the trace less the sum of the values.
+        values: the Ritz values, descending. None is above the true eigenvalue in its place.
+        residuals: the residual norms of the Ritz vectors.
+        low: a lower bound on the trace of AᴴA less the sum of `values`.
+        high: an upper bound on that difference.
     """
 
     values: Any
@@ -30,12 +31,16 @@ class RitzValues(NamedTuple):
 
 
 class RankBounds(NamedTuple):
-    """What a spectrum says of each rank. A rank beyond its values means that none of them will do.
+    """Bounds on the least rank that meets an error.
+
+    A rank above the number of Ritz values means that all of them together are not enough.
 
     Attributes:
-        total: an upper bound on the trace, as each of the `tails` is on what a rank leaves of it.
+        total: an upper bound on the trace.
         allowed: a lower bound on the squared error that was asked for.
-        upper: a rank that surely suffices. None below `lower` can.
+        tails: for each rank from zero on, an upper bound on the squared error at that rank.
+        upper: a rank that surely suffices.
+        lower: a rank below which none can suffice.
     """
 
     total: Any
@@ -45,13 +50,17 @@ class RankBounds(NamedTuple):
     lower: Any
 
     def tight(self, locks: int = 0) -> Any:
-        """Whether `upper` is near enough to the least rank, after so many deflated values."""
+        """Returns whether `upper` is near enough the least rank, given `locks` deflated values."""
         within = self.upper < len(self.tails)
         return within & (locks + self.upper <= 1.04 * (locks + self.lower) + 1)
 
 
 def rank_bounds(spectrum: RitzValues, error: Any, rounding: Any, locked: Any = 0.0) -> RankBounds:
-    """`rounding` is relative to the spectrum's trace, and `locked` sums the deflated values."""
+    """Returns bounds on the least rank that meets the relative `error`.
+
+    `rounding` is the error of the spectrum relative to its trace. `locked` is the sum of the
+    squared singular values that were deflated before the spectrum was found.
+    """
     values, _, low, high = spectrum
     tails = _tails(values)
     margin = rounding * (tails[0] + high)
@@ -64,7 +73,7 @@ def rank_bounds(spectrum: RitzValues, error: Any, rounding: Any, locked: Any = 0
 
 
 def first(flags: Any) -> Any:
-    """The position of the first true flag along the last axis, or else their number."""
+    """Returns the position of the first true flag on the last axis, or its length if none is."""
     xp = flags.__array_namespace__()
     return xp.argmax(xp.append(flags, np.ones((*flags.shape[:-1], 1), bool), -1), -1).astype(
         np.int32
@@ -72,7 +81,7 @@ def first(flags: Any) -> Any:
 
 
 def _tails(values: Any) -> Any:
-    """The sums from each position on, and then zero."""
+    """Returns the sum of `values[i:]` for each i from 0 to `len(values)`."""
     if isinstance(values, np.ndarray):
         return np.append(np.cumsum(values[::-1])[::-1], 0)
     # XLA compiles seven loops for a cumulative sum, and one for this product.
@@ -81,10 +90,10 @@ def _tails(values: Any) -> Any:
 
 
 def rounding_of_squares(eps: float, tol: Any) -> Any:
-    """The `rounding` of values that come from AᴴA, or are subtracted from its trace."""
+    """Returns the `rounding` of values that come from AᴴA, or are subtracted from its trace."""
     return ROUNDING * eps + tol**2
 
 
 def rounding_of_svd(eps: float, tol: Any, error: Any) -> Any:
-    """The `rounding` of values that come from a backward stable SVD."""
+    """Returns the `rounding` of values that come from a backward stable SVD."""
     return 8 * eps * error + tol**2

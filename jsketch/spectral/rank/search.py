@@ -36,13 +36,14 @@ _NONE = np.zeros(0)
 
 
 class Guess(NamedTuple):
-    """A rank `k` that suffices.
+    """A rank `k` that suffices, from which the final decomposition may still drop some triplets.
 
     Attributes:
-        values: the `k` squared singular values of A / scale that show it.
-        shortfall: for each rank from 1 to k, what more it must capture than `values` do.
-        method: that which the decomposition is to take. Values near rounding may add up to much of
-            the error, and only the method that saw them is sure to keep them.
+        values: the `k` squared singular values of A / scale that show that the rank suffices.
+        shortfall: for each rank from 1 to k, by how much the sum of that many squared singular
+            values must exceed the sum of that many `values`, for the rank to suffice.
+        method: the method that the decomposition must take. Values near rounding may add up to much
+            of the error, and only the method that saw them is sure to keep them.
     """
 
     k: int
@@ -52,7 +53,7 @@ class Guess(NamedTuple):
     method: str
 
     def least(self, s: Array) -> int:
-        """The rank that suffices with these final singular values, which may be better."""
+        """Returns the least rank that suffices, given the final and more accurate values `s`."""
         gains = np.cumsum((np.asarray(s, float) / self.scale) ** 2 - self.values)
         sure = gains - rule.ROUNDING * epsilon(s) * self.values.sum()
         return 1 + _first(np.maximum(sure, 0)[:-1] >= self.shortfall[:-1])
@@ -64,7 +65,7 @@ def _first(flags: np.ndarray) -> int:
 
 @dataclasses.dataclass
 class _Sums:
-    """The `RankBounds` of a spectrum after the `locked` values, and what to do about them."""
+    """The `RankBounds` of a spectrum found after deflating `locked`, and the search's decisions."""
 
     locked: np.ndarray
     spectrum: RitzValues
@@ -79,7 +80,7 @@ class _Sums:
         self.tight = bool(found.tight(len(self.locked)))
 
     def progress(self, tol: float, eps: float, block: int) -> tuple[int, int]:
-        """How many values have converged, and how many can be seen before a deflation.
+        """Returns how many values have converged, and how many are usable without a deflation.
 
         Squares below √eps of the largest keep only half their digits. Deflation is worth a fresh
         start once a block of those has shown and they hold little of the trace.
@@ -93,7 +94,7 @@ class _Sums:
         return settled, visible if needs_deflation else len(values)
 
     def at_least(self) -> int:
-        """About the rank that it would take if the values fell no further.
+        """Estimates the rank that would be needed if the values fell no further.
 
         Only the first quarter of the Ritz values are near eigenvalues.
         """
@@ -113,7 +114,7 @@ class _Sums:
 
 
 class Search:
-    """It runs on the host, and adds what it learns to the `request`, for the decomposition.
+    """A search for the rank, on the host. It adds what it learns to `request`, for reuse.
 
     It may stop once the rank is sure to pass `max_k`, with a guess that does not suffice.
     """
@@ -133,6 +134,7 @@ class Search:
         self.products = 0
 
     def guess(self) -> Guess:
+        """Runs the search, and returns a rank that suffices unless that is above `max_k`."""
         guess = self._from_all_values(8) or self._grown()
         k = min(guess.k, self.max_k)
         if (start := self.request.start) is not None:
@@ -142,7 +144,11 @@ class Search:
         return guess
 
     def _from_all_values(self, k: int) -> Guess | None:
-        """If the methods for a decomposition of this rank would find them all anyway."""
+        """Returns a guess from the whole spectrum, or None if that would cost extra.
+
+        The whole spectrum is free if the method chosen for rank k is the direct, QR or Gram method.
+        The result is also None if the Gram matrix proves too inexact and Lanczos is next.
+        """
         request = self.request._replace(start=None)
         k = min(max(k, 1), *self.A.shape)
         for method in choose(self.A, request, self.method, k, MAX_ITERS, triplets=True):
@@ -156,6 +162,7 @@ class Search:
 
     @functools.cached_property
     def _from_gram(self) -> Guess | None:
+        """The guess from all eigenvalues of AᴴA, or None if their rounding hides the rank."""
         G, top, ascending = _gram_spectrum(self.tall if self.request.G is None else self.request.G)
         if self.request.G is None:
             self.request = self.request._replace(G=G)
@@ -168,6 +175,7 @@ class Search:
         return sums.guess(math.sqrt(float(top)), "gram") if sums.tight else None
 
     def _from_svd(self) -> Guess:
+        """Returns the guess from all the singular values, by a dense SVD."""
         if self.A.is_out_of_core and self.A is self.tall:
             self.request = self.request._replace(R=r_factor(self.A))
         M = np.asarray(_condensed(self.A) if self.request.R is None else self.request.R)
@@ -181,7 +189,7 @@ class Search:
         )
 
     def _scaled(self) -> tuple[Scaled, float | None]:
-        """The tall matrix with entries of order one, and its squared norm if that is at hand."""
+        """Returns the tall matrix scaled to entries of order one, and its squared norm or None."""
         norm = self.request.norm
         size = float(_size(self.key, self.tall)) if norm is None else norm
         self.products += norm is None
@@ -191,7 +199,7 @@ class Search:
         return Scaled(self.tall, jnp.asarray(scale, jnp.finfo(self.A.dtype).dtype)), total
 
     def _grown(self) -> Guess:
-        """From a Krylov space that grows until its converged values suffice."""
+        """Returns the guess from a Krylov space that grows until its converged values suffice."""
         B, total = self._scaled()
         m = B.shape[1]
         block = min(m, 128 if B.is_out_of_core else 4 if B.entries is None else 8)
@@ -222,10 +230,11 @@ class Search:
         return guess or self._from_svd()
 
     def _tested(self, guess: Guess, growth: Growth, V: Array | None) -> Guess | None:
-        """The guess, if it passes the tests of Lanczos. Its vectors become the start.
+        """Returns `guess` if it passes the stopping tests of Lanczos, or else None.
 
-        After a deflation those are waived. A large value that was missed would stay in the tail and
-        fail the error, so the guess still meets that.
+        Its vectors become the start of the decomposition. After a deflation the tests are waived: a
+        large value that was missed would stay in the tail and count against the error, so the guess
+        still meets the error.
         """
         finished, repeated = growth.tested(guess.k, self.tol) if V is None else (True, False)
         if not finished:
@@ -238,6 +247,7 @@ class Search:
         return guess._replace(method="lanczos") if repeated else guess
 
     def _joined(self, V: Array | None, growth: Growth, count: int) -> Any:
+        """Returns the deflated vectors V, if any, followed by `count` Ritz vectors of `growth`."""
         if V is None or not count:
             return growth.vectors(count) if count else V
         return _extended(self.key, V, growth.vectors(count))
