@@ -1,4 +1,4 @@
-"""Steps on floating-point data that every layer needs."""
+"""Helpers for floating-point arrays that every layer of the package needs."""
 
 from collections.abc import Callable
 
@@ -8,10 +8,10 @@ from jax import Array, lax
 
 
 def magnitude(x: Array, axis: int | None = None, keepdims: bool = False) -> Array:
-    """A power of two near the largest entry, held constant. Dividing by it is exact.
+    """Returns a power of two near the largest absolute entry of x, with no derivative.
 
-    Squares overflow in float32 from 1e19, so data is divided by this first. It is 1 for
-    zeros, and NaN if an entry is not finite.
+    Squares overflow in float32 from 1e19, so data is divided by this scale first. The division is
+    exact. The scale is 1 for an array of zeros, and NaN if an entry is not finite.
     """
     largest = abs(lax.stop_gradient(x)).max(axis, keepdims=keepdims)
     # The mantissa is cleared by hand: inside `shard_map`, `frexp` loses track of what varies.
@@ -23,5 +23,5 @@ def magnitude(x: Array, axis: int | None = None, keepdims: bool = False) -> Arra
 
 
 def by_parts(linear: Callable[[Array], Array], x: Array) -> Array:
-    """Extends a real linear map to complex data."""
+    """Applies a real linear map to x, separately to its real and imaginary parts if complex."""
     return lax.complex(linear(x.real), linear(x.imag)) if x.dtype.kind == "c" else linear(x)

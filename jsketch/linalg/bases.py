@@ -29,12 +29,18 @@ def orthonormal(
     *,
     fixed: bool = False,
 ) -> Array:
-    """Orthonormal columns for what `Y` adds to `basis`, in the order of Gram-Schmidt.
+    """Returns orthonormal columns that span what `Y` adds to `basis`, in Gram-Schmidt order.
 
-    The columns of `Y / units` have a length of about 1, or less if they are partly rounding.
-    If `units` is None, they may have any length. One that adds nothing is replaced by a random
-    direction, from that `draw` of the key. Only the first `used` columns of `basis` may be other
-    than zero. `fixed` asks for a program with no open loop.
+    A column of Y that adds nothing is replaced by a random direction, so the result always has the
+    shape of Y.
+
+    Args:
+        draw: which draw of the key gives the random directions.
+        units: the scale of Y. The columns of `Y / units` must have a length of about 1, or less if
+            they are partly rounding. If `units` is None, they may have any length.
+        basis: orthonormal columns to which the result is orthogonal.
+        used: how many leading columns of `basis` are in use. The others must be zero.
+        fixed: whether the program must have no loop whose length depends on the data.
     """
     seed = draws(key, Y.shape[::-1], draw).seed()
     real = jnp.finfo(Y.dtype).dtype
@@ -49,7 +55,7 @@ def range_basis(Y: Array) -> Array:
 
 
 def extend_basis(key: Array, basis: Array | None, Y: Array) -> Array:
-    """Returns `orthonormal` of columns of any length, with its derivative."""
+    """Returns `orthonormal` of Y against `basis`, with its derivative. Y may have any scale."""
     constant, columns = lax.stop_gradient((basis, Y))
     return _gram_schmidt(orthonormal(key, 0, columns, None, constant, fixed=True), Y, basis)
 
@@ -58,7 +64,8 @@ def full_rank_qr(Y: Array, basis: Array | None = None) -> tuple[Array, Array]:
     """Returns Q and R⁻¹ with Y = basis C + Q R, and their derivatives.
 
     The columns of Y must have a length of about 1 or less, and be independent, if only by a margin
-    of rounding. In units of eps they get no noise that counts, so that R is triangular.
+    of rounding. They go to `orthonormal` with the machine epsilon as `units`, so that it mixes in
+    no random direction that matters, and R is triangular.
     """
     fixed, columns = lax.stop_gradient((basis, Y))
     Q = _gram_schmidt(orthonormal(_ANY_KEY, 0, columns, epsilon(Y), fixed), Y, basis)
@@ -67,16 +74,17 @@ def full_rank_qr(Y: Array, basis: Array | None = None) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _gram_schmidt(Q: Array, Y: Array, basis: Array | None) -> Array:
-    """Q, as the function of Y and the basis B that Y = B C + Q R defines."""
+    """Returns Q unchanged, with the derivative in Y and the basis B that Y = B C + Q R defines."""
     return Q
 
 
 @derivative_rule(_gram_schmidt)
 def _gram_schmidt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Differentiating that gives (dY − dB C) R⁻¹ = dQ + B dC R⁻¹ + Q dR R⁻¹.
+    """Differentiates Y = B C + Q R, which gives (dY − dB C) R⁻¹ = dQ + B dC R⁻¹ + Q dR R⁻¹.
 
-    Qᴴ dQ is skew and dR R⁻¹ is upper triangular, which separates those two, and Bᴴ dQ = −dBᴴ Q.
-    A column that adds only rounding has an arbitrary direction, which is held still.
+    Qᴴ dQ is skew and dR R⁻¹ is upper triangular, which separates those two terms, and
+    Bᴴ dQ = −dBᴴ Q. A column that adds only rounding has an arbitrary direction, which is held
+    constant.
     """
     _, Y, B = primals
     Q = _gram_schmidt(*primals)

@@ -15,14 +15,15 @@ _STRIDE = 2  # steps between two tests on an accelerator
 
 
 class CGResult(NamedTuple):
-    """The solution, and for each column:
+    """The solution of M X = B by conjugate gradients, with a report on each column.
 
     Attributes:
-        met: whether its residual met the goal.
-        definite: whether the matrix was safely positive along every direction tried.
-        residual: the norm of the last one, by the recurrence.
-        logarithm: if asked for, the Gauss rule for uᴴ log(M) u, where u is its direction.
-        products: of M with a vector, for all the columns together.
+        met: for each column, whether its residual met the goal.
+        definite: for each column, whether M was safely positive along every direction tried.
+        residual: the norm of each column's last residual, as the recurrence computed it.
+        logarithm: if asked for, the Gauss quadrature of uᴴ log(M) u, where u is each column of B
+            scaled to length one.
+        products: the number of products of M with a vector, for all the columns together.
     """
 
     X: Array
@@ -57,20 +58,26 @@ def conjugate_gradient(
     min_curvature: float = 30,
     logarithm: bool = False,
 ) -> CGResult:
-    """Solves a Hermitian system M of norm about 1, until each residual is below its `goal`.
+    """Solves M X = B, until the residual of each column is below its `goal`.
+
+    M is the Hermitian matrix that `matvec` applies, and must have a norm of about 1.
 
     Args:
-        max_factor: stop as soon as a residual is above 2 · max_factor ** steps times its first.
-        precondition: an approximate inverse. The curvature is then that of their product.
-        min_curvature: a column stops where pᴴ M p / pᴴ p is below this many epsilons.
-        logarithm: whether to integrate the logarithm of the preconditioned matrix on the way.
-            Residuals are then measured as that system sees them.
+        max_factor: the slowest convergence to accept. The iteration stops as soon as a residual is
+            above 2 · max_factor ** steps times its initial value.
+        precondition: applies an approximate inverse of M. `min_curvature` then refers to the
+            preconditioned matrix.
+        min_curvature: a column stops if its search direction p has pᴴ M p / pᴴ p below this many
+            machine epsilons.
+        logarithm: whether to also compute the quadrature of the logarithm of the preconditioned
+            matrix. Residuals are then measured in the norm of the preconditioned system.
     """
     scale = magnitude(B, 0)
     B = B / scale
     goal = square(goal / scale)
 
     def measured(R: Array) -> tuple[Array, Array, Array]:
+        """Returns the preconditioned residual Z, each rᴴ z, and the squared norms to test."""
         Z = R if precondition is None else precondition(R)
         rho = column_dots(R, Z)
         return Z, rho, abs(rho) if logarithm or not precondition else column_dots(R, R)

@@ -27,8 +27,9 @@ class Elementwise:
         """Checks the argument `f`, and traces it on one real number of the precision of `like`.
 
         Args:
-            advice: the last sentences of any error.
-            widens: whether values of a higher precision than that keep it.
+            advice: sentences to add to any error message.
+            widens: whether results keep their precision if `f` returns a higher one than `like`
+                has.
         """
         inputs.function("f", f)
         real = jnp.finfo(like).dtype
@@ -51,6 +52,7 @@ class Elementwise:
 
     @property
     def slope(self) -> "Elementwise":
+        """The derivative of this function."""
         return Elementwise(self.traced, self.dtype, self.order + 1)
 
     def __call__(self, x: Array) -> Array:
@@ -60,7 +62,10 @@ class Elementwise:
         return jax.vmap(self.traced)(x.ravel()).reshape(x.shape).astype(self.dtype)
 
     def divided(self, s: Array, t: Array) -> Array:
-        """(f(s) − f(t)) / (s − t), or the mean slope where rounding cannot tell it from that."""
+        """Returns the divided difference (f(s) − f(t)) / (s − t).
+
+        Where the mean of the slopes at s and t agrees with that to rounding, the mean is returned.
+        """
         first = self(s)
         second = self(t)
         gap = s - t

@@ -18,7 +18,10 @@ thin_svd = small.graded_svd  # U, s and V, not Vᴴ
 
 @jax.custom_jvp
 def descending_eigh(M: Array) -> tuple[Array, Array]:
-    """Eigenvalues and vectors. The derivative leaves out rotations within an eigenspace."""
+    """Returns the eigenvalues of a Hermitian M in descending order, and its eigenvectors.
+
+    The derivative leaves out rotations within the eigenspace of a repeated value.
+    """
     return small.eigh(M)
 
 
@@ -48,19 +51,19 @@ def largest_singular_value(M: Array) -> Array:
 
 
 def upper_part(H: Array) -> Array:
-    """The upper triangular T with T + Tᴴ = H + Hᴴ and a real diagonal."""
+    """Returns the upper triangular T with T + Tᴴ = H + Hᴴ and a real diagonal."""
     return jnp.triu(H + H.conj().T) - jnp.diag(jnp.diagonal(H).real).astype(H.dtype)
 
 
 @jax.custom_jvp
 def cholesky(G: Array) -> tuple[Array, Array]:
-    """Upper triangular R with RᴴR equal to the Hermitian part of G, and R⁻¹."""
+    """Returns the upper triangular R with RᴴR equal to the Hermitian part of G, and R⁻¹."""
     return small.cholesky((G + G.conj().T) / 2)
 
 
 @derivative_rule(cholesky)
 def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    """R⁻ᴴ dG R⁻¹ = T + Tᴴ, where T = dR R⁻¹ is upper triangular."""
+    """Differentiates G = RᴴR: R⁻ᴴ dG R⁻¹ = T + Tᴴ, where T = dR R⁻¹ is upper triangular."""
     R, inverse = cholesky(*primals)
     T = upper_part(inner(inverse, dot(tangents[0], inverse))) / 2
     return (R, inverse), (dot(T, R), -dot(inverse, T))
@@ -79,7 +82,10 @@ def _triangular_inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def scaled_cholesky(G: Array, loss: float) -> tuple[Array, Array, Array]:
-    """For G = YᴴY: R and R⁻¹ with G = RᴴR, and whether Y R⁻¹ is orthonormal within `loss`."""
+    """Factors a Gram matrix G = YᴴY as RᴴR, after scaling it to a unit diagonal.
+
+    It returns R, R⁻¹, and whether Y R⁻¹ is orthonormal to within `loss`.
+    """
     lengths = jnp.sqrt(jnp.diagonal(G).real)
     R, inverse = small.cholesky(G / lengths / lengths[:, None])
     # Orthogonality is lost as eps · condition². A breakdown or an overflow gives NaN, which

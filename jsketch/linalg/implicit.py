@@ -16,9 +16,9 @@ from jsketch.linalg.scaling import epsilon, norm
 
 
 def implicit_solve(matvec: Map, B: Array, solve: Map) -> Array:
-    """`solve(B)` for a Hermitian `matvec`, with the derivatives of the exact solution.
+    """Returns `solve(B)`, with the derivatives of the exact solution X of matvec(X) = B.
 
-    They are further solves, so no iteration is ever stored.
+    `matvec` must be Hermitian. The derivatives are further solves, so no iteration is ever stored.
     """
 
     def split(X: Array) -> list[Array]:
@@ -38,9 +38,10 @@ def implicit_solve(matvec: Map, B: Array, solve: Map) -> Array:
 
 
 def definite_solve(matvec: Map, B: Array, rough: Map | None = None) -> Array:
-    """A differentiable solve of a positive definite system of norm about 1.
+    """Solves a positive definite system of norm about 1 by conjugate gradients, differentiably.
 
-    `rough` is a far cheaper `matvec`, whose solution is the start wherever it proves a good one.
+    `rough` is a far cheaper approximation of `matvec`. The system is solved with `rough` first, and
+    that solution is the starting point for each column where its true residual is small.
     """
 
     def solve(B: Array) -> Array:
@@ -57,7 +58,7 @@ def definite_solve(matvec: Map, B: Array, rough: Map | None = None) -> Array:
 
 
 def cast(x: Array, dtype: Any) -> Array:
-    """To a real dtype, the real part."""
+    """Converts x to `dtype`, and drops the imaginary part if `dtype` is real."""
     return (x if dtype.kind == "c" else x.real).astype(dtype)
 
 
@@ -68,10 +69,12 @@ def custom_linear(
     x: Any,
     like: Array,
 ) -> Array:
-    """A linear map of the pytree `x`, with code of its own for its value and for its transpose.
+    """Applies a linear map to the pytree `x`, with separate code for the map and its transpose.
 
-    `reference` is the same map. It is never run, only differentiated in what it closes over.
-    JAX's one operation that allows this is a linear solve, here with the matrix [I 0; −map I].
+    `forward` computes the map and `backward` its transpose. `like` is an array of zeros with the
+    result's shape and dtype. `reference` is the same map as `forward`. It is never run, only
+    differentiated in the values that it closes over. The one operation of JAX that allows all this
+    is a linear solve, here with the matrix [I 0; −map I].
     """
     leaves, structure = jax.tree.flatten((x, like))
     wide = jnp.result_type(*leaves)
@@ -100,14 +103,20 @@ def custom_linear(
 
 
 def tangent_of(fn: Callable[[Any], Array], primal: Any, tangent: Any) -> Array:
-    """The derivative of `fn` along `tangent`. For `A ↦ A X` it is `dA X`, for any operator."""
+    """Returns the derivative of `fn` at the pytree `primal`, along `tangent`.
+
+    For `A ↦ A X` the result is `dA X`, for any operator A.
+    """
     moving, change, rebuilt = perturbed(primal, tangent)
     return jax.jvp(lambda moving: fn(rebuilt(moving)), (moving,), (change,))[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivative_of(fn: Callable[..., Any], value: Any, *args: Any) -> Any:
-    """`value`, which equals `fn(*args)`. That is called only for a derivative."""
+    """Returns `value`, which must equal `fn(*args)`, with the derivative of `fn(*args)`.
+
+    `fn` is called only when a derivative is taken.
+    """
     return value
 
 
@@ -118,12 +127,17 @@ def _with_derivative_jvp(fn: Callable[..., Any], primals: Any, tangents: Any) ->
 
 
 def instantiated(tangent: Any) -> Array:
+    """Returns the tangent as an array, even if it is a symbolic zero."""
     is_zero = isinstance(tangent, SymbolicZero)
     return jnp.zeros(tangent.shape, tangent.dtype) if is_zero else tangent
 
 
 def perturbed(primal: Any, tangent: Any) -> tuple[list[Array], list[Array], Callable[[Any], Any]]:
-    """The leaves that a tangent moves, their changes, and the tree as a function of them."""
+    """Splits off the leaves of the pytree `primal` that have a `tangent` that may be non-zero.
+
+    It returns those leaves, their tangents, and a function that rebuilds the tree from new values
+    of those leaves.
+    """
     structure: Any
     leaves, structure = jax.tree.flatten(primal)
     changes = {

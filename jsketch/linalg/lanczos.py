@@ -2,8 +2,8 @@
 
 Each step multiplies a block of vectors, and orthogonalises the result against the whole basis.
 `stopping.py` tests the Ritz pairs. A block of b vectors finds at most b copies of an eigenvalue. So
-when it has found b, the run keeps its pairs and starts again from fresh random vectors, until that
-finds nothing better.
+when a run has found b copies, it keeps its pairs and starts again from fresh random vectors, until
+a fresh start finds nothing better.
 """
 
 from typing import Any, NamedTuple
@@ -20,13 +20,14 @@ from jsketch.linalg.stopping import RitzPairs, Verdict, ritz_pairs, ritz_test
 
 
 class Plan(NamedTuple):
-    """The static sizes of a run.
+    """The static sizes of a run of Lanczos.
 
     Attributes:
-        block: the vectors in one product.
-        keep: the Ritz vectors that a restart keeps.
-        size: the most vectors in the basis.
-        stride: the steps between tests of convergence.
+        k: the number of eigenpairs to return.
+        block: the number of vectors in one product.
+        keep: the number of Ritz vectors that a restart keeps.
+        size: the largest number of vectors in the basis.
+        stride: the number of steps between tests of convergence.
     """
 
     k: int
@@ -37,7 +38,10 @@ class Plan(NamedTuple):
 
 
 class Known(NamedTuple):
-    """Up to k Ritz pairs, of which the `good` ones are accurate, though perhaps not wanted."""
+    """Up to k Ritz pairs from a warm start.
+
+    The pairs marked `good` are accurate eigenpairs, though perhaps not at the wanted end.
+    """
 
     values: Array
     vectors: Array
@@ -45,12 +49,13 @@ class Known(NamedTuple):
 
 
 class LanczosResult(NamedTuple):
-    """
+    """The Ritz pairs at the end of a run of Lanczos, and how the run went.
+
     Attributes:
         norm: the largest magnitude of any Ritz value.
-        converged: whether the run ended by its tests, and not by its budget or by NaN.
-        changed: whether any value is better than those that were known.
-        wanted: how many pairs a function `wanted` asked for in the end.
+        converged: whether the run ended by passing its tests, and not by its budget or by NaN.
+        changed: whether the run found any value better than the `known` ones.
+        wanted: if the argument `wanted` was a function, the number of pairs that it last asked for.
     """
 
     values: Array
@@ -84,7 +89,7 @@ class KrylovDecomposition(NamedTuple):
         )
 
     def extended(self, key: Array, first_draw: Any, matvec: Map) -> "KrylovDecomposition":
-        """One step of Lanczos. Where W adds nothing to the basis, a random vector does."""
+        """Takes one step of Lanczos. A random vector replaces any column of W that adds nothing."""
         max_size, b = self.start_coordinates.shape
         size = self.size
         B = orthonormal(key, first_draw + self.steps, self.W, 1, self.Q, size)
@@ -99,11 +104,13 @@ class KrylovDecomposition(NamedTuple):
         return KrylovDecomposition(Q, H, W, scale, size + b, start, self.age + 1, self.steps + 1)
 
     def projected(self) -> Array:
-        """Qᴴ A Q."""
+        """Returns the whole projected matrix Qᴴ A Q, from the upper triangle of H."""
         return jnp.triu(self.H) + jnp.triu(self.H, 1).conj().T
 
 
 class _Cycle(NamedTuple):
+    """The state between two restarts: the Krylov space, and the results of its last test."""
+
     space: KrylovDecomposition
     ritz: RitzPairs
     verdict: Verdict
@@ -131,16 +138,17 @@ def lanczos(
     floor: float = 4,
     first_draw: Any = 1,
 ) -> LanczosResult:
-    """The `plan.k` largest eigenpairs of a Hermitian `matvec`, each to the relative error `tol`.
+    """Returns the `plan.k` largest eigenpairs of a Hermitian `matvec`, to the relative error `tol`.
 
     Args:
-        like: has the dtype of the vectors, and their length as `shape[1]`.
+        like: an array or operator with the dtype of the vectors, and their length as `shape[1]`.
         by_magnitude: whether to order the values by magnitude.
-        wanted: how many of them must converge, which may be traced. Or a function that gives this
-            at each test, from the space and its descending Ritz values. Its zero ends the run.
+        wanted: how many of the pairs must converge, which may be traced. It may also be a function
+            that returns this number at each test, from the Krylov space and its descending Ritz
+            values. If the function returns zero, the run ends.
         known: pairs to begin from. The run then only has to look for better ones.
         deflated_norm: for a deflated AᴴA, the norm before deflation, which adds to the rounding.
-        floor: the residual, in epsilons of the norm, that counts as zero.
+        floor: the residual, in machine epsilons of the matrix's norm, that counts as zero.
         first_draw: the run uses the key's draws from this one on, one for each step.
     """
     k, b, keep, max_size, stride = plan

@@ -15,7 +15,7 @@ _NEWTON_SCHULZ = 15 / 8, -10 / 8, 3 / 8  # the limit as the interval closes
 
 
 class Step(NamedTuple):
-    """x ↦ a x + b x³ + c x⁵, after which the values are within `error` of one."""
+    """One step x ↦ a x + b x³ + c x⁵, after which the values are within `error` of one."""
 
     a: float
     b: float
@@ -24,7 +24,11 @@ class Step(NamedTuple):
 
 
 def _best(low: float, high: float) -> np.ndarray:
-    """Its error alternates at the two ends, and at the two turning points between them."""
+    """Returns the coefficients of the odd quintic that best approximates 1 on [low, high].
+
+    The error of that quintic alternates in sign at the two ends and at the two turning points
+    between them.
+    """
     points = np.linspace(low, high, 4)
     for _ in range(12):
         system = np.c_[points, points**3, points**5, [1, -1, 1, -1]]
@@ -35,7 +39,10 @@ def _best(low: float, high: float) -> np.ndarray:
 
 @functools.cache
 def schedule(low: float, most: int, goal: float) -> tuple[Step, ...]:
-    """For values in [low, 1]: `most` steps, or as many as bring the error below `goal`."""
+    """Returns the steps that take singular values in [low, 1] towards one.
+
+    There are `most` steps, or fewer if those already bring the error below `goal`.
+    """
     steps: list[Step] = []
     high = 1.0
     while len(steps) < most and 1 - low > goal:

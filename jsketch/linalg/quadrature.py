@@ -41,12 +41,14 @@ class _State(NamedTuple):
 
 
 class Quadrature(NamedTuple):
-    """Means over the probes.
+    """The results of `golub_kahan_quadrature`. Each is a mean over the probes z.
 
     Attributes:
-        value: of zᴴ √(AᴴA) z, midway between its bounds, or NaN if they stayed far apart.
-        early: the same after at most `EARLY` steps. Its error varies little between probes.
-        squares: of ‖A z‖².
+        value: the mean of zᴴ √(AᴴA) z, taken midway between its lower and upper bound. It is NaN if
+            the bounds stayed far apart.
+        early: the estimate of `value` after at most `EARLY` steps. Its error varies little between
+            probes.
+        squares: the mean of ‖A z‖².
     """
 
     value: Array
@@ -57,7 +59,12 @@ class Quadrature(NamedTuple):
 def golub_kahan_quadrature(
     forward: Map, backward: Map, Z: Array, known: Array, gap: float, max_steps: Array
 ) -> Quadrature:
-    """For A of norm about 1, until the bounds differ by `gap` times the value plus `known`."""
+    """Estimates the mean of zᴴ √(AᴴA) z over the columns z of Z, by bidiagonalisation.
+
+    `forward` applies A, which must have a norm of about 1, and `backward` applies Aᴴ. The steps go
+    on until the lower and upper bounds differ by at most `gap` times the sum of the estimate and
+    `known`, or until `max_steps`.
+    """
     nodes = _NODES.astype(known.dtype)
     weights = square(Z).sum(0)
 
@@ -101,7 +108,10 @@ def golub_kahan_quadrature(
 
 
 def _shifts(like: Array) -> tuple[np.ndarray, float]:
-    """Nodes and the step of a trapezoid rule in log τ, whose error exp(−2π²/step) is rounding."""
+    """Returns the nodes τ and the step of a trapezoid rule in log τ, for the dtype of `like`.
+
+    The step puts the rule's error, exp(−2π²/step), at the level of rounding.
+    """
     digits = -math.log(epsilon(like))
     step = 2 * math.pi**2 / (digits + 2)
     end = 1.6 * digits
@@ -125,10 +135,12 @@ class LogQuadrature(NamedTuple):
 
     @staticmethod
     def first(like: Array) -> "LogQuadrature":
+        """Returns the state before any step. `like` is real, with one entry for each column."""
         shifts = _shifts(like)[0] + jnp.zeros_like(like)
         return LogQuadrature(shifts, jnp.ones_like(shifts), jnp.zeros_like(shifts))
 
     def extended(self, alpha: Array, beta: Array) -> "LogQuadrature":
+        """Returns the state after a step of conjugate gradients with these coefficients."""
         c = 1 / (1 + alpha * self.excess)
         return LogQuadrature(
             _shifts(alpha)[0] + self.excess * beta * c,
@@ -137,5 +149,6 @@ class LogQuadrature(NamedTuple):
         )
 
     def value(self) -> Array:
+        """Returns e₁ᵀ log(T) e₁ for each column."""
         shifts, step = _shifts(self.weight)
         return step * (shifts / (1 + shifts) - shifts * self.resolvent).sum(0)

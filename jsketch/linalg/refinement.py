@@ -11,7 +11,10 @@ from jsketch.execution import while_loop
 
 
 class Iterate(NamedTuple):
-    """The solution `x`, a pytree, after so many `rounds`. The rest is as in `Correction`."""
+    """The solution `x`, a pytree, after `rounds` rounds of refinement.
+
+    `done` and `state` come from the last `Correction`, and `products` is the sum over all rounds.
+    """
 
     x: Any
     rounds: Array
@@ -21,12 +24,12 @@ class Iterate(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """What a solver makes of one residual.
+    """The result of one round of refinement.
 
     Attributes:
-        change: to add to the solution.
+        change: the correction to add to the solution.
         done: whether this round is the last.
-        products: with a vector, that the round took. An `Iterate` has their sum.
+        products: the number of matrix-vector products that the round took.
         state: whatever the solver needs in the next round, or its caller at the end.
     """
 
@@ -39,7 +42,10 @@ class Correction(NamedTuple):
 def refine(
     correct: Callable[[Iterate], Correction], start: Any, max_rounds: int, *, state: Any = None
 ) -> Iterate:
-    """From the solution `start`. Each call of `correct` takes a fresh product for the residual."""
+    """Adds corrections to the solution `start`, until one is `done` or `max_rounds` have run.
+
+    Each call of `correct` must compute the residual from a fresh product.
+    """
 
     def one_round(last: Iterate) -> Iterate:
         step = correct(last)

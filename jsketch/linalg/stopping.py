@@ -1,8 +1,8 @@
-"""When Lanczos may stop. docs/derivations.md#when-lanczos-stops derives each test.
+"""The tests that say when Lanczos may stop. docs/derivations.md#when-lanczos-stops derives each.
 
 Small residuals show that Ritz values are near eigenvalues, but not that they are the wanted ones.
-So the test also bounds the overlap that a missed eigenvector could have with the random start, and
-passes only when that is less than a random start has, but for a chance of `_RISK`.
+So the test also bounds the overlap that a missed eigenvector could have with the random start. The
+test passes only when a random start has less than the chance `_RISK` of so small an overlap.
 
 kernels/products/ritz.h has the same steps for real data on CPU, which spares a quarter of the time
 that `svd` takes to compile.
@@ -46,7 +46,7 @@ class RitzPairs(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What the tests say of some Ritz pairs, as four numbers in one array."""
+    """The outcome of the stopping tests on some Ritz pairs, as four numbers in one array."""
 
     stacked: Array
 
@@ -116,7 +116,10 @@ def ritz_test(
     *,
     by_magnitude: bool,
 ) -> Verdict:
-    """Tests the Ritz pairs of a `KrylovDecomposition`. The other arguments are `lanczos`'s."""
+    """Returns the `Verdict` on the Ritz pairs of a `KrylovDecomposition`.
+
+    `lanczos` describes the other arguments.
+    """
     n, b = space.W.shape
     least = max(_least_overlap(b) / math.sqrt(n), 8 * epsilon(space.W))
     spread = max(2, 1 / _least_overlap(b))
@@ -132,7 +135,10 @@ def ritz_test(
 
 
 def _test(stacked: Array, G: Array, start: Array, settings: Any, *, by_magnitude: bool) -> Array:
-    """Returns the numbers of a `Verdict`. G is WᴴW, and `start` has the random block."""
+    """Returns the four numbers of a `Verdict`.
+
+    G is WᴴW, and `start` holds the coordinates of the random starting block in the basis.
+    """
     size, wanted, age, scale, tol, deflated_norm, floor, least, spread = settings
     size, wanted = (jnp.asarray(count, np.int32) for count in (size, wanted))
     values, Y = RitzPairs(stacked).values, RitzPairs(stacked).Y
@@ -182,7 +188,10 @@ def _test(stacked: Array, G: Array, start: Array, settings: Any, *, by_magnitude
 
 
 def _least_overlap(b: int) -> float:
-    """A standard normal vector of length b is shorter than this with probability below `_RISK`."""
+    """Returns a lower bound on the norm of a standard normal vector in b dimensions.
+
+    The norm is below the bound with a probability of less than `_RISK`.
+    """
     return math.sqrt(2) * math.exp((math.log(_RISK) + math.lgamma(b / 2 + 1)) / b)
 
 

@@ -18,11 +18,14 @@ from jsketch.linalg.scaling import epsilon, reciprocal
 
 
 class Tridiagonal(NamedTuple):
-    """A q_j = β_{j−1} q_{j−1} + α_j q_j + β_j q_{j+1}, for A of norm about 1.
+    """The state of the recurrence A q_j = β_{j−1} q_{j−1} + α_j q_j + β_j q_{j+1}.
+
+    A must have a norm of about 1. Each column of the start has a recurrence of its own.
 
     Attributes:
-        alpha: (most steps, columns), as is `beta`. That is zero from a breakdown on.
-        basis: (most steps, n, columns), if it is kept.
+        alpha: the diagonal of the tridiagonal matrix, of shape (most steps, columns).
+        beta: the off-diagonal, of the same shape. It is zero from a breakdown on.
+        basis: the Lanczos vectors, of shape (most steps, n, columns), or None if they are not kept.
     """
 
     steps: Array
@@ -34,7 +37,7 @@ class Tridiagonal(NamedTuple):
 
     @staticmethod
     def first(Z: Array, most: int, *, keep: bool) -> "Tridiagonal":
-        """From unit columns."""
+        """Returns the state before any step, from the unit columns of Z, for up to `most` steps."""
         zeros = jnp.zeros((most, Z.shape[1]), jnp.finfo(Z.dtype).dtype)
         basis = jnp.zeros((most, *Z.shape), Z.dtype) if keep else None
         return Tridiagonal(jnp.int32(0), jnp.zeros_like(Z), Z, zeros, zeros, basis)
@@ -45,6 +48,8 @@ class Tridiagonal(NamedTuple):
         return (self.steps > 0) & (self.beta[self.steps - 1] == 0)
 
     def advanced(self, matvec: Map, until: Any) -> "Tridiagonal":
+        """Takes steps until there are `until` in all, or every column has broken down."""
+
         def step(last: Tridiagonal) -> Tridiagonal:
             j, q = last.steps, last.current
             w = matvec(q) - last.behind
@@ -67,10 +72,11 @@ class Tridiagonal(NamedTuple):
         return while_loop(lambda T: (T.steps < until) & ~T.breakdown.all(), step, self)
 
     def eigh(self, *, ends: bool = False) -> tuple[Array, Array]:
-        """For each column, the Ritz values in descending order, and their vectors.
+        """Returns, for each column, the descending eigenvalues and the eigenvectors of its matrix.
 
-        With `ends`, only the first and the last entry of each vector. Steps not yet taken come
-        last, as repeats of the first α with no part in the rows of the others.
+        With `ends`, only the first and the last entry of each eigenvector are returned. The places
+        of steps not yet taken come last. Their values repeat the first α, and their vectors are
+        zero in the rows of the steps taken.
         """
         most = len(self.alpha)
         index = jnp.arange(len(self.alpha))

@@ -18,11 +18,14 @@ from jsketch.sketches import normal
 
 
 class Partial(NamedTuple):
-    """The scaled matrix is F Fᴴ, plus a remainder with the diagonal `residual`.
+    """A partial factorisation: the scaled matrix is F Fᴴ, plus a remainder.
 
     Attributes:
-        F: zero beyond its first `used` columns. It has a block to spare, and so has `pivots`.
-        spoiled: whether the remainder has proved indefinite, be it only by rounding.
+        F: the factor, which is zero beyond its first `used` columns. `F` and `pivots` both have
+            space for one block beyond the k columns.
+        residual: the diagonal of the remainder.
+        spoiled: whether the remainder has proved indefinite, even if only by rounding.
+        going: whether another round is to follow.
     """
 
     F: Array
@@ -35,6 +38,8 @@ class Partial(NamedTuple):
 
 
 class _Thinning(NamedTuple):
+    """The state of the rejection sampling that thins one block of drawn pivots."""
+
     taken: Array
     chosen: Array
     candidates: Array  # which of the draws may yet be accepted
@@ -43,7 +48,11 @@ class _Thinning(NamedTuple):
 
 
 def _thinned(H: Array, bars: Array, width: int, free_columns: Array) -> _Thinning:
-    """Eliminates in turn each draw whose pivot in H is still above its bar."""
+    """Accepts and eliminates, in turn, each drawn pivot whose residual is above its threshold.
+
+    H is the remainder on the drawn rows and columns, and `bars` holds the thresholds. No more than
+    `width` pivots are accepted, and no more than `free_columns`.
+    """
     draws = jnp.arange(len(H))
     slots = jnp.arange(width)
 
@@ -71,6 +80,7 @@ def _thinned(H: Array, bars: Array, width: int, free_columns: Array) -> _Thinnin
 
 
 def block_width(n: int, k: int) -> int:
+    """Returns the most pivots that one round may accept, for a matrix of order n and rank k."""
     return min(k, max(8, min(128, platform.WORK // n)))
 
 
@@ -82,9 +92,11 @@ def pivoted(
     k: int,
     pays: Callable[[Partial, Array], Array] | None = None,
 ) -> Partial:
-    """Up to `k` columns, each drawn in proportion to `importance` times its scaled residual.
+    """Returns a partial Cholesky factor with up to `k` columns, of A scaled to a unit diagonal.
 
-    `pays` sees the factor and the squares of its newest block, and says whether to go on.
+    Each pivot is drawn in proportion to `importance` times the diagonal of the scaled remainder.
+    After each round, the optional `pays` is called with the state and the squared entries of the
+    newest columns, and returns whether to go on.
     """
     n = len(diagonal)
     dtype = A.dtype
@@ -119,13 +131,20 @@ def pivoted(
         )
 
         def best_count() -> Array:
-            """On an indefinite remainder, the last columns add more error than they remove."""
+            """Returns how many of the new columns to keep, for the least error.
+
+            On an indefinite remainder, the last columns add more error than they remove.
+            """
             partial = dot(square(new), jnp.tri(width + 1, width, -1, weights.dtype).T)
             errors = jnp.nan_to_num(mass(last.residual[:, None] - partial), nan=np.inf)
             return jnp.minimum(errors.argmin(), kept.taken).astype(np.int32)
 
         def left(count: Array) -> Array:
-            """The rounding in a large entry must not outweigh all that remains of small ones."""
+            """Returns the diagonal of the remainder after `count` new columns.
+
+            Entries at the level of rounding become zero, or the rounding in a large entry could
+            outweigh all that remains of small ones.
+            """
             residual = last.residual - jnp.where(slots < count, square(new), 0).sum(1)
             residual = residual.at[jnp.where(slots < count, pivots, n)].set(0, mode="drop")
             return jnp.where(abs(residual) <= floor, 0, residual)

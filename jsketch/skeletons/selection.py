@@ -28,14 +28,17 @@ from jsketch.sketches import sparse_sign
 
 
 class Chosen(NamedTuple):
-    """
+    """The k chosen columns C of an (n, m) matrix, and a preconditioner for projecting on them.
+
     Attributes:
-        places: distinct, of columns C.
-        live: which of them add more than rounding to those before.
-        lengths: about those of C.
-        inverse: makes the live columns of C / lengths nearly orthonormal, and the others zero.
-        serves: (k, m), whether each adds more than the rounding of each column. Using one that does
-            not would take a huge coefficient.
+        places: the distinct indices of the chosen columns.
+        live: for each chosen column, whether it adds more than rounding to the earlier ones.
+        lengths: the approximate norms of the columns of C.
+        inverse: a (k, k) triangular matrix. (C / lengths) @ inverse has nearly orthonormal live
+            columns, and zeros for the others.
+        serves: a (k, m) mask. Entry (i, j) says whether the new part of the i-th chosen column is
+            larger than the rounding of column j. If it is not, using that chosen column to
+            represent column j would take a huge coefficient.
     """
 
     places: Array
@@ -45,7 +48,10 @@ class Chosen(NamedTuple):
     serves: Array
 
     def solved(self, C: Array, B: Operator, where: Any = True) -> Array:
-        """C⁺ B, with zero rows for the columns that are not live. It is differentiable."""
+        """Returns C⁺ B, differentiably, with zero rows for the columns of C that are not live.
+
+        `where` is a mask like `serves`, of the chosen columns that each column of B may use.
+        """
         units = reciprocal(self.lengths)
         W = dot(C * units, self.inverse)
         _, correction = cholesky(inner(W, W) + jnp.diag(~self.live))
@@ -63,7 +69,10 @@ class _Search(NamedTuple):
 
 
 def chosen(key: Array, A: Operator, k: int, floor: float) -> Chosen:
-    """A column counts as dependent when less than `floor` of its length is new."""
+    """Chooses k columns of A greedily, from a sketch of its rows unless it has few.
+
+    A column counts as dependent when less than the fraction `floor` of its length is new.
+    """
     A = stop_gradient(A)
     n = A.shape[0]
     t = 3 * k + 32
@@ -71,6 +80,7 @@ def chosen(key: Array, A: Operator, k: int, floor: float) -> Chosen:
 
 
 def greedy(Y: Array, k: int, floor: float) -> Chosen:
+    """Chooses k columns of the dense Y by column-pivoted QR. `floor` is as in `chosen`."""
     lengths = norm(Y, 0)
     Y = unit_columns(Y)
     eps = epsilon(Y)
@@ -100,6 +110,7 @@ def greedy(Y: Array, k: int, floor: float) -> Chosen:
         return ~(doubt > jnp.sqrt(search.left[j]) * lengths[j])
 
     def refreshed(last: _Search) -> _Search:
+        """Takes steps while the downdated norms can be trusted, and then recomputes them."""
         last = while_loop(lambda s: (s.used < k) & ((s.used == last.used) | sure(s)), step, last)
         rest = project_out(last.Q, last.rest)
         left = jnp.where(last.left < 0, -1, square(rest).sum(0))
