@@ -15,6 +15,6 @@ from jsketch.sketches.tiles import tiled
 
 
 def is_family(sketch: object) -> bool:
-    """Whether a `sketch=` argument is one of ours, which are pure and so may key a cache."""
+    """Returns whether `sketch` is a built-in family. Those are pure, so they can be cache keys."""
     families = gaussian, rademacher, srht, fast_jl, sparse_sign, countsketch, tiled
     return any(sketch is family for family in families)

@@ -1,4 +1,4 @@
-"""Applies a sketch to each kind of checked input. It needs only the hooks of `Sketch`."""
+"""Applies a sketch to dense, sparse or matrix-free input, through the hooks of `Sketch`."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from jsketch.kernels.runtime.zero_copy import ZeroCopy
 
 @compiled
 def apply(S: Any, A: Any, *, axis: int) -> Array:
-    """`S` along an axis of a dense, sparse or matrix-free input. An operator does that itself."""
+    """Applies `S` along one axis of a checked dense array, sparse array or operator."""
     if isinstance(A, MatrixFree):
         return through_products(S, A, axis)
     if inputs.is_operator(A):
@@ -35,7 +35,7 @@ def apply(S: Any, A: Any, *, axis: int) -> Array:
 
 
 def _of_zero_copy(S: Any, A: ZeroCopy, axis: int) -> Array:
-    """A sketch with no kernel to read the matrix in place takes it a block of rows at a time."""
+    """Applies `S` to a host array: in place if a kernel can, else a block of rows at a time."""
     if A.transposed:
         return _of_zero_copy(S, A.T, A.ndim - 1 - axis).T
     if S.reads_in_place:
@@ -55,7 +55,7 @@ def _of_zero_copy(S: Any, A: ZeroCopy, axis: int) -> Array:
 
 
 def through_products(S: Any, A: Any, axis: int) -> Array:
-    """S A or A Sᵀ, from `A.matmat` or `A.rmatmat`, whichever takes fewer products."""
+    """Returns S A or A Sᵀ, using whichever of `A.matmat` and `A.rmatmat` takes fewer products."""
     forward, backward = (A.rmatmat, A.matmat) if axis else (A.matmat, A.rmatmat)
     t = S.shape[0]
     d = A.shape[axis]

@@ -1,4 +1,4 @@
-"""Arguments that are sketches, or that make them."""
+"""Checks the arguments that are sketches, or functions that make sketches."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ SketchMaker = Callable[[Array, int, int], Sketch]
 
 
 def build(sketch: SketchMaker, key: Array, t: Any, d: int) -> Sketch:
-    """Calls a `sketch=` argument, and checks what it returns."""
+    """Returns `sketch(key, t, d)`, after checking that it is a `Sketch` of shape (t, d)."""
     if not callable(sketch):
         raise TypeError(
             f"sketch must be a function (key, t, d) -> Sketch, such as js.srht; got {sketch!r}."
@@ -26,22 +26,28 @@ def build(sketch: SketchMaker, key: Array, t: Any, d: int) -> Sketch:
         raise TypeError(f"sketch must take the arguments (key, t, d), but {cause}.") from None
     if not isinstance(S, Sketch):
         raise TypeError(
-            f"sketch must return a Sketch, got {type(S).__name__}. "
-            f"js.as_sketch makes one of a matrix."
+            f"sketch must return a Sketch, got {type(S).__name__}. Wrap a matrix in js.as_sketch."
         )
     if S.shape != shape:
-        raise ValueError(f"sketch returned shape {S.shape} when asked for {shape}.")
+        raise ValueError(
+            f"sketch returned shape {S.shape} when asked for {shape}. "
+            f"sketch(key, t, d) must return a Sketch of shape (t, d)."
+        )
     return S
 
 
 def given_sketch(sketch: Any, key: Array, t: int | None, d: int, *, default_t: int) -> Sketch:
-    """Checks a `sketch=` argument that may be a family or a `Sketch`, beside any checked `t=`."""
+    """Returns the `Sketch` for a `sketch=` argument that may be a family or a ready `Sketch`.
+
+    `t` is the caller's checked `t=` argument. If it is None, a family gets `default_t` rows, and a
+    ready sketch may have any number.
+    """
     if callable(sketch):
         return build(sketch, key, t or default_t, d)
     if not isinstance(sketch, Sketch):
         raise TypeError(
             f"sketch must be a Sketch or a function (key, t, d) -> Sketch, such as js.srht; got "
-            f"{type(sketch).__name__}. js.as_sketch makes a Sketch of a matrix."
+            f"{type(sketch).__name__}. Wrap a matrix in js.as_sketch."
         )
     if sketch.shape != (t or sketch.shape[0], d):
         raise ValueError(f"sketch must have shape ({t or 't'}, {d}) here, got {sketch.shape}.")

@@ -1,4 +1,4 @@
-"""The `Sketch` type, with the sketches that its methods make from others."""
+"""The `Sketch` type, and its stored, transposed, composed, sliced and cached forms."""
 
 import dataclasses
 from typing import Any
@@ -27,23 +27,34 @@ _LAZY = (
 
 
 class _NoValues:
-    """Unlike a property, it leaves a subclass free to have a field of the same name."""
+    """The `values` attribute of a lazy sketch, which raises an error when it is read.
+
+    This is a descriptor and not a property, so that a subclass can have a field named `values`.
+    """
 
     def __get__(self, S: object, owner: type | None = None) -> Array:
         raise AttributeError(_LAZY)
 
 
 class Sketch:
-    """A real matrix of shape `(t, d)`. Those of our families are lazy, and have E[SᵀS] = I.
+    """A real matrix S of shape `(t, d)`, usually random, that maps vectors of length d to length t.
 
-    It is an immutable pytree, and it pickles. `as_sketch` and `explicit` give stored ones.
+    Make a sketch with a family such as `sparse_sign`, `srht` or `gaussian`. These sketches are
+    lazy: they compute their entries from the key when applied, and never store the matrix. They are
+    scaled so that E[SᵀS] = I, which preserves inner products on average. To store the entries, for
+    example to train them, use `explicit` or `as_sketch`.
+
+    A sketch is an immutable pytree, so it can pass through `jit`, `vmap` and `scan`, and it can be
+    pickled. With the key held fixed, it is an ordinary linear map, which `grad` differentiates
+    exactly.
 
     | Expression | Meaning |
     |---|---|
-    | `S @ A`, `A @ S.T` | reduce the rows or the columns of `A`, as `matmul` would |
-    | `S.T @ Y`, `Y @ S` | the adjoint |
-    | `S2 @ S1` | a lazy composition |
-    | `S.values` | the stored entries: a (t, d) array, or a vector if the sketch is sparse |
+    | `S @ A` | reduces the d rows of `A` to t, with the shape rules of `matmul` |
+    | `A @ S.T` | reduces the d columns of `A` to t |
+    | `S.T @ Y`, `Y @ S` | apply the transpose, which maps length t back to length d |
+    | `S2 @ S1` | a lazy sketch that applies `S1` and then `S2` |
+    | `S.values` | a stored sketch's entries: a (t, d) array, or a vector if it is sparse |
 
     Example:
         >>> S = js.sparse_sign(key, 64, 1000)
@@ -62,49 +73,54 @@ class Sketch:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """`(t, d)`."""
+        """The pair `(t, d)`, for a sketch that maps vectors of length d to length t."""
         raise NotImplementedError
 
     def map(self, x: Array, axis: int, adjoint: bool) -> Array:
-        """What a family of your own must define, beside `shape`. To use a sketch, call `apply`.
+        """Multiplies one axis of `x` by the matrix. Define this and `shape` in your own subclass.
+
+        To use a sketch, call `apply` or `@` instead, which check and convert their input.
 
         Args:
-            x: a real JAX array. Nothing is checked.
-            axis: one of length d, or of length t if `adjoint`.
-            adjoint: whether to apply the transpose.
+            x: a real JAX array. It is not checked.
+            axis: the axis of `x` to multiply. Its length is d, or t if `adjoint` is true.
+            adjoint: whether to apply the transpose of the matrix.
 
         Returns:
-            `x` with the matrix applied along that axis.
+            An array of the shape of `x`, but with length t along `axis`, or d if `adjoint` is true.
         """
         raise NotImplementedError
 
     def map_sparse(self, A: Sparse, axis: int) -> Array:
-        """Hook: reduces one axis of a real sparse matrix.
+        """Hook: applies the sketch along one axis of a real sparse matrix, with a dense result.
 
-        This default suits a map whose output is no smaller than the data made dense.
+        This default makes `A` dense, which suits a sketch whose result is at least that large.
         """
         return self.map(A.todense(), axis, False)
 
     def window(self, offset: Array, size: int) -> "Sketch":
-        """Hook: `size` columns from `offset`, a pair of 32-bit words. Nothing is checked."""
+        """Hook: returns `size` columns from column `offset` on, with no checks.
+
+        `offset` is a 64-bit position, given as a pair of 32-bit words.
+        """
         return Window(self, offset, size)
 
     def entries(self, dtype: DTypeLike) -> Array:
-        """Hook: the matrix."""
+        """Hook: returns the matrix as a dense (t, d) array."""
         t, d = self.shape
         return self.map(jnp.eye(min(t, d), dtype=dtype), int(t < d), t < d)
 
     def sparse_entries(self, dtype: DTypeLike) -> Sparse | None:
-        """Hook: the matrix if it is sparse, and otherwise None."""
+        """Hook: returns the matrix in sparse form, or None if the sketch is not sparse."""
         return None
 
     def cache(self, dtype: DTypeLike) -> "Sketch":
-        """Hook: a sketch that stores whatever makes it faster to apply."""
+        """Hook: returns an equal sketch that stores whatever makes it faster to apply."""
         return self
 
     @property
     def T(self) -> "Sketch":
-        """The lazy transpose."""
+        """The transpose, as a sketch of shape (d, t). No entries are computed."""
         return Transpose(self)
 
     @entry_point
@@ -116,18 +132,20 @@ class Sketch:
         precision: PrecisionLike = None,
         dtype: DTypeLike | None = None,
     ) -> Array:
-        """Applies the sketch along any axis of `A`.
+        """Applies the sketch along any axis of `A`, which changes that axis's length from d to t.
 
-        `S.apply(A, -1)` is `A @ S.T`. Use it when `A` is a BCOO array, a pandas frame or
-        a lineax operator, whose own `@` does not give way to other types.
+        For a matrix, `S.apply(A)` is `S @ A` and `S.apply(A, -1)` is `A @ S.T`. Use this method to
+        choose the axis, the precision or the result's dtype. It is also the way to compute
+        `A @ S.T` when `A` is a BCOO array, a pandas frame or a lineax operator, because the `@` of
+        those types does not defer to a sketch.
 
         Args:
-            A: a dense or sparse array, or an operator.
-            axis: the axis of length d.
-            precision: that of the products with dense data, as in `jax.lax.dot`. None is
-                full precision. `"default"` lets a GPU or TPU round to TF32 or bfloat16.
-            dtype: the result's. None keeps that of `A`, but float32 at least. Sums are in
-                float32 at least, whatever it is.
+            A: a dense or sparse array, or an operator, of length d along `axis`.
+            axis: the axis of `A` to reduce.
+            precision: the precision of matrix products with dense data, given as for `jax.lax.dot`.
+                None is full precision. `"default"` lets a GPU or TPU round to TF32 or bfloat16.
+            dtype: the dtype of the result. None keeps the dtype of `A`, but widens half precision
+                to float32. Sums are always accumulated in float32 or wider.
 
         Returns:
             A dense array of the shape of `A`, with t in place of d along `axis`.
@@ -143,7 +161,7 @@ class Sketch:
         return inputs.as_result(out, dtype)
 
     def _checked(self, A: Any) -> Data:
-        """A memory map stays an array, which the kernels may read in place."""
+        """Checks array input. A memory map stays an array, so that kernels can read it in place."""
         A = A if isinstance(A, Array | np.ndarray) else inputs.in_blocks("A", A, self, axes=1)
         return inputs.data("A", A, convert=False, item=2)
 
@@ -157,6 +175,7 @@ class Sketch:
         return axis
 
     def _apply(self, A: Data, axis: int) -> Array:
+        """Applies the sketch to checked data: with no copy, in blocks, or whole, as suits `A`."""
         axis = self._checked_axis(A, axis)
         if isinstance(A, inputs.RowBlocks):
             return host.apply_in_blocks(self, A, axis)
@@ -189,9 +208,15 @@ class Sketch:
 
     @entry_point
     def columns(self, start: Index, size: int) -> "Sketch":
-        """The block `S[:, start : start + size]`, as a sketch.
+        """Returns the block of columns `S[:, start : start + size]`, as a sketch.
 
-        `start` may be traced, and then the caller must keep the block inside the sketch.
+        Use it to sketch a matrix in pieces: `S @ A` is the sum of
+        `S.columns(start, len(block)) @ block` over the blocks of rows of `A`.
+
+        Args:
+            start: the index of the first column. It may be traced, but a traced value is not
+                checked, so the caller must keep the block inside the sketch.
+            size: the number of columns, which is static under `jit`.
 
         Returns:
             A sketch of shape (t, size).
@@ -203,17 +228,20 @@ class Sketch:
         if first + size > d:
             raise ValueError(
                 f"start + size is {first} + {size}, past the last column of a sketch of shape "
-                f"{self.shape}."
+                f"{self.shape}. Lower start or size, so that their sum is at most {d}."
             )
         return self.window(inputs.position("start", start) if traced else to_words(first), size)  # type: ignore[arg-type]
 
     @entry_point
     def materialize(self, dtype: DTypeLike | None = None) -> "Sketch":
-        """The same sketch with its entries cached, for many small applications.
+        """Returns an equal sketch that caches its entries, to speed up many small applications.
+
+        Some sketches have no cache and are returned unchanged, such as `tiled` and a large `srht`.
+        To read or train the entries, use `explicit` instead.
 
         Args:
-            dtype: the cache's precision. The default is JAX's default float. Wider data
-                bypasses the cache.
+            dtype: the dtype of the cached entries. The default is JAX's default float. Data of a
+                wider dtype bypasses the cache, and so loses no accuracy.
 
         Returns:
             A sketch of shape (t, d).
@@ -222,7 +250,10 @@ class Sketch:
 
     @entry_point
     def todense(self, dtype: DTypeLike | None = None) -> Array:
-        """The matrix, in `dtype` or JAX's default float.
+        """Returns the matrix as a dense array. More than 2³¹ entries raise a `ValueError`.
+
+        Args:
+            dtype: a real floating-point dtype. The default is JAX's default float.
 
         Returns:
             An array of shape (t, d).
@@ -232,17 +263,18 @@ class Sketch:
 
     @entry_point
     def explicit(self, dtype: DTypeLike | None = None) -> "Sketch":
-        """The same matrix with its entries stored, so that `values` can be read and trained.
+        """Returns an equal sketch that stores its entries, so `values` can be read and trained.
 
-        It is sparse for `sparse_sign`, `countsketch`, `sampling` and a sparse `as_sketch`, and for
-        their transposes and blocks of columns. Any other sketch, a composition too, becomes dense.
+        The stored sketch is sparse for `sparse_sign`, `countsketch`, `sampling` and a sparse
+        `as_sketch`, and for their transposes and blocks of columns. Every other sketch, including a
+        composition, is stored as a dense matrix.
 
         Args:
-            dtype: that of the values. The default is the one they have, or for a lazy sketch JAX's
-                default float.
+            dtype: the dtype of the stored values. By default a stored sketch keeps its dtype, and a
+                lazy sketch gets JAX's default float.
 
         Returns:
-            A sketch of shape (t, d), like one from `as_sketch`.
+            A stored sketch of shape (t, d), of the kind that `as_sketch` returns.
 
         Example:
             >>> js.countsketch(key, 8, 100).explicit().values.shape
@@ -252,13 +284,17 @@ class Sketch:
         return _explicit(self, dtype=dtype)
 
     def with_values(self, values: ArrayLike) -> "Sketch":
-        """A sketch with other `values` in the same places. Results are differentiable in them.
+        """Returns a copy of a stored sketch, with `values` in place of its stored entries.
+
+        Products with the new sketch are differentiable with respect to `values`, so this is how a
+        sketch is trained. A lazy sketch raises a `TypeError`: call `explicit` on it first.
 
         Args:
             values: real numbers, of the shape of `S.values`.
 
         Returns:
-            A sketch of shape (t, d). A sparse one stays sparse, in derivatives too.
+            A sketch of shape (t, d). A sparse sketch keeps its sparsity pattern, and its
+            derivatives are sparse too.
 
         Example:
             >>> S = js.countsketch(key, 8, 100).explicit()
@@ -290,13 +326,13 @@ def _explicit(S: Sketch, *, dtype: Any) -> Sketch:
 
 
 def natural_dtype(S: Sketch) -> np.dtype:
-    """That of a stored sketch's values, and JAX's default float for a lazy one."""
+    """Returns the dtype of a stored sketch's values, or JAX's default float for a lazy sketch."""
     S = S.source if isinstance(S, Transpose) else S
     return inputs.real_dtype(S.values.dtype if isinstance(S, _Stored) else None)
 
 
 def stored(M: Data) -> Sketch:
-    """The sketch that is this checked, real matrix."""
+    """Wraps a checked, real matrix, dense or sparse, as a `Sketch`."""
     if isinstance(M, Sparse):
         return SparseSketch(M.values, M.rows, M.cols, *M.shape)
     return DenseSketch(M)
@@ -311,7 +347,7 @@ class _Stored(Sketch):
         return dataclasses.replace(self, values=_checked_values(values, self.values.shape))
 
     def _one(self, axes: int, dtype: DTypeLike) -> Array:
-        """The values in `dtype`. They have so many axes, unless `vmap` has stacked sketches."""
+        """Returns the values in `dtype`. More than `axes` axes mean a batch, which is an error."""
         if self.values.ndim > axes:
             raise ValueError("S is a batch of sketches. Map over it with jax.vmap.")
         return self.values.astype(dtype)
@@ -351,13 +387,13 @@ class DenseSketch(_Stored):
 
 @compiled
 def _columns(M: Array, offset: Array, *, size: int) -> Array:
-    """Those past the end of M are zero."""
+    """Returns `size` columns of M from `offset` on. Columns past the end of M are zero."""
     return jnp.take(M, offset[0] + jnp.arange(size, dtype=np.uint32), -1, fill_value=0)
 
 
 @pytree
 class SparseSketch(_Stored):
-    """A sketch with `values` at `rows` and `cols`, which are as in `Sparse`."""
+    """A stored sparse sketch, in the coordinate format of `Sparse`."""
 
     rows: Array
     cols: Array
@@ -386,7 +422,7 @@ class SparseSketch(_Stored):
         return out.T if axis else out
 
     def window(self, offset: Array, size: int) -> Sketch:
-        """It keeps all the values, and marks those of other columns as padding."""
+        """Keeps all the values, and marks the entries outside the window as padding."""
         local = self.cols.astype(np.uint32) - offset[0]
         inside = (local < size) & (self.cols < self.d)
         cols = jnp.where(inside, local, size).astype(np.int32)
@@ -469,7 +505,10 @@ class Product(Sketch):
 
 @pytree
 class Window(Sketch):
-    """Columns of a sketch that has no cheaper way to give them than padding with zeros."""
+    """A block of columns of `source`, applied by padding the input with zeros.
+
+    This is the fallback for a sketch that cannot make a block of its columns directly.
+    """
 
     source: Sketch
     offset: Array
@@ -496,7 +535,7 @@ class Window(Sketch):
 
 @pytree
 class Cached(Sketch):
-    """A sketch with its matrix stored beside it."""
+    """A lazy sketch, `source`, together with a stored copy of its matrix."""
 
     source: Sketch
     matrix: Data

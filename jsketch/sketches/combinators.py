@@ -1,4 +1,4 @@
-"""Stored pickles name this module."""
+"""Re-exports classes under the module name that older pickles refer to."""
 
 from jsketch.sketches.base import Cached, Product, Transpose, Window
 

@@ -1,4 +1,4 @@
-"""Applies a sketch to host data in blocks, so that it is never copied whole."""
+"""Applies a sketch to host data in blocks, so that the data is never copied whole."""
 
 import math
 from typing import Any
@@ -26,7 +26,10 @@ def is_large(A: Any) -> bool:
 
 
 class Accumulator:
-    """Sums `S.columns(start, rows) @ block` over blocks in order, through buffers of one shape."""
+    """Sums `S.columns(start, rows) @ block` over blocks of rows that arrive in order.
+
+    Blocks are copied into buffers of one shape, so that uneven blocks cause no recompiling.
+    """
 
     def __init__(self, S: Any, least: Any = np.float32) -> None:
         """`least` is the narrowest dtype to work in."""
@@ -125,7 +128,7 @@ class Accumulator:
 
 
 def reader_of(name: str, A: np.ndarray) -> tuple[RowBlocks, bool]:
-    """One that walks an array in the order of its memory, and whether that transposes it."""
+    """Returns a block reader that follows A's memory order, and whether it reads Aᵀ to do so."""
     transposed = abs(A.strides[-1]) > abs(A.strides[0])
     return inputs.reader(name, A.T if transposed else A), transposed
 

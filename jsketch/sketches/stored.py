@@ -12,20 +12,20 @@ from jsketch.types import ArrayLike
 
 @entry_point
 def as_sketch(M: ArrayLike) -> Sketch:
-    """Makes a `Sketch` of any real matrix, to use wherever one of our families goes.
+    """Wraps a real matrix of your own as a `Sketch`, to use wherever a built-in sketch goes.
 
-    The sketch holds a copy of the matrix, and a sparse matrix stays sparse. Nothing is rescaled:
-    an estimate is unbiased only if E[MᵀM] = I. `S.values` gives the stored entries and
-    `S.with_values` replaces them, so that they can be trained. The dtype of a result follows
-    the data's, and not that of `M`.
+    The sketch holds a copy of `M`, and a sparse matrix stays sparse. `M` is not rescaled, so
+    estimates made with the sketch are unbiased only if E[MᵀM] = I. `S.values` gives the stored
+    entries and `S.with_values` replaces them, so that they can be trained. The dtype of `S @ A`
+    follows the dtype of `A`, not of `M`.
 
     Args:
-        M: a real (t, d) matrix, dense or sparse, which may be traced. A `Sketch` is returned as it
-            is.
+        M: a real (t, d) matrix, dense or sparse, which may be traced. If `M` is already a `Sketch`,
+            it is returned unchanged.
 
     Returns:
-        A `Sketch` of shape (t, d). Its `values` have that shape too, or for a sparse matrix are a
-        vector with one number for each stored entry.
+        A `Sketch` of shape (t, d). Its `values` have shape (t, d) if `M` is dense. If `M` is
+        sparse, they are a vector with one number for each stored entry.
 
     Example:
         >>> S = js.as_sketch([[1.0, 1.0, 0.0], [0.0, 0.0, -1.0]])

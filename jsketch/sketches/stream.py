@@ -25,20 +25,20 @@ def _subkey(key: Array, index: Any) -> Array:
 
 
 def subkey(key: Array, index: Any) -> Array:
-    """An independent key for each 32-bit `index`.
+    """Derives an independent key from `key` for each 32-bit `index`.
 
-    Unlike `jax.random.fold_in`, it depends on no JAX setting or version.
+    Unlike `jax.random.fold_in`, the result depends on no JAX setting or version.
     """
     return inputs.reusable(_subkey(key, np.uint32(index) if isinstance(index, int) else index))
 
 
 @pytree
 class Keyed(Sketch):
-    """A window of `d` columns on the stream of `key`.
+    """A lazy sketch: `d` consecutive columns of the random matrix that `key` defines.
 
     Attributes:
-        start: the position of the first column as a pair of words, or None for zero.
-        active: a traced size, if only that many of the `t` rows are in use.
+        start: the position of the first column as a pair of 32-bit words, or None for zero.
+        active: the traced number of rows in use, or None if all `t` rows are in use.
     """
 
     key: Array
@@ -49,7 +49,7 @@ class Keyed(Sketch):
 
     @staticmethod
     def fields(key: Any, t: Any, d: Any) -> tuple[Array, None, Array | None, int, int]:
-        """The fields of a new sketch, from unchecked arguments."""
+        """Checks a family's arguments, and returns the fields (key, start, active, t, d)."""
         key = inputs.key(key)
         rows, active = inputs.sketch_rows(t)
         return key, None, active, rows, inputs.length("d", d)
@@ -59,6 +59,7 @@ class Keyed(Sketch):
         return self.t, self.d
 
     def seed(self, first_row: Any = 0) -> Array:
+        """Packs the kernels' seed: the key, the first column, the rows in use and `first_row`."""
         start = jnp.zeros(2, np.uint32) if self.start is None else self.start
         rows = self.t if self.active is None else jnp.clip(self.active, 1, self.t)
         sizes = jnp.stack([jnp.asarray(n, np.uint32) for n in (rows, first_row)])
@@ -73,7 +74,7 @@ class Keyed(Sketch):
 
 
 def poisoned(result: Array, active: Array | None, t: int) -> Array:
-    """NaN if a traced size is out of range, since it cannot raise."""
+    """Returns `result`, or NaN if the traced size `active` is outside 1..t and so cannot raise."""
     if active is None:
         return result
     return result * jnp.where((active >= 1) & (active <= t), 1, np.nan).astype(result.dtype)
@@ -81,7 +82,7 @@ def poisoned(result: Array, active: Array | None, t: int) -> Array:
 
 @pytree
 class Full(Keyed):
-    """A keyed sketch with no zeros to exploit, any block of which can be made directly."""
+    """A keyed sketch with no zeros to exploit, which can generate any block of its entries."""
 
     def block(self, first_row: Any, rows: int, columns: Array, dtype: Any) -> Array:
         raise NotImplementedError
@@ -98,5 +99,5 @@ class Full(Keyed):
         return out if axis else out.T
 
     def map_entries(self, values: Array, kept: Array, summed: Array, size: int) -> Array:
-        """The (size, t) sketch of the summed axis of a sparse matrix."""
+        """Sketches a sparse matrix along the axis that `summed` indexes, to shape (size, t)."""
         return by_bands(self.block, values, kept, summed, t=self.t, d=self.d, size=size)
