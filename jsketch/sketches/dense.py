@@ -40,15 +40,17 @@ class Rademacher(Independent):
 
 
 def gaussian(key: Array, t: int, d: int) -> Sketch:
-    """A sketch with independent N(0, 1/t) entries.
+    """Returns a random sketch with independent N(0, 1/t) entries.
 
-    The theory is sharpest for it, and it is the slowest: applying it costs a dense
-    product with a t × d matrix, which is generated in blocks.
+    This family has the sharpest theory: `jl_size` and `sketch_size` give sizes for it. It is also
+    the slowest, because applying it costs a dense product with a t × d matrix. That matrix is
+    generated in blocks and is never stored. For speed, prefer `sparse_sign`, or `fast_jl`, which
+    has about the same error on any data.
 
     Args:
         key: a PRNG key.
-        t: the number of rows, below 2³¹.
-        d: the number of columns, up to 2⁴⁰.
+        t: the number of rows, which is the length after sketching. It must be below 2³¹.
+        d: the number of columns, which is the length before sketching, up to 2⁴⁰.
 
     Returns:
         A lazy `Sketch` of shape (t, d).
@@ -61,10 +63,16 @@ def gaussian(key: Array, t: int, d: int) -> Sketch:
 
 
 def rademacher(key: Array, t: int, d: int) -> Sketch:
-    """A sketch with independent ±1/√t entries.
+    """Returns a random sketch with independent ±1/√t entries.
 
-    It costs the same product as `gaussian`, with cheaper entries and no more variance
-    (Achlioptas, 2003). The arguments are those of `gaussian`.
+    Applying it costs a dense product with a t × d matrix, as for `gaussian`. Its entries are
+    cheaper to generate than Gaussian ones, and its estimates have no more variance (Achlioptas,
+    2003).
+
+    Args:
+        key: a PRNG key.
+        t: the number of rows, which is the length after sketching. It must be below 2³¹.
+        d: the number of columns, which is the length before sketching, up to 2⁴⁰.
 
     Returns:
         A lazy `Sketch` of shape (t, d).
@@ -81,7 +89,10 @@ def rademacher(key: Array, t: int, d: int) -> Sketch:
 
 
 def draws(key: Array, shape: tuple[int, ...], draw: Any) -> Gaussian:
-    """A Gaussian sketch for each 32-bit `draw`, independent, and quicker to compile."""
+    """Returns a Gaussian sketch that is independent for each value of the 32-bit `draw`.
+
+    Each draw reads its own columns of the key's stream, which compiles faster than a new key.
+    """
     start: Any = np.array([0, 1], np.uint32) * (
         np.uint32(draw) if isinstance(draw, int) else draw.astype(np.uint32)
     )
@@ -89,7 +100,7 @@ def draws(key: Array, shape: tuple[int, ...], draw: Any) -> Gaussian:
 
 
 def normal(key: Array, shape: tuple[int, int], dtype: Any, draw: Any = 0) -> Array:
-    """A matrix of standard normal entries, real or complex, for starts and probes."""
+    """Returns a real or complex standard normal matrix, for starting vectors and probes."""
     rows, columns = shape
     real = jnp.finfo(dtype).dtype
     if jnp.issubdtype(dtype, jnp.complexfloating):

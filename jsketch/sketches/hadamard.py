@@ -17,7 +17,7 @@ from jsketch.types import ArrayLike, DTypeLike
 
 @pytree
 class HadamardSketch(Full):
-    """Each row sums `terms` rows of the Hadamard matrix of order `2**bits`."""
+    """A sketch in which each row sums `terms` rows of the Hadamard matrix of order `2**bits`."""
 
     bits: int = static()
     terms: int = static()
@@ -45,14 +45,22 @@ class HadamardSketch(Full):
 
 
 def srht(key: Array, t: int, d: int) -> Sketch:
-    """The subsampled randomized Hadamard transform (Tropp, 2011).
+    """Returns a subsampled randomized Hadamard transform, or SRHT (Tropp, 2011).
 
-    It flips signs, transforms, and keeps `t` coordinates without replacement, at a
-    cost of about log t for each entry of dense data. `d` is padded to a power of two, D,
-    implicitly. The arguments are those of `gaussian`.
+    The sketch flips the sign of each coordinate at random, applies the Hadamard transform, and
+    keeps `t` coordinates, drawn without replacement. It costs about log t operations for each entry
+    of dense data, but t for each stored entry of sparse data, for which `sparse_sign` is the better
+    choice. The input is implicitly padded with zeros to length D, the least power of two with D ≥
+    d.
 
-    `srht(key, d, d)` is orthogonal only if d is a power of two: use `rotation` for that. The
-    sketch keeps lengths exactly when `t` is a multiple of D, and its rows repeat past row D.
+    Because of the padding, the rank can be below min(t, d), and `srht(key, d, d)` is orthogonal
+    only if d is a power of two. Use `rotation` for an orthogonal matrix of any order. The sketch
+    preserves lengths exactly when `t` is a multiple of D, and its rows repeat past row D.
+
+    Args:
+        key: a PRNG key.
+        t: the number of rows, which is the length after sketching. It must be below 2³¹.
+        d: the number of columns, which is the length before sketching, up to 2⁴⁰.
 
     Returns:
         A lazy `Sketch` of shape (t, d).
@@ -71,11 +79,18 @@ def srht(key: Array, t: int, d: int) -> Sketch:
 
 
 def fast_jl(key: Array, t: int, d: int) -> Sketch:
-    """The fast Johnson-Lindenstrauss transform (Ailon and Chazelle, 2009).
+    """Returns a fast Johnson-Lindenstrauss transform (Ailon and Chazelle, 2009).
 
-    Like `srht`, but each row is a signed sum of max(8, log₂ D) random coordinates. That
-    costs more, and makes it behave like `gaussian` even on coherent data. The
-    arguments are those of `gaussian`.
+    Like `srht`, the sketch flips signs at random and applies a Hadamard transform of order D, the
+    least power of two with D ≥ d. Each output is then a signed sum of max(8, log₂ D) random
+    coordinates, where `srht` keeps a single one. That costs more than `srht`, but gives the error
+    of `gaussian` even on coherent data, whose mass sits in a few coordinates. Use it on dense data
+    with a size from `sketch_size`.
+
+    Args:
+        key: a PRNG key.
+        t: the number of rows, which is the length after sketching. It must be below 2³¹.
+        d: the number of columns, which is the length before sketching, up to 2⁴⁰.
 
     Returns:
         A lazy `Sketch` of shape (t, d).
@@ -95,13 +110,17 @@ def fast_jl(key: Array, t: int, d: int) -> Sketch:
 
 @entry_point
 def hadamard(x: ArrayLike, axis: int = -1, *, dtype: DTypeLike | None = None) -> Array:
-    """The orthonormal Walsh-Hadamard transform, in Sylvester order. It is its own inverse.
+    """Applies the orthonormal Walsh-Hadamard transform, in Sylvester order, along one axis.
+
+    For a vector of length n, the result is `scipy.linalg.hadamard(n) @ x / sqrt(n)`, computed in
+    O(n log n) operations without forming the matrix. The transform is its own inverse.
 
     Args:
-        x: an array whose length along `axis` is a power of two.
-        axis: the axis to transform. For other lengths, see `rotation`.
-        dtype: the result's. None keeps that of `x`, but float32 at least. Sums are in float32 at
-            least, whatever it is.
+        x: an array whose length along `axis` is a power of two. For a fast orthogonal transform of
+            any other length, use `rotation`.
+        axis: the axis to transform.
+        dtype: the dtype of the result. None keeps the dtype of `x`, but widens half precision to
+            float32. Sums are always accumulated in float32 or wider.
 
     Returns:
         An array of the shape of `x`.

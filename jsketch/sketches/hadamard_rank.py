@@ -1,9 +1,9 @@
-"""The rank that `srht` loses by padding d to a power of two, D.
+"""Computes the rank that `srht` loses by padding d to a power of two, D.
 
-Its matrix is, up to signs, t rows of the Hadamard matrix [H H; H −H], cut off after d columns. If
-d ≤ D/2, rows that agree modulo D/2 are equal. Otherwise the first D/2 columns tell all other rows
-apart, and the differences of those pairs are rows of H, cut off after d − D/2 columns. Either way
-the question returns for D/2.
+Up to signs, the sketch is t rows of the Hadamard matrix [H H; H −H], cut off after d columns. If d
+≤ D/2, rows whose indices agree modulo D/2 are equal. Otherwise the first D/2 columns make all rows
+independent except such pairs, and the difference of each pair is a row of H, cut off after d − D/2
+columns. Either way, what remains is the same problem at order D/2.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from jsketch.sketches.hadamard import HadamardSketch
 
 
 def _rank(rows: np.ndarray, d: int, D: int) -> int:
-    """For distinct rows."""
+    """Returns the rank of the first d columns of these distinct Hadamard rows of order D."""
     if d == D:
         return len(rows)
     classes, counts = np.unique(rows % (D // 2), return_counts=True)
@@ -26,7 +26,7 @@ def _rank(rows: np.ndarray, d: int, D: int) -> int:
 
 
 def _mean_rank(p: float, d: int, D: int) -> float:
-    """If each row is taken with the probability p."""
+    """Returns the mean of `_rank` when each row is taken independently with probability p."""
     if d == D:
         return p * D
     either = p * (2 - p)
@@ -41,7 +41,10 @@ def _rows(S: HadamardSketch) -> Array:
 
 
 def warn_if_deficient(S: Sketch) -> None:
-    """For an `srht` that the caller did not choose. With a traced key it goes by the mean."""
+    """Warns if padding has cost an `srht` some of its rank. `embed` calls it on its default.
+
+    If the key is traced, the sampled rows are unknown, so the expected rank is used.
+    """
     assert isinstance(S, HadamardSketch)
     t, d = S.shape
     D = 2**S.bits

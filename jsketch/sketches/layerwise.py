@@ -33,15 +33,16 @@ class Layerwise(Sketch):
         return [math.prod(shape) for shape in self.shapes]
 
     def of_leaf(self, i: int) -> KhatriRao:
-        """The columns for leaf i."""
+        """Returns the block of columns that acts on leaf i."""
         lengths = _sides(self.shapes[i])
         return KhatriRao(tuple(self._factor(2 * i + side, n) for side, n in enumerate(lengths)))
 
     def _factor(self, number: int, length: int) -> Sketch:
-        """Columns from the middle of an SRHT of order 2³².
+        """Returns Khatri-Rao factor `number`: `length` columns from an SRHT of order 2³².
 
-        An SRHT of the factor's own order would repeat its rows, and two of them their pairs of
-        rows. Here the rows are nearly independent, and the cost is still one short transform.
+        An SRHT of the factor's own order would repeat its rows, and two such factors would repeat
+        their pairs of rows. Columns from the middle of a huge SRHT have nearly independent rows,
+        and still cost only one short transform.
         """
         start = inputs.position("start", jnp.uint32(2**31))
         return HadamardSketch(subkey(self.key, number), start, self.active, self.t, length, 32, 1)
@@ -67,7 +68,10 @@ class Layerwise(Sketch):
 
 
 def _sides(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The lengths of a leaf's two sides, cut where they are nearest, or its size if one is 1."""
+    """Returns the shape of the squarest matrix that splitting a leaf's axes in two can give.
+
+    If one side of that matrix is 1, the result is `(size,)` instead.
+    """
     cuts = [(math.prod(shape[:at]), math.prod(shape[at:])) for at in range(len(shape) + 1)]
     sides = min(cuts, key=max)
     return sides if min(sides) > 1 else (math.prod(shape),)
@@ -75,24 +79,28 @@ def _sides(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 @entry_point
 def layerwise(key: Array, t: int, params: PyTree, *, wrt: PyTree = None) -> Sketch:
-    """A sketch of a model's parameters, with which `sketch_gradients` need not form the gradients.
+    """Returns a sketch of a model's parameters, with which `sketch_gradients` is cheapest.
 
-    Each weight gets its own `khatri_rao` block, which sketches a gradient Σⱼ aⱼgⱼᵀ from the layer's
-    inputs aⱼ and output gradients gⱼ. The blocks' results add up. Inner products are unbiased, with
-    up to twice the standard deviation that an unstructured sketch of t rows gives.
+    Each weight gets its own `khatri_rao` block, and the results of the blocks are added. A block
+    can sketch a weight's gradient Σⱼ aⱼgⱼᵀ from the layer's inputs aⱼ and output gradients gⱼ, so
+    `sketch_gradients` need not form that gradient. Inner products of sketched gradients are
+    unbiased, with up to twice the standard deviation that an unstructured sketch of t rows gives.
 
-    The matrix depends on the key, on `t` and on the leaves' shapes, in order. It does not depend on
-    their values or on any loss, so sketches from two losses or two checkpoints can be compared.
+    The matrix depends only on the key, on `t` and on the shapes of the leaves, in order. It does
+    not depend on the parameters' values or on any loss, so gradients sketched for two losses or at
+    two checkpoints can be compared.
 
     Args:
         key: a PRNG key.
-        t: the number of rows.
-        params: a pytree, such as a Flax or Equinox model, whose variables are as for `hessian`.
-            Leaves may be `jax.ShapeDtypeStruct`.
-        wrt: which leaves are the variables, as for `hessian`. Give `sketch_gradients` the same.
+        t: the number of rows, which is the length of a sketched gradient.
+        params: a pytree, such as a Flax or Equinox model. By default its floating-point arrays are
+            the variables; `hessian` gives the full rule. Leaves may be `jax.ShapeDtypeStruct`.
+        wrt: which leaves are the variables: a tree of booleans like `params`, a function
+            `(path, leaf) -> bool`, or for an NNX model an NNX filter. Pass the same `wrt` to
+            `sketch_gradients`.
 
     Returns:
-        A lazy `Sketch` of shape (t, n), for the n numbers in the variables.
+        A lazy `Sketch` of shape (t, n), where n is the total number of entries in the variables.
 
     Example:
         >>> params = {"w": jnp.ones((300, 200)), "b": jnp.ones(200)}

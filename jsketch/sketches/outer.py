@@ -19,7 +19,10 @@ from jsketch.types import DTypeLike, MatrixLike
 
 @pytree
 class TensorSketch(Sketch):
-    """A sketch from `kron` or `khatri_rao`, whose input has one axis for each of its `factors`."""
+    """The type of sketch that `kron` and `khatri_rao` return, which adds `apply_outer`.
+
+    The sketch acts on a flattened array that has one axis for each sketch in the tuple `factors`.
+    """
 
     factors: tuple[Sketch, ...]
 
@@ -29,24 +32,26 @@ class TensorSketch(Sketch):
         return tuple(S.shape[1] for S in self.factors)
 
     def joined(self, parts: list[Array]) -> Array:
-        """Hook: the sketch of Σⱼ kron(a[j], b[j], ...), from its factors' own sketches.
+        """Hook: returns the sketch of Σⱼ kron(a[j], b[j], ...) from the sketches of a, b, ...
 
         Args:
-            parts: for each factor, an array of shape (..., terms, tᵢ).
+            parts: for each factor, its sketched vectors, as an array of shape (..., terms, tᵢ).
         """
         raise NotImplementedError
 
     @entry_point
     def apply_outer(self, *vectors: MatrixLike) -> Array:
-        """Sketches a sum of outer products, and never forms it.
+        """Sketches a sum of outer products from their vectors, without forming the sum.
 
         `S.apply_outer(a, b)` is `S @ sum(kron(a[j], b[j]) for j in range(terms))`, which is the
-        sketch of the flattened matrix `a.T @ b`. To sketch each of n points on its own, give each
-        one term: `S.apply_outer(X[:, None], X[:, None])`.
+        sketch of the flattened matrix `a.T @ b`. To sketch the outer product of each row of `X`
+        with itself separately, make the rows a batch with one term each:
+        `S.apply_outer(X[:, None], X[:, None])`.
 
         Args:
-            vectors: for each factor, an array of shape (..., terms, dᵢ), or (dᵢ,) for a single
-                term. The leading axes broadcast. A matrix may be sparse.
+            vectors: one array for each factor, of shape (..., terms, dᵢ), where dᵢ is that factor's
+                number of columns, or of shape (dᵢ,) for a single term. The leading axes broadcast.
+                A two-dimensional array may be sparse.
 
         Returns:
             An array of shape (..., t).
@@ -61,13 +66,15 @@ class TensorSketch(Sketch):
         if tuple(s[-1] for s in shapes) != self.lengths or len({s[-2] for s in shapes}) > 1:
             raise ValueError(
                 f"apply_outer got arrays of shapes {shapes}. They must be (..., terms, d), with "
-                f"the same number of terms, and with d = {self.lengths} in turn."
+                f"the same number of terms, and with d = {self.lengths} in turn, which are the "
+                f"factors' numbers of columns."
             )
         try:
             np.broadcast_shapes(*(s[:-2] for s in shapes))
         except ValueError:
             raise ValueError(
-                f"apply_outer got arrays of shapes {shapes}, whose leading axes do not broadcast."
+                f"apply_outer got arrays of shapes {shapes}, whose leading axes do not broadcast. "
+                f"The axes before the last two must be equal, or of length 1."
             ) from None
         return _apply_outer(found, self)
 
@@ -76,7 +83,7 @@ class TensorSketch(Sketch):
         return out if axis else out.T
 
     def window(self, offset: Array, size: int) -> Sketch:
-        """Hook: keeps just the first factor's columns that the window meets."""
+        """Hook: keeps only the columns of the first factor that the window overlaps."""
         first, *others = self.factors
         stride = math.prod(self.lengths[1:])
         count = min(first.shape[1], (size - 1) // stride + 2)
@@ -130,13 +137,13 @@ class KhatriRao(TensorSketch):
         return self.product(parts).sum(-2)
 
     def product(self, parts: list[Array]) -> Array:
-        """The entrywise product, with each part but the first multiplied by √t."""
+        """Returns the entrywise product of `parts`, with all but the first multiplied by √t."""
         root = jnp.sqrt(jnp.asarray(_rows_in_use(self.factors[0]), jnp.finfo(parts[0].dtype).dtype))
         return functools.reduce(lambda a, b: a * (root * b), parts)
 
 
 def _rows_in_use(S: Any) -> Any:
-    """t, or the traced size of a sketch whose other rows are padding."""
+    """Returns the number of rows of S, or its traced size if the later rows are padding."""
     for inner in ("outer", "source"):
         if hasattr(S, inner) and getattr(S, inner).shape[0] == S.shape[0]:
             return _rows_in_use(getattr(S, inner))
@@ -191,7 +198,7 @@ def _khatri_rao_map(x: Array, S: KhatriRao, *, adjoint: bool) -> Array:
 
 @compiled
 def columns_at(S: Sketch, index: Array, *, dtype: Any) -> Array:
-    """The columns of S at n indices, as the rows of an (n, t) array. One past the end is zero."""
+    """Returns n columns of S as the rows of an (n, t) array. The index d gives zeros."""
     n = len(index)
     rows = jnp.arange(n, dtype=np.int32)
     return S.map_sparse(Sparse(jnp.ones(n, dtype), rows, index, (n, S.shape[1])), 1)
@@ -199,7 +206,7 @@ def columns_at(S: Sketch, index: Array, *, dtype: Any) -> Array:
 
 @shares_buffer
 def _of_entries(A: Sparse, S: TensorSketch) -> Array:
-    """A Sᵀ for a sparse A. Each entry adds a multiple of one column of S to its row."""
+    """Returns A Sᵀ for a sparse A. Each entry adds a multiple of a column of S to its row."""
 
     def add(total: Array, first: Any, count: int) -> Array:
         values, rows, index = (
@@ -215,7 +222,7 @@ def _of_entries(A: Sparse, S: TensorSketch) -> Array:
 
 
 def _digits(index: Array, lengths: list[int]) -> list[Array]:
-    """`np.unravel_index`, for an index as `Sparse` holds it. Padding stays out of range."""
+    """Unravels flat indices of a `Sparse`, like `np.unravel_index`. Padding stays out of range."""
     rest: Any = index.astype(np.uint32)
     digits = []
     for length in lengths[:0:-1]:
@@ -247,7 +254,7 @@ def _as_terms(x: Data) -> Data:
 @compiled
 @shares_buffer
 def _apply_outer(vectors: list[Data], S: TensorSketch) -> Array:
-    """Sketches a block of the terms at a time."""
+    """Computes `apply_outer` on checked arrays, a block of the terms at a time."""
     batch = np.broadcast_shapes(*(x.shape[:-2] for x in vectors))
     dtype = jnp.result_type(*(inputs.float_dtype("each array", x.dtype) for x in vectors))
     terms = vectors[0].shape[-2]
@@ -272,7 +279,7 @@ def _checked(name: str, factors: tuple[Any, ...]) -> tuple[Sketch, ...]:
     if not factors or not all(isinstance(S, Sketch) for S in factors):
         raise TypeError(
             f"{name} takes one or more sketches, got {[type(S).__name__ for S in factors]}. "
-            f"js.as_sketch makes one of a matrix."
+            f"Wrap a matrix in js.as_sketch."
         )
     for S in factors:
         inputs.integer("the number of columns of a factor", S.shape[1])
@@ -281,16 +288,18 @@ def _checked(name: str, factors: tuple[Any, ...]) -> tuple[Sketch, ...]:
 
 
 def kron(*factors: Sketch) -> TensorSketch:
-    """The Kronecker product of sketches, as `numpy.kron` forms it of matrices.
+    """Returns the Kronecker product of sketches, which reduces each axis of an array separately.
 
-    `kron(S1, S2) @ G.ravel()` is `(S1 @ G @ S2.T).ravel()`, so it reduces each axis of an array on
-    its own, and `apply_outer` sketches an outer product from its vectors. Neither forms the matrix.
+    The matrix is the one that `numpy.kron` would form from the factors, so
+    `kron(S1, S2) @ G.ravel()` is `(S1 @ G @ S2.T).ravel()`. The method `apply_outer` sketches an
+    outer product from its vectors. Neither operation forms the Kronecker product.
 
-    For the same number t of rows in all, `khatri_rao` is far more accurate. With two Gaussian
-    factors, the squared length of a unit outer product has variance 4/√t + 4/t here, and 8/t there.
+    Unless the axes must stay separate, prefer `khatri_rao`, which is far more accurate for the same
+    total number of rows t. With two Gaussian factors of equal size, the squared length of a
+    sketched unit outer product has variance 4/√t + 4/t with `kron`, and 8/t with `khatri_rao`.
 
     Args:
-        factors: sketches of shapes (tᵢ, dᵢ). Give each its own key, or the product is biased.
+        factors: sketches of shapes (tᵢ, dᵢ). Give each its own key, or estimates will be biased.
 
     Returns:
         A lazy `Sketch` of shape (t₁t₂…, d₁d₂…), with the method `apply_outer`.
@@ -307,19 +316,20 @@ def kron(*factors: Sketch) -> TensorSketch:
 
 
 def khatri_rao(*factors: Sketch) -> TensorSketch:
-    """The row-wise Kronecker product of sketches, which sketches outer products cheaply.
+    """Returns the row-wise Kronecker product of sketches, which sketches outer products cheaply.
 
-    For p factors of t rows each, row i is t^((p−1)/2) times the Kronecker product of their rows i.
-    So the sketch of an outer product is the entrywise product of its vectors' sketches, and
-    `apply_outer` computes it that way. With Gaussian factors, the squared length of a unit outer
-    product has mean 1 and variance (3ᵖ − 1)/t.
+    For p factors of t rows each, row i is t^((p−1)/2) times the Kronecker product of the factors'
+    rows i. So the sketch of an outer product is the scaled entrywise product of its vectors'
+    sketches, and the method `apply_outer` computes it that way. With Gaussian factors, the squared
+    length of a sketched unit outer product has mean 1 and variance (3ᵖ − 1)/t.
 
-    Use `gaussian`, `rademacher` or `fast_jl` factors, whose rows are dense and independent. Sparse
-    factors multiply to zero on spiky data. The rows of `srht` repeat once t passes the padded d, so
-    further rows add nothing.
+    Use `gaussian`, `rademacher` or `fast_jl` factors, whose rows are dense and independent. With
+    sparse factors, vectors that have only a few large entries tend to give a product of zero. The
+    rows of `srht` repeat once t exceeds d rounded up to a power of two, so further rows add
+    nothing.
 
     Args:
-        factors: sketches of shapes (t, dᵢ). Give each its own key, or the product is biased.
+        factors: sketches of shapes (t, dᵢ). Give each its own key, or estimates will be biased.
 
     Returns:
         A lazy `Sketch` of shape (t, d₁d₂…), with the method `apply_outer`.
@@ -334,6 +344,6 @@ def khatri_rao(*factors: Sketch) -> TensorSketch:
     if len({S.shape[0] for S in _checked("khatri_rao", factors)}) > 1:
         raise ValueError(
             f"khatri_rao needs factors with the same number of rows, got shapes "
-            f"{[S.shape for S in factors]}. js.kron takes any."
+            f"{[S.shape for S in factors]}. For factors of different heights, use js.kron."
         )
     return KhatriRao(factors)

@@ -44,7 +44,7 @@ class Rotation(Sketch):
         precision: PrecisionLike = None,
         dtype: DTypeLike | None = None,
     ) -> Array:
-        """As `Sketch.apply`, except that half-precision data keeps its dtype by default.
+        """Works like `Sketch.apply`, but half-precision data keeps its dtype by default.
 
         Returns:
             An array of the shape of `A`.
@@ -65,20 +65,20 @@ def _if_half(A: Any) -> Any:
 
 
 def rotation(key: Array, d: int) -> Sketch:
-    """A fast random orthogonal matrix of any order, with no padding.
+    """Returns a fast random orthogonal matrix R of any order d, with no padding.
 
-    It spreads a vector's mass evenly over its coordinates, as a quantiser needs, and `R.T` undoes
-    it. For any unit vector, the expected largest entry of the result is at most
-    1.42 √(2 ln(2d)/d). The matrix is made of random signs and Hadamard transforms, so it is not
-    uniform on the orthogonal group, and its determinant may be −1.
+    `R @ x` spreads the mass of a vector evenly over its coordinates, as a quantiser needs, and
+    `R.T` undoes the rotation. For any unit vector x, the expected largest entry of `R @ x` is at
+    most 1.42 √(2 ln(2d)/d). R is made of random signs and Hadamard transforms, so it is not
+    uniformly (Haar) distributed on the orthogonal group, and its determinant may be −1.
 
-    A vector costs O(d log d), as in `hadamard`. Unlike other sketches, a rotation returns bfloat16
-    and float16 data in its own dtype. The arithmetic is in float32. A composition or a `kron` of
-    rotations returns float32, unless its `apply` is given a `dtype`.
+    Rotating a vector costs O(d log d) operations. Unlike other sketches, a rotation returns
+    bfloat16 and float16 data in the data's own dtype, though it computes in float32. A composition
+    or a `kron` of rotations returns float32 for such data, unless its `apply` is given a `dtype`.
 
     Args:
         key: a PRNG key.
-        d: the order.
+        d: the order of the matrix, which is the length of the vectors to rotate.
 
     Returns:
         A lazy `Sketch` of shape (d, d).

@@ -57,17 +57,20 @@ class Sampling(Sketch):
 
 @entry_point
 def sampling(key: Array, t: int, weights: ArrayLike) -> Sketch:
-    """A sketch that draws `t` coordinates with replacement, in proportion to `weights`.
+    """Returns a sketch that draws `t` coordinates with replacement, in proportion to `weights`.
 
-    A coordinate drawn with probability p is scaled by 1/√(tp), so E[SᵀS] is the identity
-    wherever the weight is positive. Building it reads the weights once, and it then
-    stores O(t) numbers. Derivatives treat the weights as constant.
+    Use it when you know which coordinates matter, for example from row norms or leverage scores:
+    `S @ A` then reads only t rows of `A`. A coordinate drawn with probability p is scaled by
+    1/√(tp), so E[SᵀS] is the identity on the coordinates whose weight is positive. Building the
+    sketch reads the weights once, and the sketch then stores O(t) numbers. Derivatives treat the
+    weights as constants.
 
     Args:
         key: a PRNG key.
-        t: the number of draws.
-        weights: d non-negative numbers, d < 2³¹, rounded to float32. If traced ones are
-            all zero the sketch is zero, and if one is negative it is NaN.
+        t: the number of draws, which is the number of rows of the sketch.
+        weights: a vector of d non-negative numbers, with d < 2³¹. They need not sum to one, and are
+            rounded to float32. Traced weights cannot raise an error: if they are all zero the
+            sketch is zero, and if one is negative the sketch is NaN.
 
     Returns:
         A lazy `Sketch` of shape (t, d).
@@ -89,9 +92,9 @@ def sampling(key: Array, t: int, weights: ArrayLike) -> Sketch:
 
 @compiled
 def draw(key: Array, weights: Array, active: Array | None, *, t: int) -> Sampling:
-    """Walks down a tree of pairwise sums, with fresh random bits at each level.
+    """Draws t coordinates by descending a tree of pairwise sums, with new bits at each level.
 
-    A running float32 sum would lose small weights, and its rounding would depend on the
+    A cumulative sum in float32 would lose small weights, and its rounding would depend on the
     device. Here each step is one IEEE addition, product or comparison.
     """
     weights = lax.stop_gradient(weights)

@@ -53,17 +53,21 @@ def _as_sparse(S: SparseSign, *, dtype: Any) -> Sparse:
 
 
 def sparse_sign(key: Array, t: int, d: int, *, nnz: int = 4) -> Sketch:
-    """A sketch with `nnz` entries ±1/√nnz in each column, in distinct rows.
+    """Returns a random sketch with `nnz` entries ±1/√nnz in each column, in distinct rows.
 
-    It costs `nnz` additions for each stored entry of the data, whatever `t` is. It has
-    the variance of `rademacher`, but on data whose mass sits in few coordinates one
-    collision costs an error of 1/nnz, so small errors there need a larger `nnz`.
+    This is the family to try first, on dense or sparse data. Applying it costs `nnz` additions for
+    each stored entry of the data, whatever `t` is, and its estimates have the same variance as with
+    `rademacher`.
+
+    Its weakness is coherent data, whose mass sits in a few coordinates. Two such coordinates that
+    land in the same row cause an error of 1/nnz, however large `t` is. For a smaller error on such
+    data, raise `nnz` or use `fast_jl`.
 
     Args:
         key: a PRNG key.
-        t: the number of rows, below 2³¹.
-        d: the number of columns, up to 2⁴⁰.
-        nnz: entries in each column. A column holds at most `t`.
+        t: the number of rows, which is the length after sketching. It must be below 2³¹.
+        d: the number of columns, which is the length before sketching, up to 2⁴⁰.
+        nnz: the number of nonzero entries in each column. A value above `t` is reduced to `t`.
 
     Returns:
         A lazy `Sketch` of shape (t, d).
@@ -81,10 +85,17 @@ def sparse_sign(key: Array, t: int, d: int, *, nnz: int = 4) -> Sketch:
 
 
 def countsketch(key: Array, t: int, d: int) -> Sketch:
-    """`sparse_sign` with one entry in each column (Clarkson and Woodruff, 2013).
+    """Returns a CountSketch, with one entry ±1 in each column (Clarkson and Woodruff, 2013).
 
-    It is the fastest sketch. To keep a k-dimensional subspace of coherent data it
-    needs `t` of order k², where the other families need about k log k.
+    This is `sparse_sign` with `nnz=1`, and the fastest sketch: it costs one addition for each
+    stored entry of the data. Avoid it on coherent data, whose mass sits in a few coordinates. To
+    preserve lengths in a k-dimensional subspace of such data, it needs `t` of order k², where the
+    other families need about k log k.
+
+    Args:
+        key: a PRNG key.
+        t: the number of rows, which is the length after sketching. It must be below 2³¹.
+        d: the number of columns, which is the length before sketching, up to 2⁴⁰.
 
     Returns:
         A lazy `Sketch` of shape (t, d).

@@ -46,15 +46,22 @@ class Tiled(Keyed):
 
 
 def tiled(key: Array, t: int, d: int) -> Sketch:
-    """A sketch made of random orthogonal 128 × 128 tiles, which suits matrix units.
+    """Returns a sketch made of random orthogonal 128 × 128 tiles, which suits GPUs and TPUs.
 
-    Each run of 128 coordinates is mixed by signs, a Hadamard matrix and signs, and added to 128
-    of the rows. That takes one small product on an accelerator and seven additions for each entry
-    on a CPU, whatever `t` is. Block SRHT (Balabanov et al., 2022) is a relative.
+    Each run of 128 coordinates is multiplied by random signs, a Hadamard matrix and more random
+    signs, and is then added to 128 of the rows. Whatever `t` is, that costs one small matrix
+    product on an accelerator, or seven additions for each entry on a CPU. The block SRHT (Balabanov
+    et al., 2022) is a related sketch.
 
-    On most data it has the error of `gaussian`. Data whose mass recurs every 128 P coordinates,
-    where P is the least odd prime with 128 P ≥ t, is seen through as few as 128 rows. The
-    arguments are those of `gaussian`.
+    On most data the error is about the same as with `gaussian`: the variance is up to an eighth
+    higher. The exception is data whose large coordinates recur with a period of 128 P, where P is
+    the least odd prime with 128 P ≥ t. Those coordinates land in the same rows, so the error can be
+    as large as with a sketch of only 128 rows.
+
+    Args:
+        key: a PRNG key.
+        t: the number of rows, which is the length after sketching. It must be below 2³¹.
+        d: the number of columns, which is the length before sketching, up to 2⁴⁰.
 
     Returns:
         A lazy `Sketch` of shape (t, d).
@@ -73,9 +80,9 @@ def tiled(key: Array, t: int, d: int) -> Sketch:
 
 
 def tiled_size(t: Any) -> Any:
-    """The size at which `tiled` does the work of a Gaussian sketch of size `t`.
+    """Returns the size at which `tiled` is as accurate as a Gaussian sketch of size `t`.
 
-    Its rows are loaded unevenly, which adds up to an eighth to the variance.
+    The rows of `tiled` are loaded unevenly, which adds up to an eighth to the variance.
     """
     more = -(-t // 8)
     more += (t + more >= TILE) * (-(t + more) % TILE)
