@@ -1,4 +1,4 @@
-"""The error of an approximate product, without the exact one."""
+"""Estimates the error of an approximate product, without computing the exact product."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from jsketch.types import ArrayLike, MatrixLike
 
 @pytree
 class _Difference(Operator):
-    """C − XY."""
+    """The error C − XY as an operator, which never forms XY."""
 
     C: Array
     X: Operator
@@ -40,17 +40,18 @@ class _Difference(Operator):
 
 @entry_point
 def matmul_error(key: Array, X: MatrixLike, Y: MatrixLike, C: ArrayLike) -> Array:
-    """Estimates ‖C − XY‖ / (‖X‖ ‖Y‖) in the spectral norm, to within 10%.
+    """Estimates the relative error ‖C − XY‖ / (‖X‖ ‖Y‖) of an approximate product, to within 10%.
 
-    It finds the three norms by `svd`, at a few dozen products with a vector each. XY is formed
-    only if it has no more than 48 rows or columns. If a factor is zero, the error is zero for a
-    zero `C` and infinite otherwise.
+    Use it to check a result of `approx_matmul` or `sampled_matmul` when the exact product is too
+    costly. All three norms are spectral norms. Each is found by `svd`, at the cost of a few dozen
+    matrix-vector products. XY is formed only if it has no more than 48 rows or columns. If `X` or
+    `Y` is zero, the error is zero for a zero `C` and infinite otherwise.
 
     Args:
         key: a PRNG key.
-        X: an (n, d) dense or sparse matrix, an operator, or a vector.
-        Y: the same, of shape (d, m).
-        C: the approximate product.
+        X: an (n, d) dense or sparse matrix or operator, or a vector of length d.
+        Y: a (d, m) dense or sparse matrix or operator, or a vector of length d.
+        C: the approximate product, as a dense array of the shape of `X @ Y`.
 
     Returns:
         The relative error, as a scalar.
@@ -64,12 +65,16 @@ def matmul_error(key: Array, X: MatrixLike, Y: MatrixLike, C: ArrayLike) -> Arra
     X, Y, shape = operands(X, Y)
     C = inputs.array("C", C if shape else [C])
     if C.shape != (shape or (1,)):
-        raise ValueError(f"C has shape {C.shape}, but the product of X and Y has shape {shape}.")
+        raise ValueError(
+            f"C has shape {C.shape}, but the product of X and Y has shape {shape}. "
+            f"Pass an approximation of X @ Y as C."
+        )
     return relative_error(key, X, Y, C)
 
 
 @compiled
 def relative_error(key: Array, X: Operator, Y: Operator, C: Array) -> Array:
+    """Computes `matmul_error` for checked arguments."""
     X, Y = normalized(subkey(key, 0), X), normalized(subkey(key, 1), Y)
     E = _Difference(divided(C.reshape(X.shape[0], -1), X.scale, Y.scale), X, Y)
     # The cap matters when C is exact: then E is rounding noise, and nothing converges.

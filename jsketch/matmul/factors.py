@@ -1,4 +1,4 @@
-"""Both factors of a product, sketched, with or without a dominant subspace kept exactly."""
+"""Sketches both factors of a product, and can keep a dominant subspace exact (deflation)."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,13 +13,13 @@ from jsketch.spectral.svd import exact_svd
 
 
 def dominant_subspace(key: Array, X: Operator, Y: Operator, *, k: int) -> Array | None:
-    """A (d, k) basis that captures X and Yᴴ, or None if k is zero."""
+    """Returns a (d, k) basis near the top right singular vectors of X and Yᴴ, or None if k is 0."""
     return _dominant_subspace(subkey(key, 0), X, Y, k=k) if k else None
 
 
 @compiled
 def _dominant_subspace(key: Array, X: Operator, Y: Operator, *, k: int) -> Array:
-    """A pilot sketch, then one product with the data."""
+    """Finds the basis from a small pilot sketch of each factor and one product with the factor."""
     d = X.shape[1]
     pilot = sparse_sign(key, 2 * k + 16, d)
 
@@ -34,7 +34,11 @@ def _dominant_subspace(key: Array, X: Operator, Y: Operator, *, k: int) -> Array
 
 
 def _sketched(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Array]:
-    """Narrow factors share one pass of a dense sketch, whose entries cost more than they do."""
+    """Returns X Sᵀ and S Y.
+
+    Generating the entries of a dense sketch costs more than multiplying narrow factors by them, so
+    such factors are stacked and sketched in one pass.
+    """
     n, d = X.shape
     m = Y.shape[1]
     dense = X.is_dense and Y.is_dense
@@ -46,7 +50,11 @@ def _sketched(S: Sketch, X: Operator, Y: Operator) -> tuple[Array, Array]:
 
 
 def factors(S: Sketch, X: Operator, Y: Operator, Q: Array | None) -> tuple[Array, Array]:
-    """X Sᵀ and S Y. With a basis Q to deflate, [XQ, X(I − QQᴴ)Sᵀ] and [QᴴY; S(I − QQᴴ)Y]."""
+    """Returns the two small factors whose product estimates XY.
+
+    They are X Sᵀ and S Y. With a basis Q to deflate, they are [XQ, X(I − QQᴴ)Sᵀ] and [QᴴY; S(I −
+    QQᴴ)Y].
+    """
     left, right = _sketched(S, X, Y)
     if Q is None:
         return left, right

@@ -28,20 +28,27 @@ def sketched_dot(
     sketch: SketchMaker | None = None,
     precision: PrecisionLike = None,
 ) -> Array:
-    """Exactly `x @ w`, whose backward pass keeps a t-row sketch of `x` in place of `x`.
+    """Computes `x @ w` exactly, but saves only a t-row sketch of `x` for the backward pass.
 
-    The gradient for `x` is exact. That for `w` is the unbiased estimate (S x)ᴴ(S g), where g is
-    the gradient for the result. Forward mode gives the transpose of the same linear map, so its
-    tangent is exact for a change of `x`, and unbiased but very noisy for a change of `w`.
+    Use it in a linear layer to cut the memory that activations take, when `x` has far more rows
+    than the gradient needs. The gradient with respect to `x` is exact. The gradient with respect to
+    `w` is the unbiased estimate (S x)ᴴ(S g), where S is the sketch and g is the gradient with
+    respect to the result. Its noise is about as large as with a batch of t rows.
+
+    Forward mode uses the transpose of the same linear map. So a tangent is exact for a change of
+    `x`, and unbiased but very noisy for a change of `w`.
 
     Args:
-        key: a PRNG key. Use a new one at each step and for each layer.
-        x: (..., d). All leading axes together are the rows that are sketched. A sparse matrix or
-            an operator is kept as it is, and then both gradients are exact.
-        w: (d, m), or (d,).
-        t: the number of rows to keep. With as many as `x` has, both gradients are exact.
-        sketch: a function `(key, t, d) -> Sketch`. The default is `sparse_sign`.
-        precision: as in `jnp.matmul`. None is JAX's own default, as for `x @ w`.
+        key: a PRNG key. Use a new key at each step and for each layer, or the error repeats.
+        x: the layer's input, of shape (..., d). All leading axes together count as the rows to
+            sketch. A sparse matrix or an operator is not sketched, and then both gradients are
+            exact.
+        w: the weights, of shape (d, m) or (d,).
+        t: the number of rows to save. If `x` has no more than t rows, both gradients are exact.
+        sketch: the family of the sketch, as a function `(key, t, d) -> Sketch`. The default is
+            `sparse_sign`.
+        precision: the precision of the products, given as for `jnp.matmul`. None is JAX's own
+            default, which `x @ w` also uses.
 
     Returns:
         An array of shape (..., m), or (...) for a vector `w`.
@@ -90,14 +97,14 @@ def _dot_jvp(precision: Any, primals: Any, tangents: Any) -> tuple[Array, Array]
 
 @compiled
 def _kept(S: Sketch, x: Array) -> Array:
-    """S x, at the width of x. Its sums could overflow float16."""
+    """Returns S x in the dtype of x, but in bfloat16 for float16, where the sums could overflow."""
     kept = apply(S, x.reshape(-1, x.shape[-1]), axis=0)
     return kept.astype(jnp.bfloat16 if x.dtype == np.float16 else x.dtype)
 
 
 @compiled
 def _spread(S: Sketch, kept: Array, dw: Array, like: Array) -> Array:
-    """Sᵀ (S x) dw. Its transpose needs only `kept` and the key."""
+    """Returns Sᵀ (S x) dw, where `kept` is S x. The backward pass needs only `kept` and the key."""
     dtype = inputs.float_dtype("x", like.dtype)
     precision = inputs.product_precision.value
     small = jax.lax.dot(kept, dw, precision=precision, preferred_element_type=dtype)

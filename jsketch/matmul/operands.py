@@ -1,4 +1,4 @@
-"""The two factors of a product, and their exact product."""
+"""Checks the two factors of a product, and multiplies them exactly."""
 
 from typing import Any
 
@@ -20,9 +20,9 @@ def operands(
     result: np.dtype | None = None,
     transient: bool = True,
 ) -> tuple[Operator, Operator, tuple[int, ...]]:
-    """Both factors, checked, and the result's shape. As in `matmul`, either may be a vector.
+    """Returns X and Y as checked operators, and the shape of `X @ Y`. Either may be a vector.
 
-    `sketched` says that the inner axis is only sketched, and so may be of any length.
+    `sketched` says that the inner axis will only be sketched, and so may be of any length.
     """
     X, x = _operand("X", X, 1, sketched, result=result, transient=transient)
     Y, y = _operand("Y", Y, 0, sketched, result=result, transient=transient)
@@ -33,7 +33,7 @@ def operands(
 def _operand(
     name: str, A: Any, inner: int, sketched: bool, **options: Any
 ) -> tuple[Operator, tuple[int, ...]]:
-    """The factor as a matrix, and its own shape. A vector lies along the `inner` axis."""
+    """Returns a factor as an operator, and its original shape. A vector lies along axis `inner`."""
     if not isinstance(A, Array | Sketch) and not inputs.is_operator(A) and not callable(A):
         A = inputs.data(name, A, convert=False)
     vector = getattr(A, "ndim", 2) == 1
@@ -45,7 +45,7 @@ def _operand(
 
 
 def multiplied(left: Array, right: Array) -> Array:
-    """The product of two matrices, at the precision that the caller asked for."""
+    """Multiplies two dense matrices, at the precision that the caller asked for."""
     return tall.along(left, right, 0, precision=inputs.product_precision.value)
 
 

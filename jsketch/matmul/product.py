@@ -44,37 +44,49 @@ def approx_matmul(
     dtype: DTypeLike | None = None,
     return_stats: bool = False,
 ) -> Array | tuple[Array, Stats]:
-    """An unbiased estimate of `X @ Y`: (X Sᵀ)(S Y), for a random sketch S.
+    """Estimates `X @ Y` without bias as C = (X Sᵀ)(S Y), where S is a random (t, d) sketch.
 
-    Give exactly one of `t` and `eps`. The error is relative to ‖X‖‖Y‖, so sketching suits
-    a long inner axis and a product that is not much smaller than that.
+    Use it when the inner length d is long and one or two correct digits are enough. Give exactly
+    one of `t`, the size of the sketch, and `eps`, the error to reach. The error is relative to
+    ‖X‖ ‖Y‖ in the spectral norm, so if XY is much smaller than ‖X‖ ‖Y‖, the estimate is mostly
+    noise. If a few columns of `X` and rows of `Y` dominate the product, prefer `sampled_matmul`.
+
+    With `eps`, the size is chosen from the data, under `jit` too, and the exact product is returned
+    if it is cheaper. Each item of a `vmap` gets its own size. Derivatives hold the key and the size
+    fixed. Choosing the size costs a pilot sketch at each call, so for many similar products call
+    `sketch_size` once, and pass its result as `t` with `sketch=js.fast_jl`.
 
     Args:
         key: a PRNG key.
-        X: an (n, d) dense or sparse matrix, an operator, or a vector.
-        Y: the same, of shape (d, m).
-        t: the sketch size. The error falls as 1/√t.
-        eps: the error: ‖C − XY‖ ≤ eps ‖X‖ ‖Y‖ with probability 1 − delta. The size is
-            chosen from the data, under `jit` too, and the exact product is returned when it is
-            cheaper. Each item of a `vmap` gets its own size, and a derivative is that of the
-            product at the size chosen. `eps` may be traced unless a factor is sparse. A traced
-            one outside (0, 1) gives NaN.
-        delta: the probability of failure, with `eps`.
-        sketch: a function `(key, t, d) -> Sketch`. The default with `t` is `sparse_sign`.
-            With `eps` it is `fast_jl`, or for a sparse factor `sparse_sign` with more entries.
-            The error of a sketch given here is then measured, and its size is doubled until it
-            passes. Under a transformation the function must take a traced t, as ours do.
-        deflate: the dimension of a dominant subspace to multiply exactly, out of the `t`.
-            It costs three more passes, and pays when the spectrum decays.
-        precision: that of the dense products, as in `Sketch.apply`. It is full if `eps` is
-            below 1/32, which rounding might otherwise exceed, or if `eps` is traced.
-        dtype: the result's, as in `Sketch.apply`.
-        return_stats: whether to return the `Stats` too. Its `size` is the t that was used, or d for
-            the exact product, and `converged` is false if the result is not finite.
+        X: an (n, d) dense or sparse matrix or operator, or a vector of length d.
+        Y: a (d, m) dense or sparse matrix or operator, or a vector of length d.
+        t: the number of rows of the sketch, which is static under `jit`. The error falls as 1/√t.
+        eps: the error allowed, in (0, 1): ‖C − XY‖ ≤ eps ‖X‖ ‖Y‖ with probability 1 − delta. The
+            size rule is calibrated by simulation, not proved: see `sketch_size`. `eps` may be
+            traced, unless a factor is sparse and `sketch` is None. A traced `eps` outside (0, 1)
+            gives NaN.
+        delta: the probability that the error may exceed `eps`. It has no effect with `t`.
+        sketch: the family of the sketch, as a function `(key, t, d) -> Sketch`. With `t`, the
+            default is `sparse_sign`. With `eps`, the default is `fast_jl`, or if a factor is
+            sparse, `sparse_sign` with a larger `nnz`. If you give both `sketch` and `eps`, the
+            error is measured and the size is doubled until the error is small enough, which biases
+            the result slightly. Under a JAX transformation your function must then accept a traced
+            t, as the built-in families do.
+        deflate: the dimension of a dominant subspace in which to multiply exactly, so that only the
+            rest is sketched. It counts towards `t`, and must be below `t` and at most d. Deflation
+            costs three more passes over the data, and pays when the singular values decay.
+        precision: the precision of dense matrix products, given as for `jax.lax.dot`. None is full
+            precision. Full precision is also used if `eps` is traced, or is below 1/32, where
+            rounding could exceed it.
+        dtype: the dtype of the result. None follows the factors, but widens half precision to
+            float32. A dtype that rounds too coarsely for `eps` raises a `ValueError`, or gives NaN
+            if `eps` is traced.
+        return_stats: whether to return a `Stats` too. `stats.size` is the t that was used, or d for
+            the exact product. `stats.converged` is false if the result is not finite.
 
     Returns:
-        A dense array of shape (n, m), less the axis of a factor that is a vector. With
-        `return_stats`, the pair of that and its `Stats`.
+        A dense array C of shape (n, m). As in `jnp.matmul`, a factor that is a vector contributes
+        no axis. With `return_stats=True`, the pair `(C, stats)`.
 
     References:
         Kyrillidis, Vlachos and Zouzias (2014), Approximate Matrix Multiplication with Application
@@ -117,10 +129,28 @@ def matmul_factors(
     precision: PrecisionLike = None,
     dtype: DTypeLike | None = None,
 ) -> tuple[Array, Array]:
-    """The (n, t) and (t, m) factors whose product is `approx_matmul`, with the same arguments.
+    """Returns the two sketched factors X Sᵀ and S Y, whose product estimates `X @ Y`.
+
+    `left @ right` is the result of `approx_matmul` with the same arguments. Use this function to
+    keep the estimate in factored form, when the (n, m) product is too large to store or will only
+    be applied to a few vectors.
+
+    Args:
+        key: a PRNG key.
+        X: an (n, d) dense or sparse matrix or operator. A vector counts as one row.
+        Y: a (d, m) dense or sparse matrix or operator. A vector counts as one column.
+        t: the inner length of the two factors, which is static under `jit`.
+        sketch: the family of the sketch, as a function `(key, t, d) -> Sketch`. The default is
+            `sparse_sign`.
+        deflate: how many of the `t` terms hold a dominant subspace exactly, so that only the rest
+            is sketched. It must be below `t` and at most d.
+        precision: the precision of dense matrix products, given as for `jax.lax.dot`. None is full
+            precision.
+        dtype: the dtype of the results. None follows `X` and `Y`, but widens half precision to
+            float32.
 
     Returns:
-        The left factor, of shape (n, t), and the right one, of shape (t, m).
+        The pair `(left, right)` of dense arrays, of shapes (n, t) and (t, m).
 
     Example:
         >>> left, right = js.matmul_factors(key, jnp.ones((3, 500)), jnp.ones((500, 4)), t=20)
@@ -137,17 +167,22 @@ def matmul_factors(
 
 
 def deflation(deflate: Any, X: Operator, t: float = math.inf) -> int:
+    """Checks the `deflate=` argument against the inner length and `t`, and returns it."""
     deflate = inputs.integer("deflate", deflate, least=0)
     if deflate > X.shape[1]:
         raise ValueError(f"deflate must be at most the inner length {X.shape[1]}, got {deflate}.")
     if deflate >= t:
-        raise ValueError(f"deflate is part of t and must be below it; got {deflate} and t={t}.")
+        raise ValueError(
+            f"deflate is part of t and must be below it; got deflate={deflate} and t={t}. "
+            f"Lower deflate, or raise t."
+        )
     return deflate
 
 
 def _prepared(
     key: Array, X: Operator, t: Any, sketch: SketchMaker | None, deflate: Any
 ) -> tuple[Sketch, int]:
+    """Returns the sketch, which has t − deflate rows, and the checked `deflate`."""
     deflate = deflation(deflate, X, inputs.sketch_rows(t)[0])
     return build(sparse_sign if sketch is None else sketch, key, t - deflate, X.shape[1]), deflate
 

@@ -16,21 +16,25 @@ from jsketch.types import MatrixLike
 
 @entry_point
 def sampled_matmul(key: Array, X: MatrixLike, Y: MatrixLike, *, t: int) -> Array:
-    """An unbiased estimate of `X @ Y` from `t` of its rank-one terms.
+    """Estimates `X @ Y` without bias, from a random sample of `t` of its d rank-one terms.
 
-    Term j is drawn in proportion to ‖X[:, j]‖ ‖Y[j]‖, which minimises the Frobenius error
-    (Drineas, Kannan and Mahoney, 2006). Prefer it to `approx_matmul` when a few terms
-    dominate. Derivatives hold the probabilities constant, so they are unbiased too,
-    except for a term that is exactly zero and so never drawn.
+    Term j is the outer product of `X[:, j]` and `Y[j]`. It is drawn with probability proportional
+    to ‖X[:, j]‖ ‖Y[j]‖, which minimises the mean square error in the Frobenius norm (Drineas,
+    Kannan and Mahoney, 2006). Prefer this function to `approx_matmul` when a few terms dominate the
+    product. It needs the entries of both factors, so it does not take operators.
+
+    Derivatives hold the probabilities constant. They are unbiased too, except that they miss any
+    term that is exactly zero, because such a term is never drawn.
 
     Args:
         key: a PRNG key.
-        X: an (n, d) dense or sparse matrix, or a vector.
-        Y: the same, of shape (d, m).
-        t: the number of draws.
+        X: an (n, d) dense or sparse matrix, or a vector of length d.
+        Y: a (d, m) dense or sparse matrix, or a vector of length d.
+        t: the number of terms to draw, with replacement. The error falls as 1/√t.
 
     Returns:
-        A dense array of shape (n, m), less the axis of a factor that is a vector.
+        A dense array of shape (n, m). As in `jnp.matmul`, a factor that is a vector contributes no
+        axis.
 
     References:
         Drineas, Kannan and Mahoney (2006), Fast Monte Carlo Algorithms for Matrices I:
@@ -47,18 +51,19 @@ def sampled_matmul(key: Array, X: MatrixLike, Y: MatrixLike, *, t: int) -> Array
 
 
 def stored_operands(X: Any, Y: Any) -> tuple[Operator, Operator, tuple[int, ...]]:
+    """Works like `operands`, but refuses a factor whose entries are not stored."""
     X, Y, shape = operands(inputs.coalesced("X", X), inputs.coalesced("Y", Y), transient=False)
     for name, A in (("X", X), ("Y", Y)):
         if not isinstance(A, DenseOperator | SparseOperator):
             raise TypeError(
                 f"{name} is an operator or a lazy Sketch, but sampling needs entries. "
-                f"Use approx_matmul."
+                f"Pass a dense or sparse matrix, or use approx_matmul."
             )
     return X, Y, shape
 
 
 def _lengths(A: Any, axis: int) -> Array:
-    """The norms of the columns (axis 0) or rows (axis 1), over the norm of them all."""
+    """Returns the norms of A's columns (axis 0) or rows (axis 1), divided by its Frobenius norm."""
     if isinstance(A, DenseOperator):
         sums = square(A.data / magnitude(A.data)).sum(axis)
     else:
@@ -69,7 +74,7 @@ def _lengths(A: Any, axis: int) -> Array:
 
 
 def importance(X: Operator, Y: Operator) -> Array:
-    """The norms of the product's rank-one terms, over the factors' Frobenius norms."""
+    """Returns the sampling weights ‖X[:, j]‖ ‖Y[j]‖, divided by both factors' Frobenius norms."""
     return _lengths(stop_gradient(X), 0) * _lengths(stop_gradient(Y), 1)
 
 

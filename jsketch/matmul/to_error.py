@@ -39,7 +39,7 @@ _SKETCHING = 60
 def product_to_error(
     key: Array, X: Operator, Y: Operator, eps: Any, delta: float, sketch: Any, deflate: int
 ) -> tuple[Array, Any]:
-    """The product, and the size of its sketch, which is d if the product is exact."""
+    """Returns XY to the error `eps`, and the size of the sketch, or d if the product is exact."""
     if sketch is not None:
         build(sketch, key, 1, X.shape[1])  # a wrong argument is an error even if it goes unused
     nnz = _entries_in_column(X, Y, eps, delta) if sketch is None else None
@@ -54,7 +54,7 @@ def product_to_error(
 
 
 def _entries_in_column(X: Operator, Y: Operator, eps: Any, delta: float) -> int | None:
-    """The `nnz` at which `sparse_sign` does as well as `gaussian`, if a factor is sparse."""
+    """Returns the `nnz` at which `sparse_sign` matches `gaussian`. None if no factor is sparse."""
     if not isinstance(X, SparseOperator) and not isinstance(Y, SparseOperator):
         return None
     if has_tracer(eps):
@@ -74,12 +74,18 @@ def _per_vector(A: Operator) -> int:
 
 
 def _in_rows(X: Operator, Y: Operator, price: float) -> float:
-    """The rows of a sketch whose product costs as much as this price for each stored entry."""
+    """Converts a cost of `price` for each stored entry of X and Y into rows of a sketch.
+
+    Each row of a sketch adds n m multiply-adds to the product of the sketched factors.
+    """
     return price * (_per_vector(X) + _per_vector(Y)) / (X.shape[0] * Y.shape[1])
 
 
 def _break_even(X: Operator, Y: Operator, deflate: int, price: float) -> float:
-    """Below this size a sketch beats the exact product, after the price for each stored entry."""
+    """Returns the size below which a sketch beats the exact product.
+
+    `price` is the sketch's overhead, in multiply-adds for each stored entry of X and Y.
+    """
     exact = min(_per_vector(X) / X.shape[0], _per_vector(Y) / Y.shape[1])
     return min(X.shape[1] - deflate, exact - _in_rows(X, Y, price))
 
@@ -95,6 +101,7 @@ def _sized_product(
     nnz: int | None,
     deflate: int,
 ) -> tuple[Array, Any]:
+    """Chooses a size for `eps`, and returns the sketched or the exact product, with that size."""
     d = X.shape[1]
     worth_sizing = _break_even(X, Y, deflate, _SIZING + _SKETCHING)
     if worth_sizing <= 1:
@@ -136,7 +143,7 @@ _compiled = compiled(in_stages=True)(_sized_product)
 def _at_size(
     key: Array, t: Any, X: Operator, Y: Operator, *, family: SketchMaker, deflate: int, most: int
 ) -> Array:
-    """The sketched product. A traced t gets the first t rows of a sketch of a static size."""
+    """Returns the product sketched to t rows. A traced t uses part of a sketch of static size."""
     Q = dominant_subspace(key, X, Y, k=deflate)
     if not has_tracer(t):
         return _product(build(family, key, t, X.shape[1]), X, Y, Q)
@@ -155,7 +162,7 @@ def _product(S: Sketch, X: Operator, Y: Operator, Q: Array | None) -> Array:
 
 
 def _exact(X: Operator, Y: Operator) -> Array:
-    """Data that is on the host already goes to NumPy's BLAS, with nothing to copy or compile."""
+    """Returns the exact XY. Concrete host data goes to NumPy's BLAS, with no copy or compiling."""
     views = [host_view(A) if is_eager((X, Y)) else None for A in (X, Y)]
     if views[0] is None or views[1] is None:
         return exact_product(X, Y)
