@@ -16,10 +16,13 @@ from jsketch.sketches.dense import Independent
 
 @pytree
 class Capped(Sketch):
-    """A sketch whose rows are zero from `size` on. If `size` is d, the others are the identity's.
+    """A sketch whose rows are zero from the traced `size` on.
+
+    If `size` is d, the first d rows form the identity matrix, so the points are kept unchanged.
 
     Attributes:
-        source: the sketch to use while `size` is below d. It has all the rows.
+        source: the sketch to use when `size` is below d. It has the full, padded number of rows.
+        size: the number of rows in use.
     """
 
     source: Sketch
@@ -48,6 +51,7 @@ class Capped(Sketch):
         )
 
     def _through(self, sketched: Callable[[Sketch], Array], kept: Callable[[], Array]) -> Array:
+        """Returns `sketched(source)` if `size` is below d, and otherwise `kept()`."""
         S: Any = self.source
         t, d = self.shape
 
@@ -61,6 +65,6 @@ class Capped(Sketch):
 
 
 def _resized(x: Array, axis: int, length: int) -> Array:
-    """`x` cut, or padded with zeros, to this length along the axis."""
+    """Returns `x` cut, or padded with zeros, to this length along the axis."""
     changes = [(0, (length - n) * (i == axis), 0) for i, n in enumerate(x.shape)]
     return lax.pad(x, jnp.zeros((), x.dtype), changes)

@@ -28,12 +28,16 @@ from jsketch.types import ArrayLike, MatrixLike
 
 @summarized
 class Distortion(NamedTuple):
-    """The worst pair's change in squared distance, Δ = abs(‖zᵢ − zⱼ‖² − ‖aᵢ − aⱼ‖²).
+    """The result of `distortion`: the largest change in a squared distance, measured two ways.
+
+    For original points aᵢ and their images zᵢ, the change is Δ = abs(‖zᵢ − zⱼ‖² − ‖aᵢ − aⱼ‖²).
 
     Attributes:
-        relative: the largest Δ / ‖aᵢ − aⱼ‖². Duplicate points count as zero if their
-            images agree to rounding, and as infinity otherwise.
-        additive: the largest Δ / (2‖A‖²).
+        relative: the largest Δ / ‖aᵢ − aⱼ‖² over the pairs, which is what `eps` bounds in `embed`
+            by default. A pair of duplicate points counts as zero if their images agree up to
+            rounding, and as infinity otherwise.
+        additive: the largest Δ / (2‖A‖²), where ‖A‖ is the spectral norm of the matrix of original
+            points. This is what `eps` bounds in `embed` with `error="additive"`.
     """
 
     relative: Array
@@ -42,15 +46,20 @@ class Distortion(NamedTuple):
 
 @entry_point
 def distortion(A: MatrixLike, points: MatrixLike, *, pairs: ArrayLike | None = None) -> Distortion:
-    """Measures an embedding. All pairs cost O(n² d) time, in bounded memory.
+    """Measures how much an embedding changes the squared distances between points, at worst.
+
+    The embedding may come from `embed`, `learn_embedding` or anywhere else. Measuring all pairs
+    takes O(n² d) time, in bounded memory. For many points, pass a sample as `pairs`. Derivatives
+    hold the choice of the worst pair fixed.
 
     Args:
-        A: the (n, d) original points, as a dense or sparse matrix or an operator.
-        points: their (n, t) images.
-        pairs: a (p, 2) array of row numbers, to measure only those.
+        A: the original points, as the rows of an (n, d) dense or sparse matrix or operator.
+        points: the embedded points, of shape (n, t), in the same order.
+        pairs: a (p, 2) array of row indices, to measure only those pairs. None measures all pairs.
+            A traced index that is out of range gives NaN.
 
     Returns:
-        A `Distortion` of two scalars.
+        A `Distortion`, with the scalars `relative` and `additive`.
 
     Example:
         >>> A = jnp.array([[0.0, 0.0], [3.0, 4.0]])
@@ -60,20 +69,27 @@ def distortion(A: MatrixLike, points: MatrixLike, *, pairs: ArrayLike | None = N
     A, Z = as_operator("A", A), as_operator("points", points)
     if A.shape[0] != Z.shape[0]:
         raise ValueError(
-            f"A and points must have the same rows, got shapes {A.shape} and {Z.shape}."
+            f"A and points must have the same number of rows, got shapes {A.shape} and {Z.shape}. "
+            f"Row i of points must be the image of row i of A."
         )
     return _distortion(A, Z, None if pairs is None else inputs.pairs(pairs, A.shape[0]))
 
 
 def gram_distances(P: Array, Q: Array) -> tuple[Array, Array]:
-    """Squared distances between two sets of rows, and the size of the terms that cancelled."""
+    """Returns the squared distances between the rows of P and of Q, from inner products.
+
+    The second result holds ‖p‖² + ‖q‖² for the centred rows, which sets the rounding error.
+    """
     P, Q = P - P.mean(0), Q - P.mean(0)
     lengths = square(P).sum(1)[:, None] + square(Q).sum(1)
     return lengths - 2 * dot(P, Q.conj().T).real, lengths
 
 
 def _changes(a: Array, b: Array, y: Array, z: Array) -> Array:
-    """Both measures, stacked, for pairs of rows (a, b) with images (y, z), by subtraction."""
+    """Returns the relative and absolute changes in squared distance, stacked.
+
+    The pairs of rows (a, b) have the images (y, z). Subtracting the rows avoids cancellation.
+    """
     before, after = square(a - b).sum(-1), square(y - z).sum(-1)
     change = abs(after - before)
     split = (before == 0) & (after > (16 * epsilon(after)) ** 2 * square(y).sum(-1))
@@ -126,7 +142,7 @@ class _Tile(NamedTuple):
 
 
 def _worst_rows(A: Operator, Z: Operator, tile: int) -> Array:
-    """For each measure, a row that is in its worst pair."""
+    """Returns two row indices: one from the worst relative pair, one from the worst additive."""
     n = A.shape[0]
     tiles = -(-A.shape[0] // tile)
 

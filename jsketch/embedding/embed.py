@@ -21,11 +21,15 @@ from jsketch.types import DistanceError, DTypeLike, MatrixLike, PrecisionLike, R
 @pytree
 @summarized
 class Embedding:
-    """Points in fewer dimensions, and the linear map that put them there.
+    """The result of `embed` or `learn_embedding`: the embedded points, and the linear map used.
+
+    Call `transform` to embed more points with the same map.
 
     Attributes:
-        points: (n, t), or (n, max_t) from a call with that cap.
-        map: a (t, d) sketch or matrix, or None if the points were kept as they were.
+        points: the embedded points, as the rows of an (n, t) array. If `embed` was given `max_t`,
+            the shape is (n, max_t), and the unused columns are zero.
+        map: the linear map, as a `Sketch` or an array of shape (t, d). It is None if `embed` kept
+            the points unchanged.
         d: the dimension of the original points.
     """
 
@@ -41,10 +45,16 @@ class Embedding:
         precision: PrecisionLike = None,
         dtype: DTypeLike | None = None,
     ) -> Array:
-        """Maps dense or sparse points of shape (..., d), or an operator's rows, to (..., t).
+        """Embeds new points with the same linear map.
 
-        `precision` and `dtype` are as in `Sketch.apply`. A batch of embeddings from `vmap` takes
-        points as a batch of `PCA` fits does.
+        Args:
+            new_points: dense or sparse points of shape (..., d), or an operator whose rows are the
+                points. For a batch of embeddings, give an array of shape (..., points, d) with the
+                same batch axes, or one (points, d) matrix for all the embeddings.
+            precision: the precision of dense matrix products, given as for `jax.lax.dot`. None is
+                full precision.
+            dtype: the dtype of the result. None follows the data, but widens half precision to
+                float32.
 
         Returns:
             An array of shape (..., t).
@@ -65,7 +75,7 @@ class Embedding:
 
 
 def mapped(map: Sketch | Array | None, A: Any) -> Array:
-    """The rows of checked data or of an operator, under an embedding's map."""
+    """Applies an embedding's map to the rows of checked data or of an operator."""
     if isinstance(A, inputs.RowBlocks):
         return A.stacked(lambda block: mapped(map, block))
     if isinstance(map, Sketch):
@@ -114,7 +124,10 @@ def embed(
     max_t: int | None = None,
     return_stats: bool = False,
 ) -> Embedding | tuple[Embedding, Stats]:
-    """Maps the rows of `A` to as few dimensions as keep their distances within `eps`.
+    """Maps the rows of `A` to as few dimensions as keep their squared distances within `eps`.
+
+    This is a Johnson-Lindenstrauss embedding, or random projection: each row is multiplied by the
+    same random (t, d) sketch. To fit the map to the points instead, use `learn_embedding`.
 
     | Call | What holds for each squared distance | What sets the dimension |
     |---|---|---|
@@ -122,40 +135,51 @@ def embed(
     | `eps=0.2, error="additive"` | its error is at most 2 eps ‖A‖² | the data, by `sketch_size` |
     | `t=256` | nothing is promised | you |
 
-    Give exactly one of `eps` and `t`. If `eps` needs at least d dimensions, the points are kept as
-    they are, with a warning unless `max_t` is given. Under `jit`, `vmap` and `grad`, a dimension
-    that depends on the data or on a traced `eps` needs `max_t`, which fixes the shape.
+    Give exactly one of `eps` and `t`. If `eps` needs at least d dimensions, the points are kept
+    unchanged, with a warning unless `max_t` is given.
+
+    Under `jit`, `vmap` and `grad`, a shape cannot depend on traced values. So pass `max_t` there if
+    `eps` is traced, or if the dimension depends on the data. It depends on the data with
+    `error="additive"`, and whenever the distortion is measured (see `sketch` and `dtype`).
+    Derivatives hold the key and the dimension fixed.
 
     Args:
         key: a PRNG key.
-        A: (n, d) points, as a dense or sparse matrix or an operator. A dense array may have leading
-            batch axes, which the results then have too.
-        t: the new dimension.
-        eps: the distortion allowed, with probability 1 − delta. With `max_t` it may be traced, and
-            a traced one outside (0, 1) gives NaN.
-        delta: the probability of failure, with `eps`.
-        error: `"relative"` or `"additive"`, as in the table. The additive bound (Kyrillidis,
-            Vlachos and Zouzias, 2014) says little about tall data.
-        rule: the rule of `sketch_size`, for the additive error.
-        sketch: a function `(key, t, d) -> Sketch`. The default is `srht` with `t`, and
-            `gaussian` with `eps`. For any other sketch with `eps`, the distortion of all
-            pairs is measured, and the size is doubled until it passes. With `max_t` the function
-            must take a traced t, as ours do. It warns if padding d to a power of two costs the
-            default `srht` some of its rank.
-        precision: that of the dense products, as in `Sketch.apply`.
-        dtype: that of the embedded points, as in `Sketch.apply`. Rounding moves a point by a
-            fraction of its length, which may be far more than its distance from another. So with
-            `eps` and either of these, the distortion is measured. If rounding is what keeps it
-            above `eps`, that is an error, or with `max_t` a false `stats.converged`.
-        max_t: with `eps`, the most dimensions to use. The points have this many, and are zero from
-            `stats.size` on, so distances and `transform` need no mask. If `eps` needs more,
-            `stats.converged` is false, and an eager call on one matrix warns if it returns no
-            stats.
-        return_stats: whether to return the `Stats` too.
+        A: the points, as the rows of an (n, d) dense or sparse matrix or operator. A dense array
+            may have leading batch axes, which the results then have too.
+        t: the dimension of the embedded points, if you choose it yourself.
+        eps: the distortion allowed, in (0, 1). The bound holds for all pairs at once, with
+            probability 1 − delta. With `max_t`, `eps` may be traced, and a traced value outside
+            (0, 1) gives NaN.
+        delta: the probability that some pair may exceed `eps`. It has no effect with `t`.
+        error: which bound in the table `eps` sets, `"relative"` or `"additive"`. The additive bound
+            (Kyrillidis, Vlachos and Zouzias, 2014) suits wide data whose singular values decay. It
+            says little about tall data, because the spectral norm ‖A‖ grows with the number of
+            points, while the distances do not.
+        rule: the rule by which `sketch_size` chooses the dimension, if `error="additive"`.
+        sketch: the family of the sketch, as a function `(key, t, d) -> Sketch`. With `t`, the
+            default is `srht`, and a warning says if padding d to a power of two has cost that
+            sketch some of its rank. With `eps`, the default is `gaussian`. For any other family
+            with `eps`, the distortion of all pairs is measured, in O(n² d) time, and the dimension
+            is doubled until the distortion is within `eps`. With `max_t`, the function must accept
+            a traced t, as the built-in families do.
+        precision: the precision of dense matrix products, given as for `jax.lax.dot`. None is full
+            precision.
+        dtype: the dtype of the embedded points. None follows `A`, but widens half precision to
+            float32. Rounding moves a point by a fraction of its length, which may be far more than
+            its distance from another point. So if `eps` comes with a `dtype` or a `precision`, the
+            distortion is measured. If rounding keeps the distortion above `eps`, the call raises a
+            `ValueError`, or with `max_t` sets `stats.converged` to false.
+        max_t: the most dimensions that `eps` may choose. The embedded points then have exactly
+            `max_t` columns, which are zero from column `stats.size` on, so distances and
+            `transform` need no mask. If `eps` needs more dimensions, `stats.converged` is false,
+            and an eager call on one matrix warns unless `return_stats` is true.
+        return_stats: whether to return a `Stats` too. `stats.size` is the number of dimensions in
+            use, or d if the points were kept unchanged.
 
     Returns:
-        An `Embedding`, with `points` of shape (n, t), or (n, max_t). With `return_stats`, the pair
-        of that and its `Stats`. A derivative is that of the points at the size chosen.
+        An `Embedding`, whose `points` have shape (n, t), or (n, max_t), and whose `transform`
+        embeds new points. With `return_stats=True`, the pair `(embedding, stats)`.
 
     References:
         Dasgupta and Gupta (2003), An elementary proof of a theorem of Johnson and Lindenstrauss.
@@ -177,7 +201,10 @@ def embed(
     rule = inputs.choice("rule", rule, Rule)
     eps, delta = inputs.size_or_error(t, eps, delta)
     if max_t is not None and eps is None:
-        raise TypeError(f"max_t caps the size that eps chooses, and got t={t}. Leave it out.")
+        raise TypeError(
+            f"max_t caps the size that eps chooses, but the call gave t={t} and no eps. "
+            f"Leave max_t out, or give eps in place of t."
+        )
     max_t = None if max_t is None else inputs.integer("max_t", max_t)
     dtype = inputs.result_dtype(dtype)
     options = Options(delta, error, rule, sketch, precision is not None or dtype is not None, max_t)
@@ -208,8 +235,8 @@ def embed(
             )
         elif not (return_stats or passed):
             warn(
-                f"eps={eps} was not reached within max_t={max_t} dimensions. Raise either, or "
-                f"pass return_stats=True and read stats.converged.",
+                f"eps={eps} was not reached within max_t={max_t} dimensions. Raise eps or max_t, "
+                f"or pass return_stats=True and read stats.converged.",
                 UserWarning,
             )
     embedding = Embedding(points, S, d)

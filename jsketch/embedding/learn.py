@@ -25,19 +25,24 @@ _BATCH = 768  # points whose pairs are all looked at in one step
 def learn_embedding(
     key: Array, A: MatrixLike, *, t: int, steps: int = 500, optimizer: Optimizer | None = None
 ) -> Embedding:
-    """A linear map trained to keep the distances between these points.
+    """Trains a linear map to t dimensions that preserves the distances between the rows of `A`.
 
-    It starts from PCA and descends a soft maximum of the relative distortion, the aim of
-    NuMax (Hegde et al., 2015). On many points, each step looks at the worst ones so far and
-    at fresh ones. It promises nothing for new points. Derivatives hold the map constant.
+    Use it when these particular points matter most. Unlike `embed`, it promises no bound, above all
+    for new points, so check the result with `distortion`.
+
+    Training starts from PCA, and minimises a soft maximum of the relative distortion over the
+    pairs, which is the aim of NuMax (Hegde et al., 2015). With more than 768 points, each step uses
+    the worst points so far and a new random sample. Derivatives treat the trained map as a
+    constant.
 
     Args:
         key: a PRNG key.
-        A: (n, d) points, as a dense or sparse matrix or an operator.
-        t: the new dimension.
+        A: the points, as the rows of an (n, d) dense or sparse matrix or operator.
+        t: the dimension of the embedded points.
         steps: the number of optimizer steps.
-        optimizer: any optax optimizer. The map's entries are of order 1/√d, whatever the
-            scale of the data. The default is Adam with a cosine schedule.
+        optimizer: any optax optimizer. When choosing a learning rate, note that the map's entries
+            are of order 1/√d, whatever the scale of the data. The default is Adam with a cosine
+            schedule.
 
     Returns:
         An `Embedding`, with `points` of shape (n, t) and a `map` of shape (t, d).
@@ -69,7 +74,10 @@ def _default_optimizer(steps: int, d: int) -> Any:
 
 
 def _soft_maximum(W: Array, points: Array, inverse: Array, sharpness: Array) -> tuple[Array, Array]:
-    """The loss, and each point's worst distortion. `inverse` is zero for pairs to skip."""
+    """Returns the loss, and each point's worst relative distortion under the map W.
+
+    `inverse` holds 1 / (squared distance) for each pair of points, or zero for a pair to skip.
+    """
     images = dot(points, W)
     errors = jnp.where(inverse > 0, abs(gram_distances(images, images)[0] * inverse - 1), 0)
     worst = errors.max(1)

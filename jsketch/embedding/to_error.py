@@ -1,4 +1,4 @@
-"""The map of an embedding to a given distortion: choose a size, and measure it if need be."""
+"""Chooses the map of `embed(eps=...)`: picks a size, and measures the distortion if needed."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -32,18 +32,19 @@ class Options(NamedTuple):
 
     @property
     def is_measured(self) -> bool:
-        """Whether the distortion must be measured, since the theory covers neither case."""
+        """Whether to measure the distortion: the theory covers only unrounded Gaussian maps."""
         return self.sketch not in (None, gaussian) or self.rounds
 
     @property
     def reads_data(self) -> bool:
+        """Whether choosing the size needs the values of the points, and not just their count."""
         return self.error == "additive" or self.is_measured
 
 
 def map_to_error(
     key: Array, A: Operator, eps: Any, options: Options, project: Project
 ) -> tuple[Sketch | None, Any, Any]:
-    """The map, its size, and whether it meets `eps`. None keeps the points as they are."""
+    """Returns the map, its size, and whether it meets `eps`. A map of None is the identity."""
     n, d = A.shape
     A = stop_gradient(A)
     if has_tracer(eps) or options.error == "additive":
@@ -73,6 +74,7 @@ def _within(A: Operator, points: Array, error: str, eps: Any) -> Any:
 def _uncapped(
     key: Array, A: Operator, eps: float, t: int, options: Options, project: Project
 ) -> tuple[Sketch | None, int, bool]:
+    """Finds the map when there is no `max_t`, starting from the concrete size t."""
     d = A.shape[1]
 
     def map_of(key: Array, t: int) -> Sketch | None:
@@ -89,7 +91,7 @@ def _uncapped(
         if options.rounds and (S is None or _within(A, S.apply(A, 1), options.error, eps / 2)):
             raise ValueError(
                 f"precision or dtype rounds the points too coarsely for eps={eps}; they are in "
-                f"{points.dtype}. Centre the points, or leave those arguments out."
+                f"{points.dtype}. Centre the points, or leave out precision and dtype."
             )
         return True
 
@@ -102,6 +104,7 @@ def _uncapped(
 def _capped(
     key: Array, A: Operator, eps: Any, t: Any, options: Options, project: Project
 ) -> tuple[Sketch, Array, Any]:
+    """Finds a map that is padded to `max_t` rows, starting from a size t that may be traced."""
     d = A.shape[1]
     most = min(d, options.max_t or d)
 

@@ -10,7 +10,7 @@ from jsketch import inputs
 
 
 def _log_tail(t: int, eps: float) -> float:
-    """log P(χ²_t / t lies beyond 1 + eps), on the side given by the sign of `eps`."""
+    """Returns log P(χ²_t / t > 1 + eps), or for a negative `eps`, log P(χ²_t / t < 1 + eps)."""
     from scipy import special  # slow to import, and needed only here
 
     if t < 10**5:
@@ -30,13 +30,13 @@ def _log_tail(t: int, eps: float) -> float:
 
 
 def traced_jl_size(n: int, eps: Array, delta: float, most: int) -> Array:
-    """`jl_size` of a traced `eps`. It is most + 1 for any size above `most`, and for NaN."""
+    """Returns `jl_size` for a traced `eps`, or most + 1 if that exceeds `most` or eps is NaN."""
     return 1 + (~(eps >= _least_errors(n, delta, most).astype(eps.dtype))).sum(dtype=np.int32)
 
 
 @functools.lru_cache(16)
 def _least_errors(n: int, delta: float, most: int) -> np.ndarray:
-    """The eps that each size from 1 to `most` keeps, by bisection. It is 1 if there is none."""
+    """Returns the least eps that each size from 1 to `most` guarantees, or 1 if there is none."""
     from scipy import special
 
     half = np.arange(1, most + 1) / 2
@@ -49,15 +49,18 @@ def _least_errors(n: int, delta: float, most: int) -> np.ndarray:
 
 
 def jl_size(n: int, *, eps: float, delta: float = 0.05) -> int:
-    """The size at which a Gaussian sketch keeps all squared distances within 1 ± eps.
+    """Returns the Johnson-Lindenstrauss dimension for n points and a distortion of `eps`.
 
-    It is the least t for which the exact two-sided tail of χ²_t, summed over the pairs,
-    is at most `delta`.
+    With probability at least 1 − delta, a Gaussian sketch with this many rows keeps every squared
+    distance between the points within a factor of 1 ± eps. The size is the least t for which the
+    exact two-sided tail of χ²_t, summed over all pairs, is at most `delta`. It does not depend on
+    the points or on their dimension, and may exceed that dimension. `embed` uses it when given
+    `eps`. None of the arguments may be traced.
 
     Args:
         n: the number of points.
-        eps: the relative error allowed in each squared distance.
-        delta: the probability allowed for any pair to exceed it.
+        eps: the relative error allowed in each squared distance, in (0, 1).
+        delta: the probability that some pair may exceed that error, in (0, 1).
 
     Returns:
         The size t, as a Python integer.

@@ -1,6 +1,6 @@
-"""A rough lower bound on the size that a product needs, from a sample of its terms.
+"""A rough lower bound on the sketch size that a product needs, from a sample of its terms.
 
-It can only send a product to the exact method, so a wrong guess costs time and never accuracy.
+The bound is used only to choose the exact product, so a wrong guess costs time and never accuracy.
 """
 
 from typing import Any
@@ -26,11 +26,13 @@ _RUN = 16  # neighbouring terms, which are quick to read together
 def is_too_flat(
     X: Operator, Y: Operator, eps: Any, delta: float, worth_sizing: float, most: int
 ) -> Any:
-    """Whether a sample shows that no sketch will pay. It is taken only of dense data on one CPU.
+    """Returns whether a sample of the terms shows a spectrum too flat for any sketch to pay.
 
-    A small sample, which takes a few milliseconds, is compared with the size that is `worth_sizing`
-    by a pilot. If it is too small to tell, up to a sixteenth of the terms are compared with the
-    `most` rows that a sketch may have. That takes about a sixth of the exact product's time.
+    Only dense data on one CPU is sampled. First a small sample, which takes a few milliseconds,
+    gives a size to compare with `worth_sizing`, the size above which a pilot sketch would not pay.
+    If that sample is too small to tell, up to a sixteenth of the terms give a size to compare with
+    `most`, the most rows that a sketch may have. The second sample takes about a sixth of the exact
+    product's time.
     """
     (n, d), m = X.shape, Y.shape[1]
     few = min(_SIDE, d // 32)
@@ -42,7 +44,7 @@ def is_too_flat(
     eps = max(eps, 1e-100) if isinstance(eps, float) else eps
 
     def spectra(count: int, rows: int, *, sharp: bool) -> tuple[Spectrum, Spectrum]:
-        """Those of so many terms, in at most so many rows of X and columns of Y."""
+        """Estimates both spectra from `count` terms, in at most `rows` rows of X and Yᵀ."""
         starts = np.linspace(0, d - _RUN, count // _RUN).astype(np.int32)
         terms = (starts[:, None] + np.arange(_RUN)).ravel()
         x, y = left[:, terms][:: -(-n // rows)], right[terms][:, :: -(-m // rows)]
@@ -66,7 +68,7 @@ def is_too_flat(
 
 
 def _squared_lengths(A: Any, axis: int) -> Any:
-    """The sums of squares along an axis, with no copy of real data."""
+    """Returns the sums of squares along an axis, without copying real data."""
     if not has_tracer(A):
         return np.einsum(A.conj(), [0, 1], A, [0, 1], [1 - axis]).real
 
@@ -81,11 +83,12 @@ def _squared_lengths(A: Any, axis: int) -> Any:
 
 
 def _sampled_spectrum(sample: Any, sharp: bool) -> Spectrum:
-    """Sampling spreads a spectrum out, so this one is less flat than that of the whole matrix.
+    """Estimates a matrix's spectrum from a sample of its columns, erring towards less flat.
 
-    A top eigenvalue x shows in the sample as about x (1 + Σ λ / (x − λ) / count), with the sum over
-    the others. By Jensen's inequality the sum is at least
-    mass / (x − typical), where typical = energy / mass. Unless `sharp`, that is taken as zero.
+    Sampling spreads a spectrum out. A top eigenvalue x shows in the sample as about x (1 + Σ λ / (x
+    − λ) / count), with the sum over the other eigenvalues λ. By Jensen's inequality the sum is at
+    least mass / (x − typical), where typical = energy / mass. Unless `sharp` is true, `typical` is
+    taken as zero.
     """
     xp = namespace(sample)
     rows, count = sample.shape

@@ -29,22 +29,22 @@ TAIL = 1.2
 
 
 def _stretch(eps: Any) -> Any:
-    """The a with (1 + a)² = 1 + eps: how far a singular value may move."""
+    """Returns the a with (1 + a)² = 1 + eps, the relative change allowed in a singular value."""
     return eps / (1 + namespace(eps).sqrt(1 + eps))
 
 
 def rank_size(rank: Any, eps: Any, delta: float) -> Any:
-    """Embeds a subspace of this dimension, by the bound of Davidson and Szarek (2001)."""
+    """Returns the size that embeds a subspace of dimension `rank` (Davidson and Szarek, 2001)."""
     return ((rank**0.5 + math.sqrt(2 * math.log(2 / delta))) / _stretch(eps)) ** 2
 
 
 def stable_size(x: Any, y: Any, eps: Any, delta: float) -> Any:
-    """From the two stable ranks (Cohen, Nelson and Woodruff, 2016)."""
+    """Returns the size for the stable ranks x and y (Cohen, Nelson and Woodruff, 2016)."""
     return STABLE * ((x + y) / 2 + math.log(1 / delta)) / _stretch(eps) ** 2
 
 
 def nuclear_size(x: Any, y: Any, eps: Any, delta: float) -> Any:
-    """From the two nuclear ranks (Kyrillidis, Vlachos and Zouzias, 2014)."""
+    """Returns the size for the nuclear ranks x and y (Kyrillidis, Vlachos and Zouzias, 2014)."""
     xp = namespace(eps)
     return NUCLEAR * (x + y + xp.log(1 + xp.log(1 / eps)) + math.log(1 / delta)) / eps**2
 
@@ -74,16 +74,17 @@ def edge_size(x: Spectrum, y: Spectrum, eps: Any) -> Any:
 
 
 def tail_size(eps: Any, delta: float) -> Any:
-    """What the error's fluctuation about that edge adds, up to a constant."""
+    """Returns the extra size, up to a constant, for the error's fluctuation about `edge_size`."""
     return max(0.25, math.log(0.15 / delta)) / _stretch(eps) ** 2
 
 
 def auto_size(x: Spectrum, y: Spectrum, eps: Any, delta: float) -> Any:
+    """Returns the size by the rule "auto", from the estimated spectra of the two factors."""
     return EDGE * edge_size(x, y, eps) + TAIL * tail_size(eps, delta)
 
 
 def first_size(sketch: Any, gaussian_size: Any) -> Any:
-    """The size to try first, for a `sketch=` argument whose error will be measured."""
+    """Returns the size to try first for a `sketch=` argument whose error will be measured."""
     return tiled_size(gaussian_size) if sketch is tiled else gaussian_size
 
 
@@ -97,27 +98,36 @@ def sketch_size(
     delta: float = 0.05,
     rule: Rule = "auto",
 ) -> Any:
-    """A Gaussian sketch size t at which ‖X Sᵀ S Y − XY‖ ≤ eps ‖X‖ ‖Y‖ with probability 1 − delta.
+    """Returns a sketch size t at which a sketched product of `X` and `Y` meets the error `eps`.
 
-    The size comes from a pilot sketch of the data, and may exceed d. Use it with `gaussian`, or
-    with `fast_jl`, which is much faster. The default `sparse_sign` of `approx_matmul(t=)` can miss
-    the bound on coherent data. A traced size cannot set a shape, so inside `jit` or `vmap` give
-    `eps` to `approx_matmul` or `embed`, which choose this size themselves.
+    For a Gaussian sketch S of t rows, ‖X Sᵀ S Y − XY‖ ≤ eps ‖X‖ ‖Y‖ in the spectral norm, with
+    probability 1 − delta. The size is estimated from the singular values of the data, for a large
+    matrix through a small pilot sketch, and may exceed d. Use this function to choose a size once
+    for many similar calls of `approx_matmul(t=...)`. Pass `sketch=js.gaussian` to those calls, or
+    `sketch=js.fast_jl`, which is much faster. Their default, `sparse_sign`, can miss the bound on
+    coherent data, whose mass sits in a few coordinates.
+
+    A traced size cannot set a shape. So inside `jit` or `vmap`, give `eps` to `approx_matmul` or
+    `embed` instead, which then choose the size themselves.
 
     Args:
         key: a PRNG key.
         X: an (n, d) dense or sparse matrix, or an operator.
-        Y: the same, of shape (d, m). None means the adjoint of `X`.
-        eps: the error allowed. It may be traced.
-        delta: the probability allowed for exceeding it.
-        rule: `"auto"` uses the whole estimated spectrum, and is within a factor of two of
-            the least size that works when Y is the adjoint of X. `"stable"`, `"nuclear"` and
-            `"rank"` each use one summary of it, and can be many times larger.
+        Y: a (d, m) dense or sparse matrix, or an operator. None means the adjoint of `X`.
+        eps: the error allowed, in (0, 1). It may be traced.
+        delta: the probability that the error may exceed `eps`.
+        rule: how the size follows from the singular values. `"auto"` uses the whole estimated
+            spectrum, and is within a factor of two of the least size that works when Y is the
+            adjoint of X. `"stable"`, `"nuclear"` and `"rank"` use only the stable rank, the nuclear
+            rank or the rank, and can give sizes many times larger. Only `"rank"` is fully proved.
+            The other rules have constants from simulations with eps from 0.05 to 0.5 and delta from
+            0.01 to 0.1, and extrapolate outside those ranges.
 
     Returns:
-        The size t, as a Python integer. If the data, the key or `eps` is traced, it is an int32
-        scalar with no derivative. That is 2³¹ − 1 for any larger size, for data that holds NaN or
-        infinity, and for an `eps` outside (0, 1). An eager call raises an error for the last two.
+        The size t, as a Python integer. If the data, the key or `eps` is traced, t is an int32
+        scalar with no derivative. A traced t is 2³¹ − 1 if the size would be larger, if the data
+        holds NaN or infinity, or if `eps` is outside (0, 1). An eager call raises an error in the
+        last two cases.
 
     References:
         Kyrillidis, Vlachos and Zouzias (2014), Approximate Matrix Multiplication with Application
@@ -141,9 +151,11 @@ def sketch_size(
 
 
 def size_for(key: Array, factors: dict[str, Operator], eps: Any, delta: float, rule: str) -> Any:
-    """`sketch_size` for one or two checked factors, by name."""
+    """Computes `sketch_size` for one or two checked factors, keyed by their names in errors."""
     if inputs.is_concrete(eps) and eps < 1e-100:
-        raise ValueError(f"eps is {eps}, past the limit of 1e-100. Use the exact product.")
+        raise ValueError(
+            f"eps is {eps}, below the lower limit of 1e-100. Raise eps, or use the exact product."
+        )
     return _size(key, stop_gradient(factors), eps, delta=delta, rule=rule)
 
 

@@ -1,4 +1,4 @@
-"""A cheap look at a matrix's spectrum, from a pilot sketch."""
+"""Estimates a matrix's singular values cheaply, from a pilot sketch."""
 
 import math
 from typing import Any, NamedTuple
@@ -30,12 +30,14 @@ _PILOT = 256
 
 
 class Spectrum(NamedTuple):
-    """Squared singular values over the largest. All zero for a zero matrix.
+    """A summary of the squared singular values, each divided by the largest.
+
+    All fields are zero for a zero matrix.
 
     Attributes:
-        head: the leading ones, descending.
-        mass: the sum of the others.
-        energy: the sum of their squares.
+        head: the leading values, in descending order.
+        mass: the sum of the remaining values.
+        energy: the sum of the squares of the remaining values.
     """
 
     head: Any
@@ -48,6 +50,7 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(key: Array, name: str, A: Operator) -> Spectrum:
+    """Returns the `Spectrum` of A: exact if A is small, and otherwise from a pilot sketch."""
     short = min(A.shape)
     cheap = isinstance(A, DenseOperator) and short * math.prod(A.shape) <= 2**31 and short <= 1024
     look = _all_values if cheap or short <= 4 * _HEAD else _from_pilot
@@ -59,7 +62,7 @@ def spectrum(key: Array, name: str, A: Operator) -> Spectrum:
 
 
 def rank_bound(key: Array, name: str, A: Operator) -> Any:
-    """The numerical rank if the matrix is small or a pilot shows it, else the shorter side."""
+    """Returns A's numerical rank if A is small or a pilot sketch shows it, else min(A.shape)."""
     exact = is_cheap_to_decompose(A)
     s = measured(name, _singular_values(key, _wide(A), exact=exact))
     xp = namespace(s)
@@ -94,7 +97,10 @@ class _Head(NamedTuple):
 
 @compiled
 def _from_pilot(key: Array, A: Operator) -> tuple[Array, Array, Array]:
-    """The head is Ritz values, which can only be too low. That errs towards a larger size."""
+    """Estimates the head, mass and energy of a wide matrix's spectrum, up to a common scale.
+
+    The head holds Ritz values, which can only be too low. That errs towards a larger sketch.
+    """
     pilot = A.sketched(sparse_sign(key, 2 * _PILOT, A.shape[1], nnz=4), 1)
     scale = magnitude(pilot)
     # Each half holds two bands of the sketch, so the halves are independent sketches.

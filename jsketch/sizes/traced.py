@@ -1,4 +1,4 @@
-"""Sizes that may be traced. One formula serves a size on the host and one inside a program."""
+"""Helpers that let one size formula serve both concrete values and traced values."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,12 +17,15 @@ T = TypeVar("T")
 
 
 def namespace(*values: Any) -> Any:
-    """`jax.numpy` if any value is traced. Otherwise NumPy, whose doubles hold any size."""
+    """Returns `jax.numpy` if any value is traced, and else NumPy, whose doubles hold any size."""
     return jnp if has_tracer(values) else np
 
 
 def measured(name: str, summary: T) -> T:
-    """What was computed from the matrix `name`, as doubles on the host unless it is traced."""
+    """Checks that a summary of the matrix `name` is finite, and returns it as NumPy doubles.
+
+    A traced summary is returned unchanged.
+    """
     if has_tracer(summary):
         return summary
     summary = jax.device_get(summary)
@@ -31,16 +34,17 @@ def measured(name: str, summary: T) -> T:
 
 
 def whole(size: Any) -> Any:
-    """The size rounded up: a Python integer, or an int32 that is its largest value for NaN."""
+    """Rounds a size up to an integer. A traced size is an int32, which is 2³¹ − 1 for NaN."""
     if not has_tracer(size):
         return math.ceil(size)
     return jnp.where(size < 2.0**31, jnp.ceil(size).astype(np.int32), inputs.MAX_ROWS)
 
 
 def ladder(top: int, fixed_cost: float, ratio: float) -> list[int]:
-    """Static sizes up to `top`, for work that costs `fixed_cost` + t at a size t.
+    """Returns the ascending static sizes (rungs), up to `top`, to which a traced size rounds up.
 
-    Rounding t up to the next of them multiplies that cost by at most `ratio`, from 64 rows on.
+    The work at size t costs `fixed_cost` + t. From 64 rows on, rounding t up to the next rung
+    multiplies that cost by at most `ratio`.
     """
     rungs = [top]
     while (lower := max((rungs[-1] + fixed_cost) / ratio - fixed_cost, rungs[-1] / 8)) >= 64:
@@ -49,15 +53,15 @@ def ladder(top: int, fixed_cost: float, ratio: float) -> list[int]:
 
 
 def on_rung(fn: Callable[[int], T], t: Any, rungs: Sequence[int]) -> T:
-    """`fn(rows)` for the first rung with at least t rows, or else for the last."""
+    """Returns `fn(rows)` for the smallest of `rungs` that is at least t, or for the largest."""
     index = (t > np.array(rungs[:-1], np.int32)).sum()
     return switch(index, [lambda rows=rows: fn(rows) for rows in rungs])  # type: ignore[misc]
 
 
 def doubled(key: Array, t: Any, refused: Callable[[Array, Any], Any], draw: int) -> tuple[Any, Any]:
-    """The first key and size that are not `refused`. Each try doubles the size, with a new key.
+    """Doubles t, with a new key each time, until `refused(key, t)` is false. Returns both.
 
-    `refused` must be false from some size below 2³¹ on. The new key is the old one's subkey `draw`.
+    `refused` must be false from some size below 2³¹ on. Each new key is `subkey(key, draw)`.
     """
     if is_eager((key, t)):
         while refused(key, t):
