@@ -8,14 +8,17 @@ from jsketch.execution import platform
 
 
 def work_limit(entries: int) -> contextlib.AbstractContextManager[Any]:
-    """Lowers the size of a work buffer, for the calls that are made or traced inside a `with`.
+    """Returns a context manager that lowers the size of jsketch's work buffers, to save memory.
 
-    Long axes are taken in blocks of about one buffer, which a whole `vmap` batch shares. The
-    default is 2²⁸ entries on a GPU, 2²⁴ on a TPU and 2²² on a CPU. A smaller one takes more blocks,
-    and so more time. It changes no sketch, and results only by rounding.
+    The limit applies to the calls that are made or traced inside the `with` block. jsketch
+    processes a long axis in blocks of about one buffer, and all the items of a `vmap` share that
+    buffer. The default size is 2²⁸ entries on a GPU, 2²⁴ on a TPU and 2²² on a CPU. A smaller
+    buffer means more blocks, and so more time. The limit changes no sketch's matrix, and changes
+    results only by rounding.
 
     Args:
-        entries: the most numbers in one buffer, from 4096 to 2³¹ − 1. A call holds several buffers.
+        entries: the most array elements (not bytes) in one buffer, from 4096 to 2³¹ − 1. A call
+            holds several buffers at once.
 
     Returns:
         A context manager.

@@ -51,18 +51,20 @@ _SPREAD = 0.01  # one standard error, likewise
 @entry_point
 @inputs.batched
 def spectral_norm(key: Array, A: MatrixLike, *, tol: float | None = None) -> Array:
-    """The largest singular value of a matrix or operator, by `svd`.
+    """Computes the spectral norm of a matrix or operator, which is its largest singular value.
 
-    If that does not converge, the result is NaN, and an eager call on one matrix warns.
+    The value comes from `svd` with k = 1. If that solver does not converge, the result is NaN, and
+    an eager call on one matrix warns. For a cheap estimate that follows a slowly changing matrix,
+    use `power_iteration` with a warm start.
 
     Args:
         key: a PRNG key.
-        A: an (n, m) dense or sparse matrix, or an operator.
-            A dense array may have leading batch axes, as in `svd`.
+        A: an (n, m) dense or sparse matrix, or an operator. A dense array may have leading batch
+            axes, as (..., n, m).
         tol: the relative error allowed. The default is 1e-3.
 
     Returns:
-        A scalar.
+        A scalar, or an array with the batch axes of `A`.
 
     Example:
         >>> round(float(js.spectral_norm(key, jnp.ones((40, 90)))), 2)
@@ -85,7 +87,10 @@ def spectral_norm(key: Array, A: MatrixLike, *, tol: float | None = None) -> Arr
 
 @compiled
 def _if_converged(found: SVD, accepted: Any) -> tuple[Array, Array]:
-    """The first value, or NaN unless it converged or its relative residual is below `accepted`."""
+    """Returns the top singular value or NaN, and whether a finite value was replaced by NaN.
+
+    The value is kept if the solver converged, or if its relative residual is below `accepted`.
+    """
     good = found.converged | (found.residual < accepted)
     return found.s[0] * jnp.where(good, 1, np.nan), ~good & jnp.isfinite(found.s[0])
 
@@ -95,27 +100,34 @@ def _if_converged(found: SVD, accepted: Any) -> tuple[Array, Array]:
 def nuclear_norm(
     key: Array, A: MatrixLike, *, method: LanczosMethod = "auto", probes: int = 32
 ) -> Array:
-    """The sum of the singular values of a matrix or operator, exactly or within 5%.
+    """Computes the nuclear norm, the sum of the singular values, exactly or to within 5%.
 
-    The estimate finds the leading 32, and sums the rest by stochastic Lanczos quadrature (Ubaru,
-    Chen and Saad, 2017), until both the quadrature's bounds and the probes' spread are small.
-    That usually takes a few thousand products, and more for a long tail of tiny values. If
-    10,000 steps cannot bound it, the result is NaN.
+    A small matrix gets the exact value, from a dense SVD. For a large matrix, the estimate finds
+    the leading 32 singular values, and sums the rest by stochastic Lanczos quadrature (Ubaru, Chen
+    and Saad, 2017), until both the quadrature's error bounds and the spread of the random probes
+    are small. That usually takes a few thousand matrix-vector products, and more if there is a long
+    tail of tiny singular values. If 10,000 Lanczos steps cannot bound the sum, the result is NaN.
 
-    The exact gradient is U Vᴴ, from a dense SVD. The estimated one has about that mean, but with m
-    the shorter side its noise is √(m / probes) times as large, in the Frobenius norm.
+    The exact gradient is U Vᴴ, from a dense SVD, which forms even a sparse matrix in full. The
+    estimated gradient has about that mean, but discounts singular values below 1% of the largest
+    (0.05% in float64). Its noise is about √(min(n, m) / probes) times as large as U Vᴴ, in the
+    Frobenius norm. So it suits a stochastic optimizer with a new key at each step, and not a line
+    search.
 
     Args:
         key: a PRNG key.
-        A: an (n, m) dense or sparse matrix, or an operator.
-            A dense array may have leading batch axes, as in `svd`.
-        method: `"direct"` for the exact value and gradient, or `"lanczos"` to estimate both. By
-            default, both are exact for dense data up to the cost of 2048 × 2048, and the gradient
-            up to that of 5000 × 5000. For other input they are up to 512 × 512 and 2048 × 2048.
-        probes: the random vectors of an estimated gradient, and the fewest for the value.
+        A: an (n, m) dense or sparse matrix, or an operator. A dense array may have leading batch
+            axes, as (..., n, m).
+        method: `"direct"` computes the value and the gradient exactly, and `"lanczos"` estimates
+            both. `"auto"` chooses by size. For dense data, the value is then exact up to the cost
+            of a 2048 × 2048 SVD, and the gradient up to the cost of a 5000 × 5000 SVD. For a sparse
+            matrix or an operator, the limits are 512 × 512 and 2048 × 2048 entries. Both are also
+            exact if the shorter side is at most 128.
+        probes: the number of random vectors for an estimated gradient. An estimated value uses at
+            least this many.
 
     Returns:
-        A scalar.
+        A scalar, or an array with the batch axes of `A`.
 
     References:
         Ubaru, Chen and Saad (2017), Fast Estimation of tr(f(A)) via Stochastic Lanczos Quadrature.
@@ -135,10 +147,23 @@ def nuclear_norm(
 def nuclear_rank(
     key: Array, A: MatrixLike, *, method: LanczosMethod = "auto", probes: int = 32
 ) -> Array:
-    """The nuclear norm over the spectral norm, or 0 for a zero matrix. See `nuclear_norm`.
+    """Computes the nuclear rank Σ σᵢ / σ₁, the nuclear norm divided by the spectral norm.
+
+    The nuclear rank is an effective rank that lies between `stable_rank` and the true rank, and is
+    0 for a zero matrix. It is exact for a small matrix, and otherwise within 5%, or NaN if an
+    iteration does not converge. `nuclear_norm` describes the method, its cost and its gradient.
+
+    Args:
+        key: a PRNG key.
+        A: an (n, m) dense or sparse matrix, or an operator. A dense array may have leading batch
+            axes, as (..., n, m).
+        method: `"direct"` computes the nuclear norm exactly, `"lanczos"` estimates it, and `"auto"`
+            chooses by size.
+        probes: the number of random vectors for an estimated gradient. An estimated value uses at
+            least this many.
 
     Returns:
-        A scalar, of at most min(n, m).
+        A scalar of at most min(n, m), or an array with the batch axes of `A`.
 
     References:
         Kyrillidis, Vlachos and Zouzias (2014), Approximate Matrix Multiplication with Application
@@ -164,12 +189,20 @@ def _checked_nuclear(key: Any, A: Any, method: Any, probes: Any, *, as_rank: boo
 @entry_point
 @inputs.batched
 def stable_rank(key: Array, A: MatrixLike) -> Array:
-    """The squared Frobenius norm over the squared spectral norm, or 0 for a zero matrix.
+    """Computes the stable rank Σ σᵢ² / σ₁², the squared Frobenius over the squared spectral norm.
 
-    Unless `A` is dense or small, the Frobenius norm is estimated to about a percent.
+    The stable rank counts the directions that matter, and so sets the size of sketch that a product
+    needs. It is 0 for a zero matrix. The Frobenius norm is exact if `A` is dense or small, and is
+    otherwise estimated to about a percent. The result is within 5%, or is NaN if the iteration for
+    the spectral norm does not converge.
+
+    Args:
+        key: a PRNG key.
+        A: an (n, m) dense or sparse matrix, or an operator. A dense array may have leading batch
+            axes, as (..., n, m).
 
     Returns:
-        A scalar, of at most about min(n, m).
+        A scalar of at most about min(n, m), or an array with the batch axes of `A`.
 
     Example:
         >>> round(float(js.stable_rank(key, jnp.diag(jnp.array([2.0, 1.0])))), 3)
@@ -179,14 +212,14 @@ def stable_rank(key: Array, A: MatrixLike) -> Array:
 
 
 def is_cheap_to_decompose(A: Operator) -> bool:
-    """Whether a dense SVD beats the estimates, and is allowed the memory."""
+    """Returns whether a dense SVD of A is faster than an estimate, and needs little memory."""
     short = min(A.shape)
     size = math.prod(A.shape)
     return short <= 4 * _HEAD or (short <= 512 and (A.is_dense or size <= 2**18))
 
 
 def _affordable(A: Operator, work: int, entries: int) -> bool:
-    """Whether dense data has an SVD of so much work, or any other so many entries."""
+    """Returns whether a dense SVD fits a budget: `work` for dense A, and else `entries`."""
     size = math.prod(A.shape)
     return is_cheap_to_decompose(A) or (
         size * min(A.shape) <= work if A.is_dense else size <= entries
@@ -194,10 +227,11 @@ def _affordable(A: Operator, work: int, entries: int) -> bool:
 
 
 def _head_and_probes(key: Array, A: Operator, probes: int) -> tuple[Array, Array, Array]:
-    """The leading values and right vectors, held constant, and probes for the rest.
+    """Returns the leading singular values, their right vectors V, and probes orthogonal to V.
 
-    For any orthonormal V and any f, the expected sum of xᴴ f(AᴴA) x over the columns of V
-    and these probes is the trace (Meyer et al., 2021). A good V only lowers the variance.
+    The values and V have no derivative. For any orthonormal V and any f, the sum of xᴴ f(AᴴA) x
+    over the columns x of V and of the probes has the mean tr f(AᴴA) (Meyer et al., 2021). A good V
+    only lowers the variance.
     """
     _, s, Vh = truncated_svd(
         subkey(key, 1), stop_gradient(A), 0.05, k=min(_HEAD, min(A.shape) // 4), max_iters=6
@@ -207,11 +241,12 @@ def _head_and_probes(key: Array, A: Operator, probes: int) -> tuple[Array, Array
 
 
 def _largest(key: Array, A: Operator) -> Array:
-    """The spectral norm, for a result that promises only 5%."""
+    """Returns the spectral norm, and accepts a residual of 1%, since its callers promise 5%."""
     return _if_converged(truncated_svd(subkey(key, 0), A, DEFAULT_TOL, k=1), 0.01)[0]
 
 
 def frobenius_norm(key: Array, A: Operator) -> Array:
+    """Returns the Frobenius norm: exact if A is dense or small, and otherwise from probes."""
     if isinstance(A, DenseOperator) or is_cheap_to_decompose(A):
         return norm(by_rows(lambda M: norm(M, 1), A) if takes_bands(A) else A.todense())
     _, V, probes = _head_and_probes(key, A, 4 * _PROBES)
@@ -241,12 +276,13 @@ def _nuclear(key: Array, A: Operator, *, method: str, probes: int, as_rank: bool
 
 @jax.custom_jvp
 def _with_exact_gradient(A: Operator, total: Array) -> Array:
+    """Returns `total`, the nuclear norm of A, with the exact derivative in A attached."""
     return total
 
 
 @derivative_rule(_with_exact_gradient)
 def _exact_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The gradient is the polar factor, which unlike the values is smooth where they repeat."""
+    """Uses the polar factor as the gradient, since it is smooth where singular values repeat."""
     A = primals[0]
     change = tangent_of(lambda A: A.todense(), A, tangents[0])
     return _with_exact_gradient(*primals), (polar(A).conj() * change).real.sum()
@@ -261,7 +297,11 @@ class _Sum(NamedTuple):
 
 @jax.custom_jvp
 def _estimate(key: Array, A: Operator, head: Array, V: Array, probes: Array) -> Array:
-    """`probes` serve the derivative. The value draws its own, until their mean is sure."""
+    """Estimates the nuclear norm as the sum of `head` plus a Lanczos quadrature of the rest.
+
+    The value draws its own probes until the standard error is small. `probes` serves the
+    derivative, and gives the least number to draw.
+    """
     scale = magnitude(head)
     rest = Deflated(Scaled(A, scale), V)
     known = head.sum() / scale
