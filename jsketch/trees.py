@@ -22,11 +22,15 @@ from jsketch.types import ArrayLike, PyTree
 
 @entry_point
 def sketch_tree(S: Sketch, tree: PyTree) -> Array:
-    """`S @ ravel_pytree(tree)[0]`, with no flattened copy.
+    """Sketches all the entries of a pytree, such as a gradient, into one vector of length t.
+
+    The result is `S @ ravel_pytree(tree)[0]`, but it is computed leaf by leaf, with no flattened
+    copy. `unsketch_tree` applies the transpose.
 
     Args:
-        S: a sketch with one column for each number in `tree`.
-        tree: a pytree of arrays. Dtypes may differ, and the result has the widest.
+        S: a sketch of shape (t, d), where d is the total number of entries in `tree`.
+        tree: a pytree of arrays. The leaves may differ in dtype. The result has the widest of their
+            dtypes, and is float32 or wider.
 
     Returns:
         An array of shape (t,).
@@ -52,12 +56,17 @@ def sketch_tree(S: Sketch, tree: PyTree) -> Array:
 
 @entry_point
 def unsketch_tree(S: Sketch, y: ArrayLike, like: PyTree) -> Any:
-    """`S.T @ y`, in the shape of `like`. After `sketch_tree`, it estimates the tree without bias.
+    """Computes `S.T @ y`, and arranges the result as a pytree with the shapes of `like`.
+
+    If `y` is `sketch_tree(S, tree)`, the result is an unbiased estimate of `tree`. It is not an
+    inverse: the estimate is very noisy when t is far below d.
 
     Args:
-        S: a sketch with one column for each number in `like`.
+        S: a sketch of shape (t, d), where d is the total number of entries in `like`.
         y: a vector of length t.
-        like: a pytree of arrays or `jax.ShapeDtypeStruct`. Floating leaves keep their dtype.
+        like: a pytree of arrays or `jax.ShapeDtypeStruct`, whose values are not used. A
+            floating-point leaf gives its dtype to the matching leaf of the result, unless that leaf
+            is real and `y` is complex.
 
     Returns:
         A tree with the structure and shapes of `like`.
@@ -88,6 +97,7 @@ def unsketch_tree(S: Sketch, y: ArrayLike, like: PyTree) -> Any:
 
 
 def _starts(S: Any, name: str, leaves: list[Any]) -> list[int]:
+    """Returns each leaf's first column in S, after checking that S has a column for each entry."""
     require_sketch(S)
     *starts, total = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
     if total != S.shape[1]:
@@ -99,7 +109,7 @@ def _starts(S: Any, name: str, leaves: list[Any]) -> list[int]:
 
 
 def _of_leaf(S: Sketch, i: int, start: int, size: int) -> Sketch:
-    """The columns for leaf i. A layerwise sketch has them at hand, if it was built for it."""
+    """Returns the columns of S for leaf i, directly if S is a layerwise sketch of that tree."""
     if isinstance(S, Layerwise) and S.sizes[i : i + 1] == [size] and sum(S.sizes[:i]) == start:
         return S.of_leaf(i)
     return S.window(to_words(start), size)  # type: ignore[arg-type]
@@ -111,7 +121,7 @@ def _block(S: Sketch, first: Any, count: int) -> Sketch:
 
 @compiled
 def _sketch(S: Sketch, leaves: dict[tuple[int, int], Array], *, dtype: np.dtype) -> Array:
-    """`leaves` are listed by their number and their first column."""
+    """Sums the sketches of `leaves`, which maps (leaf index, first column) to the leaf."""
 
     def one(place: tuple[int, int], leaf: Array) -> Array:
         part = _of_leaf(S, *place, leaf.size)

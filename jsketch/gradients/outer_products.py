@@ -13,11 +13,12 @@ from jsketch.execution import pytree, static
 
 @pytree
 class Vectors:
-    """One side of the outer products: `stack` × `terms` vectors of this `length`.
+    """One side of a sum of outer products: `stack` × `terms` vectors of this `length`.
 
     Attributes:
-        data: of shape (stack, terms, length). For unit vectors, as in an embedding's gradient, it
-            holds just their indices, with shape (stack, terms), and `length` marks a zero vector.
+        data: the vectors, of shape (stack, terms, length). Unit vectors, as in an embedding's
+            gradient, are stored as indices of shape (stack, terms), where the index `length` marks
+            a zero vector.
     """
 
     data: Array
@@ -35,9 +36,10 @@ Pair = tuple[Vectors, Vectors]
 
 
 class Outer(NamedTuple):
-    """An array of any shape, with the entries of Σⱼ left[s, j] ⊗ right[s, j] for each s in turn.
+    """An array whose flattened entries are Σⱼ left[s, j] ⊗ right[s, j], for each s in turn.
 
-    Most products in a program are no weight's gradient, so the factors are traced only on demand.
+    Most products in a program are not the gradient of a weight, so `factors` is a function, which
+    traces the pair (left, right) only on demand.
 
     Attributes:
         sizes: the height of the stack, and the lengths of the left and the right vectors.
@@ -49,7 +51,7 @@ class Outer(NamedTuple):
 
 
 def of_product(A: Array, B: Array, dimensions: tuple[tuple[tuple[int, ...], ...], ...]) -> Outer:
-    """`lax.dot_general(A, B, dimensions)`, which is one as it stands."""
+    """Describes `lax.dot_general(A, B, dimensions)` as a sum of outer products."""
     summed, stacked = dimensions
     stack, terms = (math.prod(A.shape[i] for i in axes[0]) for axes in (stacked, summed))
 
@@ -63,7 +65,7 @@ def of_product(A: Array, B: Array, dimensions: tuple[tuple[tuple[int, ...], ...]
 
 
 def scaled(outer: Outer, scale: Callable[[Array], Array]) -> Outer:
-    """`scale` multiplies an array by a number."""
+    """Scales a sum of outer products. `scale` is a function that multiplies by a number."""
 
     def factors() -> Pair:
         left, right = outer.factors()
@@ -75,7 +77,7 @@ def scaled(outer: Outer, scale: Callable[[Array], Array]) -> Outer:
 
 
 def transposed(outer: Outer, shape: tuple[int, ...], order: tuple[int, ...]) -> Outer | None:
-    """The array of this shape with its axes permuted, or None if that would mix its sides."""
+    """Permutes the axes of `outer`, seen with this shape. Returns None if its sides would mix."""
     order = tuple(i for i in order if shape[i] > 1)
     stack, p, q = outer.sizes
     groups: list[list[int]] = [[], [], []]

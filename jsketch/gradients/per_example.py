@@ -48,27 +48,33 @@ def sketch_gradients(
 ) -> Array:
     """Sketches the gradient of each example's loss, for data attribution and selection.
 
-    Row i is `sketch_tree(S, jax.grad(loss)(params, *example_i))`, so inner products of rows
-    estimate those of the gradients. With a sketch from `layerwise`, the gradients of dense layers,
-    attention and embeddings are never formed: they are sketched from each layer's inputs and output
-    gradients. Other leaves, such as a convolution's kernel, are formed and get the same matrix. The
-    model needs no change.
+    Row i of the result is `sketch_tree(S, jax.grad(loss)(params, *example_i))`, so the inner
+    product of two rows estimates the inner product of two examples' gradients.
+
+    With a sketch from `layerwise`, the gradients of dense layers, attention and embeddings are
+    never formed: they are sketched from each layer's inputs and output gradients. The gradients of
+    other leaves, such as a convolution's kernel, are formed and then sketched, which gives the same
+    result in more time and memory. The model needs no change.
 
     Args:
-        S: a sketch with one column for each number in the variables, such as
-            `layerwise(key, t, params)`. With any other, every gradient is formed.
-        loss: a function `(params, *example)` of one example, which returns a real scalar. It is
-            traced at each call, so put `jax.jit` around a call that is repeated.
-        params: a pytree, such as a Flax or Equinox model, whose variables are as for `hessian`.
-        args: the data. The first axis of each array holds the examples, and a list of numbers
-            counts as an array. Scalars are shared, and so is one key from `jax.random.key`. No
-            state in the model is updated, so all examples would get one mask from its dropout:
-            give each a key here, or turn dropout off.
-        wrt: which leaves are the variables, as for `hessian`.
-        batch_size: the most examples to take at once, which bounds the memory. None takes all.
+        S: a sketch of shape (t, n), where n is the total number of entries in the variables. Prefer
+            `layerwise(key, t, params)`: with any other sketch, every gradient is formed.
+        loss: a function `(params, *example)` that returns the real scalar loss of one example. It
+            is traced at each call of `sketch_gradients`, so put `jax.jit` around a repeated call.
+        params: a pytree, such as a Flax or Equinox model. By default its floating-point arrays are
+            the variables; `hessian` gives the full rule.
+        args: the data. The first axis of each array indexes the examples, and a list of numbers
+            counts as an array. A scalar, or a single key from `jax.random.key`, is shared by all
+            examples. No state in the model is updated, so its dropout would give every example the
+            same mask: pass a key for each example here, or turn dropout off.
+        wrt: which leaves are the variables: a tree of booleans like `params`, a function
+            `(path, leaf) -> bool`, or for an NNX model an NNX filter. It must match the `wrt` given
+            to `layerwise`.
+        batch_size: the most examples to process at once, which bounds the memory. None processes
+            all the examples together.
 
     Returns:
-        An array of shape (examples, t), in float32 at least.
+        An array of shape (examples, t), in float32 or wider.
 
     Example:
         >>> params = {"w": jnp.ones((30, 20)) / 30, "b": jnp.zeros(20)}
@@ -108,7 +114,11 @@ def sketch_gradients(
 def _gradient(
     loss: Callable[..., Array], lengths: Any, t: int, given: Any, example: Examples
 ) -> list[Leaf]:
-    """One example's gradient. `lengths` lists each leaf's two sides, or is None to form all."""
+    """Returns one example's gradient, as a `Leaf` for each variable.
+
+    `lengths` lists the two sides of each leaf in a layerwise sketch. If it is None, every leaf's
+    gradient is formed as an array.
+    """
     parameters, variables = given
     # Inside `shard_map`, the gradient in a replicated variable would be summed over the devices.
     axes = frozenset().union(*map(varying_axes, jax.tree.leaves(example)))
@@ -121,7 +131,10 @@ def _gradient(
             came = (
                 f"shape {value.shape}" if hasattr(value, "dtype") else f"a {type(value).__name__}"
             )
-            raise ValueError(f"loss must return one number for one example, got {came}.")
+            raise ValueError(
+                f"loss must return one number for one example, got {came}. "
+                f"Return a scalar array, such as a sum, and no auxiliary outputs."
+            )
         return value
 
     if lengths is None:
@@ -131,7 +144,10 @@ def _gradient(
 
 
 def _cheaper_form(gradient: Decomposed, lengths: tuple[int, ...], t: int) -> Leaf:
-    """The outer products, if they split the leaf where the sketch does, or else the whole array."""
+    """Returns a leaf's gradient as outer products, or as an array if that is cheaper to sketch.
+
+    Outer products can be used only if they split the leaf's axes where the sketch does.
+    """
     outers = gradient.outers
     if len(lengths) != 2 or any(outer.sizes[2] != lengths[1] for outer in outers):
         return [], gradient.whole
@@ -174,7 +190,7 @@ def _sketch_leaf(S: KhatriRao, leaf: Leaf, dtype: Any) -> Array:
 
 
 def _merged(pairs: list[Pair]) -> list[Pair]:
-    """Joins the terms of the pairs that are alike, such as those of an unrolled loop."""
+    """Concatenates the terms of pairs that have the same layout, as an unrolled loop makes."""
     groups: dict[Any, list[Pair]] = {}
     for pair in pairs:
         groups.setdefault(tuple((len(x.data), x.is_index) for x in pair), []).append(pair)
@@ -182,7 +198,7 @@ def _merged(pairs: list[Pair]) -> list[Pair]:
 
 
 def _sketch_pair(S: KhatriRao, left: Vectors, right: Vectors, dtype: Any) -> Array:
-    """Each layer of a stack meets its own columns of the left factor of S."""
+    """Sketches a stack of sums of outer products. Each layer has its own columns of factor 0."""
     stack, terms = left.data.shape[:2]
     t = S.shape[0]
 

@@ -1,8 +1,8 @@
-"""Runs a gradient's program, and keeps track of which arrays are sums of outer products.
+"""Runs a gradient's jaxpr, and keeps track of which arrays are sums of outer products.
 
-Every step is also run as it stands. A weight's gradient that is sketched from its factors is then
-unused, and the compiler drops it. A step with no rule here just gives a plain array, so a rule can
-be missing, or can decline, at no cost but time.
+Every equation is also evaluated as usual. If a weight's gradient is sketched from its factors, the
+formed gradient is unused, and the compiler drops it. An equation with no rule here just gives a
+plain array, so a rule that is missing, or that declines, costs only time.
 """
 
 import dataclasses
@@ -28,7 +28,7 @@ _MOST_SUMMANDS = 1024  # x = x + x, repeated, would double them without end
 
 @dataclasses.dataclass(frozen=True)
 class Decomposed:
-    """An array, `whole`, which is the sum of its `outers` and of `rest`, unless that is None."""
+    """An array, `whole`, that equals the sum of `outers` plus `rest`. A `rest` of None is zero."""
 
     whole: Array
     outers: tuple[Outer, ...]
@@ -40,7 +40,7 @@ class Decomposed:
 
 
 def decomposed(fn: Callable[..., list[Array]], *args: Any) -> list[Decomposed]:
-    """The arrays that `fn(*args)` returns, each with what is known of its structure."""
+    """Returns the arrays of `fn(*args)`, each with the outer products that it was found to sum."""
     return list(map(Decomposed.of, interpreted(fn, args, _step, jax.tree.leaves(args))))
 
 
@@ -91,7 +91,10 @@ def _sum(equation: Any, run: Any, *operands: Any) -> _Parts:
 
 
 def _of_one(change: Callable[..., Outer | None]) -> Callable[..., _Parts]:
-    """The rule for a step that is linear in its first operand, and changes each outer product."""
+    """Makes the rule for a primitive that is linear in its first operand.
+
+    The rule applies `change` to each outer product of that operand.
+    """
 
     def rule(equation: Any, run: Any, x: Any, *others: Any) -> _Parts:
         if not isinstance(x, Decomposed) or any(np.ndim(_whole(y)) for y in others):
@@ -124,7 +127,7 @@ def _transposed(outer: Outer, equation: Any) -> Outer | None:
 
 
 def _same_entries(outer: Outer, equation: Any) -> Outer | None:
-    """A cast, or a change of shape that keeps the order of the entries."""
+    """Keeps `outer` through a cast or a reshape. Returns None if entries are moved or repeated."""
     keeps_size = equation.invars[0].aval.size == equation.outvars[0].aval.size
     permutes = equation.primitive.name == "reshape" and equation.params["dimensions"]
     return outer if keeps_size and not permutes else None
@@ -135,7 +138,7 @@ def _broadcast(equation: Any, run: Any, x: Any) -> _Parts:
 
 
 def _rows_added(equation: Any, _: Any, table: Any, index: Any, updates: Any) -> _Parts:
-    """The gradient of a lookup adds whole rows to a table: outer products with unit vectors."""
+    """Describes a lookup's gradient, a scatter-add of rows, as outer products with unit vectors."""
     table, index, updates = Decomposed.of(table), _whole(index), _whole(updates)
     numbers = equation.params["dimension_numbers"]
     axes = numbers.scatter_dims_to_operand_dims
@@ -182,16 +185,17 @@ _RULES: dict[str, Callable[..., _Parts]] = {
 
 
 def _recomputed(params: dict[str, Any], operands: list[Array]) -> list[Any]:
-    """The body of a `jax.checkpoint`. The barrier keeps XLA from reusing the forward pass."""
+    """Runs the body of a `jax.checkpoint`. The barrier keeps XLA from reusing the forward pass."""
     body = params["jaxpr"]
     operands = lax.optimization_barrier(operands) if params["prevent_cse"] else operands
     return interpret(getattr(body, "jaxpr", body), [*getattr(body, "consts", ()), *operands], _step)
 
 
 def _scan_layout(equation: Any) -> tuple[slice, slice, slice]:
-    """Where a scan's constants, its state and its stacked inputs lie among its operands.
+    """Returns the slices of a scan's operands that hold its constants, carry and stacked inputs.
 
-    What is scanned over has one more axis outside than inside, in any version of JAX.
+    They are told apart by shape, which works in any version of JAX: an array that is scanned over
+    has one more axis outside the body than inside.
     """
     body = equation.params["jaxpr"]
     unscanned, carried = (
@@ -205,10 +209,10 @@ def _scan_layout(equation: Any) -> tuple[slice, slice, slice]:
 
 
 def _scan(equation: Any, operands: list[Any]) -> list[Any]:
-    """Each step also outputs its factors.
+    """Runs a `scan` in which each step also outputs the factors of its outer products.
 
-    The gradient of stacked layers is a stacked output. That of a weight which every step uses is a
-    state to which each step adds.
+    The gradient of stacked layers is a stacked output. The gradient of a weight that every step
+    uses is a carry to which each step adds.
     """
     body = equation.params["jaxpr"]
     fixed, first, stacked = (operands[part] for part in _scan_layout(equation))

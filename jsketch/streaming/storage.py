@@ -16,6 +16,7 @@ VERSION = 1
 
 
 def array_shapes(shape: tuple[int, int], k: int) -> dict[str, tuple[int, int]]:
+    """Returns the shape of each sketch in the state, for a matrix of `shape` and the rank k."""
     n, d = shape
     narrow = 4 * k + 8
     return {
@@ -57,7 +58,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{path} is not a whole state from StreamingSVD.save: {error}") from None
     if version != VERSION:
         raise ValueError(
-            f"{path} has format version {version}, and this jsketch reads {VERSION}. Upgrade it."
+            f"{path} has format version {version}, and this jsketch reads version {VERSION}. "
+            f"Upgrade jsketch to load the file."
         )
     dtype = stored["core"].dtype
     if typed and jax.dtypes.canonicalize_dtype(dtype) != dtype:

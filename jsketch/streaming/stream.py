@@ -18,19 +18,20 @@ from jsketch.types import ArrayLike
 def sketch_stream(
     S: Sketch, blocks: Iterable[ArrayLike] | ArrayLike, *, progress: bool = False
 ) -> Array:
-    """`S @ vstack(blocks)`, reading each block once, in bounded memory.
+    """Sketches a matrix that arrives as blocks of rows, in one pass and in bounded memory.
 
-    Blocks are gathered into buffers of one size, so uneven ones cause no recompiling. This
-    runs on the host and not under `jit`; there, use `S.columns(start, size) @ block`.
+    The result is `S @ vstack(blocks)`. The blocks are gathered into buffers of one size, so blocks
+    of uneven heights cause no recompiling. This function reads the blocks from Python, and cannot
+    run on traced values. Under `jit`, add up `S.columns(start, size) @ block` instead.
 
     Args:
-        S: a sketch with one column for each row of the stream.
-        blocks: any iterable of dense or sparse blocks of rows, which may be empty. Or a matrix on
-            disk, such as a memory map or an HDF5 or Zarr array.
-        progress: whether to show a progress bar. It needs tqdm.
+        S: a sketch of shape (t, d). The stream must have exactly d rows in all.
+        blocks: an iterable of dense or sparse blocks of rows, in order. A block may be empty. A
+            matrix on disk, such as a memory map or an HDF5 or Zarr array, is accepted too.
+        progress: whether to show a progress bar, which needs tqdm.
 
     Returns:
-        An array of shape (t, ...), where the rows have the shape (...).
+        An array of shape (t, ...), for blocks of shape (rows, ...).
 
     Example:
         >>> blocks = (np.ones((rows, 3)) for rows in (10, 25, 65))
@@ -60,7 +61,8 @@ def sketch_stream(
                 )
             if trailing not in (None, block.shape[1:]):
                 raise ValueError(
-                    f"block {number} has shape {block.shape}, but earlier rows have {trailing}."
+                    f"block {number} has shape {block.shape}, but earlier rows have shape "
+                    f"{trailing}. All blocks must agree in every axis but the first."
                 )
             if n_read + block.shape[0] > d:
                 raise ValueError(

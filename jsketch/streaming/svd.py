@@ -24,11 +24,14 @@ from jsketch.types import Index, MatrixLike
 
 @pytree
 class StreamingResult(LowRank):
-    """A `LowRank` with an estimate of its own error, from a sketch that it did not use.
+    """The result of `StreamingSVD.result`: a `LowRank` with an estimate of its own error.
+
+    It unpacks as `U, s, Vh`. The error is estimated from a separate sketch, which played no part in
+    the approximation.
 
     Attributes:
-        error: about ‖A − U diag(s) Vh‖ in the Frobenius norm.
-        relative_error: that over the Frobenius norm of A.
+        error: an estimate of ‖A − U diag(s) Vh‖ in the Frobenius norm.
+        relative_error: `error` divided by an estimate of the Frobenius norm of A.
     """
 
     error: Array
@@ -38,17 +41,22 @@ class StreamingResult(LowRank):
 @pytree
 @summarized
 class StreamingSVD:
-    """Linear sketches of the rows seen so far. Rows not yet seen count as zero.
+    """The state of a one-pass SVD: linear sketches of the rows of A that have been seen so far.
 
-    The random maps, and their sizes for each `k`, are part of the saved format.
+    Make an empty state with `streaming_svd`, add rows with `update`, and call `result` for the
+    approximation. Rows not yet seen count as zero. A state is an immutable pytree, so it can be the
+    carry of a `scan`.
+
+    Ω, Υ, Φ, Ψ and Θ below are Gaussian sketches made from the key. They, and their sizes for each
+    `k`, are part of the saved format.
 
     Attributes:
-        key: the key's data, as four words.
-        range: A Ωᵀ, of shape (n, 4k + 8).
-        corange: Υ A, of shape (4k + 8, d).
-        core: Φ A Ψᵀ, square of order 8k + 17.
-        check: Θ A, of shape (16, d).
-        shape: (n, d), that of the whole matrix.
+        key: the data of the PRNG key, as four 32-bit words.
+        range: A Ωᵀ, of shape (n, 4k + 8), which captures the column space of A.
+        corange: Υ A, of shape (4k + 8, d), which captures the row space of A.
+        core: Φ A Ψᵀ, square of order 8k + 17, which links those two spaces.
+        check: Θ A, of shape (16, d), which serves only to estimate the error.
+        shape: (n, d), the shape of the whole matrix A.
         k: the rank that was asked for.
     """
 
@@ -62,25 +70,31 @@ class StreamingSVD:
 
     @entry_point
     def update(self, rows: MatrixLike, start: Index) -> "StreamingSVD":
-        """Adds a dense, sparse or on-disk block of rows, the first of which is row `start`.
+        """Adds a block of rows, and returns the new state. This state is not changed.
 
-        Blocks may come in any order, and rows given twice add up. `start` may be traced;
-        the state then becomes NaN if the block does not fit.
+        Blocks may come in any order. If a row is given twice, the two versions add up.
+
+        Args:
+            rows: a dense, sparse or on-disk matrix with d columns.
+            start: the index, in the whole matrix, of the block's first row. It may be traced. A
+                block that does not fit then makes the state NaN, since no error can be raised.
 
         Returns:
-            The new state.
+            A new `StreamingSVD`.
         """
         rows = as_operator("rows", inputs.in_blocks("rows", rows, (self, start)))
         n, d = self.shape
         if rows.shape[1] != d or rows.shape[0] > n:
             raise ValueError(
-                f"rows has shape {rows.shape}, which is no block of shape {self.shape}."
+                f"rows has shape {rows.shape}, but the whole matrix has shape {self.shape}. "
+                f"A block must have {d} columns and at most {n} rows."
             )
         if inputs.is_concrete(start):
             start = inputs.integer("start", start, least=0)
             if start + rows.shape[0] > n:
                 raise ValueError(
-                    f"start is {start}, so {rows.shape[0]} rows pass the end of {self.shape}."
+                    f"start is {start}, so {rows.shape[0]} rows pass the end of a matrix of shape "
+                    f"{self.shape}. For this block, start must be at most {n - rows.shape[0]}."
                 )
         if not isinstance(rows, OutOfCore):
             return _update(self, rows, start)
@@ -88,12 +102,14 @@ class StreamingSVD:
 
     @entry_point
     def merge(self, other: "StreamingSVD") -> "StreamingSVD":
-        """The state that has seen the rows of both. They must share key, shape and `k`.
+        """Combines two states, such as those of two workers, into one that has seen all their rows.
 
-        Under `jit`, keys cannot be refused, and different ones give a NaN state.
+        Args:
+            other: a state made with the same key, shape and `k`. Under `jit` the keys cannot be
+                checked, and different keys give a NaN state.
 
         Returns:
-            The new state.
+            A new `StreamingSVD`.
         """
         if not isinstance(other, StreamingSVD):
             raise TypeError(f"other must be a StreamingSVD, got {type(other).__name__}.")
@@ -110,41 +126,48 @@ class StreamingSVD:
 
     @entry_point
     def result(self) -> StreamingResult:
-        """The rank-k approximation of what has been seen.
+        """Computes the rank-k approximation of the rows seen so far. More rows may follow.
 
         Returns:
-            `U` of shape (n, k), `s` of shape (k,) and `Vh` of shape (k, d), with their estimated
-            error.
+            A `StreamingResult`, with `U` of shape (n, k), `s` of shape (k,), `Vh` of shape (k, d),
+            and the estimates `error` and `relative_error`.
         """
         return _result(self)
 
     @entry_point
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the state to one file, replacing it atomically."""
+        """Writes the state to `path` as a NumPy `.npz` archive, which `load` reads back.
+
+        An existing file is replaced atomically, so an interrupted save leaves the old file whole.
+        """
         storage.write(path, vars(self))
 
     @staticmethod
     @entry_point
     def load(path: str | os.PathLike[str]) -> "StreamingSVD":
-        """Reads a state that `save` wrote, in this or any earlier release.
+        """Reads the state that `save` wrote to `path`, in this or any earlier release.
+
+        A state in double precision can be loaded only with `jax_enable_x64` on.
 
         Returns:
-            The state.
+            A `StreamingSVD`.
         """
         return StreamingSVD(**storage.read(path))
 
 
 @entry_point
 def streaming_svd(key: Array, shape: tuple[int, int], k: int) -> StreamingSVD:
-    """An empty state for a rank-`k` approximation of a matrix whose rows are seen once.
+    """Starts a one-pass, rank-`k` SVD of a matrix whose rows can be read only once.
 
-    The state holds O(k (n + d)) numbers, and takes the dtype of the rows. Use `svd`
-    when the matrix can be read again: it is more accurate.
+    Add blocks of rows to the returned state with its `update` method, and then call its `result`
+    method. The state holds O(k (n + d)) numbers, and takes the dtype of the rows. If the singular
+    values decay, the Frobenius error is within about 1.5 times the best possible at rank k. If the
+    matrix can be read again, prefer `svd`, which is more accurate.
 
     Args:
-        key: a PRNG key.
-        shape: `(n, d)`, of the whole matrix.
-        k: the rank.
+        key: a PRNG key. States that will be merged must share it.
+        shape: `(n, d)`, the shape of the whole matrix, which must be known in advance.
+        k: the rank of the approximation, at most min(n, d).
 
     Returns:
         A `StreamingSVD` that has seen no rows.
@@ -168,7 +191,7 @@ def streaming_svd(key: Array, shape: tuple[int, int], k: int) -> StreamingSVD:
 
 
 def _maps(state: StreamingSVD) -> list[Sketch]:
-    """Ω, Υ, Φ, Ψ and Θ."""
+    """Returns the Gaussian sketches Ω, Υ, Φ, Ψ and Θ that the state's key defines."""
     n, d = state.shape
     narrow = len(state.corange)
     wide = len(state.core)
@@ -206,7 +229,10 @@ def _merge(a: StreamingSVD, b: StreamingSVD) -> StreamingSVD:
 
 
 def _left_inverse(M: Array, B: Array) -> Array:
-    """M⁺ B, for a Gaussian M twice as tall as wide, whose condition is about 6."""
+    """Returns M⁺ B by the normal equations.
+
+    They are safe because M is Gaussian and twice as tall as wide, with a condition number near 6.
+    """
     _, inverse = cholesky(inner(M, M))
     return dot(inverse, inner(inverse, inner(M, B)))
 
