@@ -22,8 +22,8 @@ from jsketch.execution.entry import ends_with_call, on_exit
 from jsketch.execution.pytrees import pytree, static
 
 _NO_ADJOINT = (
-    "A is a LinearOperator with no rmatvec, and this method needs products with its adjoint. Give "
-    "it one; for a Hermitian matrix that is matvec again."
+    "A is a LinearOperator with no rmatvec, and this method needs products with its adjoint. Pass "
+    "rmatvec to the LinearOperator. For a Hermitian matrix, rmatvec is the same function as matvec."
 )
 
 
@@ -98,7 +98,8 @@ def _run(x: np.ndarray, ticket: np.ndarray, *, adjoint: bool) -> tuple[np.ndarra
     entry = _registry.get(int(ticket.min()))
     if entry is None:
         raise ReferenceError(
-            "the LinearOperator of this product is gone. Keep what was built on it."
+            "the LinearOperator of this product is gone. Keep a reference to the jsketch operator "
+            "that wraps it until the product has run."
         )
     try:
         X = np.array(x.reshape(-1, x.shape[-1]).T)  # a copy, which the operator may overwrite

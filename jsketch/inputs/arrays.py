@@ -51,28 +51,35 @@ def is_operator(A: Any) -> bool:
 def require_real(name: str, A: Any) -> None:
     """For the entries of a sketch."""
     if A.dtype.kind == "c":
-        raise TypeError(f"{name} must be real, as every sketch is; got dtype {A.dtype}.")
+        raise TypeError(
+            f"{name} must be real, as every sketch is; got dtype {A.dtype}. Pass real entries. A "
+            f"real sketch can still be applied to complex data."
+        )
 
 
 def _from_host(name: str, A: Any) -> Any:
     """Views any other container as a NumPy array, without copying where it can."""
     if isinstance(A, np.ma.MaskedArray):
         raise TypeError(
-            f"{name} is a masked array. Choose what masked entries mean with .filled()."
+            f"{name} is a masked array, and jsketch cannot skip masked entries. Give them a value "
+            f"first, with .filled(value)."
         )
     if isinstance(A, np.memmap):
         return A
     if is_operator(A):
-        raise TypeError(f"{name} must be an array, got an operator. This step needs its entries.")
+        raise TypeError(
+            f"{name} must be an array, got an operator. This function needs its entries, and an "
+            f"operator gives only products. Pass a dense or sparse array."
+        )
     if hasattr(A, "map_sparse"):
         raise TypeError(
-            f"{name} must be an array, got a Sketch of shape {A.shape}. Its todense() gives the "
-            f"matrix. To sketch data with it, use S @ A."
+            f"{name} must be an array, got a Sketch of shape {A.shape}. For the matrix of a sketch "
+            f"S, pass S.todense(). To sketch data A, use S @ A."
         )
     if isinstance(A, dict):
         raise TypeError(
-            f"{name} must be an array of numbers, got a dict. For a tree like the parameters of a "
-            f"Hessian H, H.ravel(tree) is that array."
+            f"{name} must be an array of numbers, got a dict. If it is a pytree shaped like the "
+            f"parameters of a Hessian H, flatten it with H.ravel(tree)."
         )
     if (torch := sys.modules.get("torch")) and isinstance(A, torch.Tensor):
         A = A.detach().resolve_conj().resolve_neg()
@@ -121,9 +128,12 @@ def data(name: str, A: Any, *, convert: bool = True, item: int | None = None) ->
     dtype = float_dtype(name, A.dtype)
     shape = A.shape
     if not shape:
-        raise ValueError(f"{name} must have at least one axis, got a scalar.")
+        raise ValueError(f"{name} must have at least one axis, got a scalar. Pass an array.")
     if 0 in (shape if item is None or isinstance(A, Sparse) else shape[-item:]):
-        raise ValueError(f"{name} must not have an empty axis, got shape {shape}.")
+        raise ValueError(
+            f"{name} must not have an empty axis, got shape {shape}. Check the slice or filter "
+            f"that produced it."
+        )
     if foreign and isinstance(A, Sparse):
         return padded(A, dtype)
     if convert and A.dtype != dtype:
@@ -161,7 +171,10 @@ def points(name: str, A: Any, d: int) -> Data:
     """One point or any batch of them, each of length `d`."""
     A = A if is_operator(A) else data(name, A, item=1)
     if A.shape[-1] != d:
-        raise ValueError(f"{name} must have shape (..., {d}), got {A.shape}. Points are rows.")
+        raise ValueError(
+            f"{name} must have shape (..., {d}), got {A.shape}. Points are rows, so transpose the "
+            f"array if yours are columns."
+        )
     return A if at_top_level() or not isinstance(A, np.memmap) else loaded(name, A)
 
 
@@ -170,7 +183,10 @@ def weights(w: Any) -> Array:
     w = data("weights", w, convert=False)
     w = short_axes("weights", w).todense() if isinstance(w, Sparse) else w
     if w.ndim != 1:
-        raise ValueError(f"weights must be a vector, got shape {w.shape}.")
+        raise ValueError(
+            f"weights must be a vector, got shape {w.shape}. Give one weight for each index that "
+            f"can be sampled."
+        )
     if jnp.issubdtype(w.dtype, jnp.complexfloating):
         raise TypeError(f"weights must be real, got dtype {w.dtype}. Take their absolute values.")
     if is_concrete(w):
@@ -179,7 +195,9 @@ def weights(w: Any) -> Array:
             at = int(np.argmax(host < 0))
             raise ValueError(f"weights must not be negative, got {host[at]} at index {at}.")
         if not host.any():
-            raise ValueError("weights are all zero. At least one must be positive.")
+            raise ValueError(
+                "weights are all zero, so no index can be sampled. Make at least one positive."
+            )
         if host.dtype.kind == "f" and host.itemsize >= 8:
             # A power of two brings them into range and changes no ratio.
             return np.ldexp(host, -np.frexp(host.max())[1]).astype(np.float32)  # type: ignore[no-any-return]
@@ -206,7 +224,8 @@ def start(vectors: Any, A: Any, k: int, axis: int = 1) -> Array | None:
     if hasattr(vectors, "coupling"):
         if batch := vectors.coupling.shape[:-2]:
             raise ValueError(
-                f"start must be one result, as A is one matrix; got a batch of {batch}."
+                f"start must be one result, as A is one matrix; got a batch of shape {batch}. Pass "
+                f"one item of that batch, or map over it with jax.vmap."
             )
         left = vectors.U if hasattr(vectors, "U") else vectors.V
         vectors = vectors.Vh.conj().T if axis and hasattr(vectors, "Vh") else left
@@ -266,7 +285,10 @@ def positions(name: str, index: Any, n: int) -> Array:
 
 def _within(name: str, index: Any, n: int, what: str) -> Array:
     if not jnp.issubdtype(index.dtype, jnp.integer):
-        raise TypeError(f"{name} must hold integers, got dtype {index.dtype}.")
+        raise TypeError(
+            f"{name} must hold integers, got dtype {index.dtype}. Give {what}, not floats or a "
+            f"boolean mask."
+        )
     if is_concrete(index):
         host = np.asarray(index)
         if (wrong := host[(host < 0) | (host >= n)]).size:
@@ -278,7 +300,10 @@ def pairs(P: Any, n: int) -> Array:
     """Pairs of row numbers. Concrete ones must lie in `range(n)`."""
     P = leaf("pairs", P)
     if P.ndim != 2 or P.shape[1] != 2 or not len(P):
-        raise ValueError(f"pairs must have shape (p, 2) with p at least 1, got {P.shape}.")
+        raise ValueError(
+            f"pairs must have shape (p, 2) with p at least 1, got {P.shape}. Each row holds the "
+            f"row numbers of two points."
+        )
     return _within("pairs", P, n, "row numbers")
 
 

@@ -34,8 +34,9 @@ def batched(fn: Callable[Args, T]) -> Callable[Args, T]:
         for name in _SIZED_BY_DATA:
             if uncapped and given.get(name) is not None:
                 raise ValueError(
-                    f"{name}= could give each matrix of a batch another rank, and A has shape "
-                    f"{stack.shape}. Give max_k too, or k, or loop over the batch."
+                    f"{name}= could give each matrix of a batch a different rank, and A is a batch "
+                    f"of shape {stack.shape}. Give max_k too, so that all the results have one "
+                    f"shape. Or give k instead, or loop over the batch."
                 )
         own = {name: _carried(name, given.get(name), stack.shape) for name in _CARRIED}
         own = {name: x for name, x in own.items() if x is not None} | {"A": stack}
@@ -70,8 +71,8 @@ def _carried(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     if name == "preconditioner" and is_operator(value):
         if value.shape != shape:
             raise ValueError(
-                f"{name} must be one operator, or a batch of the shape {shape} of A; got "
-                f"{value.shape}."
+                f"{name} must be one operator, or a batch of the shape {shape}, to match A; got "
+                f"shape {value.shape}."
             )
         return value
     if hasattr(value, "coupling"):
@@ -88,7 +89,8 @@ def _carried(name: str, value: Any, shape: tuple[int, ...]) -> Any:
         other = "be one number" if name == "shift" else f"({wanted}, {n}, p)"
         raise ValueError(
             f"{name} must have shape ({wanted}, {n}) or {other}, to match A of shape {shape}; got "
-            f"{value.shape}. Use jnp.broadcast_to, or jax.vmap."
+            f"{value.shape}. To share one {name} across the batch, expand it with "
+            f"jnp.broadcast_to, or map over A alone with jax.vmap."
         )
     return value
 

@@ -27,7 +27,10 @@ def rank_or_error(key: Any, A: Any, k: Any, max_k: Any, **given: Any) -> tuple[i
     ((name, value),) = given.items()
     if (k is None) == (value is None):
         came = "neither" if k is None else f"k={k} and {name}={value}"
-        raise TypeError(f"give exactly one of k and {name}, got {came}.")
+        raise TypeError(
+            f"give exactly one of k and {name}, got {came}. k fixes the rank, and {name} has the "
+            f"rank chosen from the data."
+        )
     if value is None:
         if max_k is not None:
             raise TypeError(
@@ -39,8 +42,9 @@ def rank_or_error(key: Any, A: Any, k: Any, max_k: Any, **given: Any) -> tuple[i
         return scalars.rank(k, A.shape), None
     if max_k is None and not is_eager((key, A, value)):
         raise TypeError(
-            f"{name} sets a shape from the data, so under jit, vmap or grad it needs a cap. "
-            f"Give max_k too: the result then has that shape, and is zero beyond the rank found."
+            f"{name} chooses the rank from the data, but under jit, vmap or grad a shape cannot "
+            f"depend on data. Give max_k too: the result then has the shapes of rank max_k, and is "
+            f"zero beyond the rank found."
         )
     most = min(A.shape) if max_k is None else scalars.rank(max_k, A.shape, "max_k")
     value = scalars.traced_fraction(name, value)
@@ -58,6 +62,6 @@ def require_finite(name: str, summary: Any) -> None:
     """Raises unless `summary`, computed from all of the argument `name`, is finite."""
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(summary)):
         raise ValueError(
-            f"{name} holds NaN or infinity, so no size can be chosen from it. "
+            f"{name} holds NaN or infinity, so no rank or sketch size can be chosen from it. "
             f"Remove or replace those entries."
         )

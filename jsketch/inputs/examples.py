@@ -32,13 +32,16 @@ class Examples:
         batched = [x for x in leaves if getattr(x, "shape", ()) and not callable(x)]
         if not all(isinstance(x, Array) for x in batched):
             raise TypeError(
-                "batch_size cannot cut sparse data. Add up the operators of the batches instead."
+                "batch_size cannot cut sparse data into batches. Leave batch_size out, or build "
+                "one operator for each batch and add the operators."
             )
         counts = {len(x) for x in batched}
         if len(counts) != 1 or 0 in counts:
             raise ValueError(
                 f"with batch_size, the data must be arrays with the examples along their first "
-                f"axis, got shapes {[x.shape for x in batched]}. Let loss close over the others."
+                f"axis, so those axes need one nonzero length; got shapes "
+                f"{[x.shape for x in batched]}. Let loss close over any array that all the "
+                f"examples share."
             )
         return Examples(Mixed.of(leaves, structure), counts.pop(), batch_size)
 
@@ -52,13 +55,15 @@ class Examples:
         if not all(isinstance(x, Array) for x in batched):
             raise TypeError(
                 "the examples must be dense arrays, got sparse data. Give each example's indices "
-                "and values as arrays, or make a batch of examples dense at a time."
+                "and values as dense arrays, or convert the examples to dense one batch at a "
+                "time."
             )
         counts = {len(x) for x in batched}
         if len(counts) != 1:
             raise ValueError(
-                f"the data must be arrays with the examples along their first axis, got shapes "
-                f"{[x.shape for x in batched]}. Let loss close over any array that all share."
+                f"the data must be arrays with the examples along their first axis, so those axes "
+                f"need one length; got shapes {[x.shape for x in batched]}. Let loss close over "
+                f"any array that all the examples share."
             )
         return Examples(Mixed.of(leaves, structure), counts.pop(), 1)
 

@@ -26,7 +26,8 @@ def key(value: Any) -> Array:
         raise TypeError(f"key must be a JAX PRNG key, got {came}. Pass jax.random.key({seed}).")
     if batch:
         raise ValueError(
-            f"key must be a single key, got a batch of shape {batch}. Map over it with jax.vmap."
+            f"key must be a single key, got a batch of shape {batch}. Pass one of the keys, or map "
+            f"over them with jax.vmap."
         )
     return reusable(snapshot(value))
 

@@ -63,7 +63,8 @@ def _trace(
     if getattr(out, "shape", None) != shape[:1]:
         raise ValueError(
             f"{name} must map shape {shape[1:]} to shape {shape[:1]}, but it returned "
-            f"{getattr(out, 'shape', type(out).__name__)}. Check the operator's shape."
+            f"{getattr(out, 'shape', type(out).__name__)}. Check that the operator's shape is "
+            f"(rows, columns), and that {name} returns one vector."
         )
     return traced, float_dtype(name, jnp.result_type(out.dtype, dtype))
 

@@ -102,7 +102,9 @@ def _chosen(params: Any, wrt: Any) -> list[bool]:
     try:
         parts = jax.tree.structure(wrt).flatten_up_to(params)  # type: ignore[attr-defined]
     except ValueError as error:
-        raise ValueError(f"wrt must have the structure of params, or of its top: {error}") from None
+        raise ValueError(
+            f"wrt must have the tree structure of params, or be a prefix of that tree: {error}"
+        ) from None
     return [
         bool(flag) for flag, part in zip(flags, parts, strict=True) for _ in jax.tree.leaves(part)
     ]
@@ -154,7 +156,10 @@ class Parameters:
             if _is_float(x) and (isinstance(x, _Typed) or not (has_settings and attribute)):
                 slots.append(_Slot(place, path, jax.typeof(x).update(weak_type=False)))
         if not slots and wrt is not None:
-            raise ValueError(f"wrt={wrt!r} picks no floating-point leaf of params.")
+            raise ValueError(
+                f"wrt={wrt!r} picks no floating-point leaf of params. Select at least one, or "
+                f"leave wrt out."
+            )
         if not slots or any(slot.dtype.kind == "c" for slot in slots):
             kinds = {str(getattr(x, "dtype", type(x).__name__)) for x in leaves}
             raise TypeError(
@@ -172,8 +177,8 @@ class Parameters:
         if nnx:
             for path in self.strangers(tree):
                 raise ValueError(
-                    f"{name}{path} is no variable of the model. JAX's own grad and "
-                    f"tree.map split a shared layer in two: use nnx.grad, or map over "
+                    f"{name}{path} is no variable of the model. This happens when jax.grad or "
+                    f"jax.tree.map splits a shared layer in two. Use nnx.grad, or map over "
                     f"nnx.state(model)."
                 )
         for slot in self.slots:

@@ -61,7 +61,8 @@ def _field(name: str, given: Any) -> Array:
     if abs(values.astype(np.float32) - values).max() > 1e-4 * np.diff(values).min(initial=np.inf):
         raise ValueError(
             f"{name} holds integers from {P.min()} to {P.max()}, which neither {dtype} nor float32 "
-            f"can hold. Subtract an origin, number the values from 0, or enable jax_enable_x64."
+            f"can hold. Subtract a common offset, renumber the values from 0, or enable "
+            f"jax_enable_x64."
         )
     return jnp.asarray(array(name, P))
 

@@ -65,8 +65,8 @@ def reachable_in(dtype: np.dtype | None, eps: Any) -> Any:
         return jnp.where(eps < least, np.nan, eps)
     if eps < least:
         raise ValueError(
-            f"dtype {dtype} rounds too coarsely for eps={eps}. Use a wider one, or an eps of "
-            f"at least {least:.2g}."
+            f"dtype {dtype} rounds too coarsely for eps={eps}. Use a wider dtype, or an eps of at "
+            f"least {least:.2g}."
         )
     return eps
 
@@ -76,7 +76,10 @@ def for_result(name: str, A: Any, dtype: np.dtype | None) -> Any:
     if dtype is None:
         return A
     if A.dtype.kind == "c" and dtype.kind != "c":
-        raise TypeError(f"dtype must be complex, since {name} is; got {dtype}.")
+        raise TypeError(
+            f"dtype must be complex, since {name} is complex; got {dtype}. Pass a complex dtype, "
+            f"or leave dtype out."
+        )
     if jnp.finfo(dtype).bits < 64 or not hasattr(A, "astype"):
         return A
     wide = np.dtype(np.complex128 if A.dtype.kind == "c" else np.float64)

@@ -46,8 +46,9 @@ def warn_if_loaded(name: str, A: Any) -> None:
     if isinstance(A, np.memmap | Source) and is_large(A):
         warn(
             f"{name} is loaded into memory whole: {A.nbytes / 1e6:.0f} MB as it is stored. Only "
-            f"sketches, embed, transform, svd, pca and lstsq read blocks, and not under jit, vmap "
-            f"or grad. Load it yourself to do this with no warning.",
+            f"sketches, embed, transform, svd, pca and lstsq read stored data a block at a time, "
+            f"and only outside jit, vmap and grad. To silence this warning, load the array "
+            f"yourself before the call.",
             RuntimeWarning,
         )
 
@@ -97,7 +98,8 @@ class RowBlocks(Untraceable):
         if block.shape != (rows.stop - rows.start, *self.shape[1:]):
             raise ValueError(
                 f"{self.name}[{rows.start}:{rows.stop}] has shape {block.shape}, which does not "
-                f"fit the shape {self.shape} of {self.name}. Check that its file is whole."
+                f"fit the shape {self.shape} of {self.name}. Check that its file is whole, and not "
+                f"truncated."
             )
         return block
 

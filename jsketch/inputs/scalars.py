@@ -27,8 +27,8 @@ padded_to = jax.make_user_context(None)
 def _require_static(name: str, value: Any) -> None:
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
-            f"{name} must be known when compiling, got a traced value. "
-            f"Close over it, or list it in static_argnames of jax.jit."
+            f"{name} must be known when compiling, got a traced value. Close over a Python value, "
+            f"or list the argument in static_argnames of jax.jit."
         )
 
 
@@ -40,7 +40,10 @@ def _ndim(value: Any) -> int | None:
 
 def _require_integer(name: str, value: Any) -> None:
     if value.shape != () or not jnp.issubdtype(value.dtype, jnp.integer):
-        raise TypeError(f"{name} must be one integer, got a traced {jax.typeof(value)}.")
+        raise TypeError(
+            f"{name} must be one integer, got a traced {jax.typeof(value)}. Pass a scalar with an "
+            f"integer dtype."
+        )
 
 
 def integer(name: str, value: Any, *, least: int = 1, most: Any = MAX_ROWS) -> int:
@@ -83,7 +86,10 @@ def position(name: str, value: Array) -> Array:
 def rank(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
     k = integer(name, k)
     if k > min(shape):
-        raise ValueError(f"{name} must be at most {min(shape)} for shape {shape}, got {k}.")
+        raise ValueError(
+            f"{name} must be at most {min(shape)} for shape {shape}, got {k}. A rank cannot exceed "
+            f"the shorter side of the matrix."
+        )
     return k
 
 
@@ -107,7 +113,10 @@ def numbers(name: str, values: Any) -> list[Any]:
 def size_or_error(t: Any, eps: Any, delta: Any) -> tuple[Any, float]:
     """Checks that exactly one of `t` and `eps` is given, and returns `eps` and `delta`."""
     if (t is None) == (eps is None):
-        raise ValueError(f"give exactly one of t and eps; got t={t} and eps={eps}.")
+        raise ValueError(
+            f"give exactly one of t and eps; got t={t} and eps={eps}. t fixes the sketch size, and "
+            f"eps has the size chosen to meet that error."
+        )
     return None if eps is None else traced_fraction("eps", eps), fraction("delta", delta)
 
 
@@ -135,7 +144,10 @@ def axis(value: Any, shape: tuple[int, ...]) -> int:
     """A non-negative axis of an array of this shape."""
     value = integer("axis", value, least=-MAX_ROWS)
     if not -len(shape) <= value < len(shape):
-        raise ValueError(f"axis {value} does not exist in an array of shape {shape}.")
+        raise ValueError(
+            f"axis {value} does not exist in an array of shape {shape}. Give an axis from "
+            f"{-len(shape)} to {len(shape) - 1}."
+        )
     return value % len(shape)
 
 
@@ -160,8 +172,8 @@ def traced_fraction(name: str, value: Any) -> Any:
         return fraction(name, value)
     if value.shape != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(
-            f"{name} must be one number between 0 and 1, got a traced {jax.typeof(value)}. "
-            f"For several, use jax.vmap."
+            f"{name} must be one number between 0 and 1, got a traced {jax.typeof(value)}. Pass a "
+            f"floating-point scalar, or map over several with jax.vmap."
         )
     value = value.astype(jnp.promote_types(value.dtype, np.float32))
     return jnp.where((value > 0) & (value < 1), value, np.nan)

@@ -37,7 +37,10 @@ def computed(name: str, A: Any) -> Any:
     A = A.compute() if hasattr(A, "__dask_graph__") else A
     inside = getattr(A, "data", None) if hasattr(A, "dims") else A  # of xarray
     if isinstance(inside, np.ma.MaskedArray) and np.ma.is_masked(inside):
-        raise TypeError(f"{name} has masked entries. Choose what they mean with np.ma.filled.")
+        raise TypeError(
+            f"{name} has masked entries, which jsketch cannot skip. Give them a value first, with "
+            f"np.ma.filled."
+        )
     return A
 
 

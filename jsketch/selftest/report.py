@@ -111,10 +111,14 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="python -m jsketch",
         description="Checks jsketch on the default device. The exit status is 1 if a check fails, "
-        "or if JAX fell back to the CPU beside an accelerator.",
+        "or if the machine has an accelerator but JAX fell back to the CPU.",
     )
     parser.add_argument(
-        "--size", type=int, nargs=3, metavar=("N", "D", "T"), help="time an N x D x N product at T"
+        "--size",
+        type=int,
+        nargs=3,
+        metavar=("N", "D", "T"),
+        help="time the product of an N x D and a D x N matrix, at sketch size T",
     )
     size = parser.parse_args(argv).size
     if size and min(size) < 1:

@@ -45,7 +45,7 @@ def registered() -> ctypes.CDLL:
 def is_asked_for() -> bool:
     setting = os.environ.get("JSKETCH_CUDA") or "0"
     if setting not in ("0", "1"):
-        raise ValueError(f"JSKETCH_CUDA must be 0 or 1; got {setting!r}.")
+        raise ValueError(f"the environment variable JSKETCH_CUDA must be 0 or 1; got {setting!r}.")
     return setting == "1" and os.environ.get("JSKETCH_KERNELS") != "0"
 
 

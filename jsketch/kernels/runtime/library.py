@@ -140,7 +140,10 @@ def kernel_status() -> KernelStatus:
     if setting == "0":
         return KernelStatus(False, None, "turned off by JSKETCH_KERNELS=0")
     if setting not in ("1", *_ISAS):
-        raise ValueError(f"JSKETCH_KERNELS must be 0, 1 or one of {_ISAS}; got {setting!r}.")
+        raise ValueError(
+            f"the environment variable JSKETCH_KERNELS must be 0, 1 or one of {_ISAS}; got "
+            f"{setting!r}."
+        )
     try:
         return KernelStatus(True, _choose_isa(setting), None)
     except loading.FAILURES as error:
