@@ -1,4 +1,7 @@
-"""Dense and sparse data."""
+"""Checks and conversions for arguments that are dense or sparse arrays.
+
+A function that takes `name` uses it as the argument's name in error messages.
+"""
 
 import sys
 from typing import Any
@@ -21,7 +24,7 @@ _SINGLE = (np.dtype(np.float32), np.dtype(np.complex64))
 
 
 def float_dtype(name: str, dtype: Any) -> np.dtype:
-    """The dtype in which data of this dtype is computed and returned."""
+    """Returns the floating-point dtype in which data of this dtype is computed and returned."""
     if dtype in _SINGLE:
         return np.dtype(dtype)
     if jnp.issubdtype(dtype, jnp.complexfloating):
@@ -36,7 +39,7 @@ def float_dtype(name: str, dtype: Any) -> np.dtype:
 
 
 def real_dtype(dtype: Any) -> np.dtype:
-    """A `dtype=` argument for a sketch's entries. None means JAX's default float."""
+    """Checks a `dtype=` argument for a sketch's entries. None means JAX's default float."""
     dtype = np.dtype(float if dtype is None else dtype)
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"dtype must be float32 or float64, got {dtype}.")
@@ -44,12 +47,12 @@ def real_dtype(dtype: Any) -> np.dtype:
 
 
 def is_operator(A: Any) -> bool:
-    """Whether `A` is known only through products: ours, SciPy's or lineax's."""
+    """Whether `A` is a jsketch, SciPy or lineax operator, known only through its products."""
     return hasattr(A, "rmatmat") or hasattr(A, "in_structure")
 
 
 def require_real(name: str, A: Any) -> None:
-    """For the entries of a sketch."""
+    """Raises if `A`, which is to hold the entries of a sketch, is complex."""
     if A.dtype.kind == "c":
         raise TypeError(
             f"{name} must be real, as every sketch is; got dtype {A.dtype}. Pass real entries. A "
@@ -58,7 +61,7 @@ def require_real(name: str, A: Any) -> None:
 
 
 def _from_host(name: str, A: Any) -> Any:
-    """Views any other container as a NumPy array, without copying where it can."""
+    """Returns a dense container of another library as a NumPy array, with no copy if possible."""
     if isinstance(A, np.ma.MaskedArray):
         raise TypeError(
             f"{name} is a masked array, and jsketch cannot skip masked entries. Give them a value "
@@ -95,10 +98,11 @@ def _from_host(name: str, A: Any) -> Any:
 
 
 def in_blocks(name: str, A: Any, others: Any, progress: Any = None, axes: int = 2) -> Any:
-    """A block reader, if `A` is large stored data with so many `axes` or more.
+    """Returns a `RowBlocks` reader if `A` is large stored data with at least `axes` axes.
 
-    Other stored data is loaded, but a memory map and any other `A` are returned as they are. So is
-    everything if the call or its `others` are traced.
+    Other stored data is loaded. A memory map that gets no reader, and any `A` that is not stored
+    data, are returned unchanged. `A` is also returned unchanged if the call is traced, or if any of
+    the caller's other arguments, `others`, is traced.
     """
     if not (is_sliceable(A) and is_eager(others)):
         return A
@@ -109,16 +113,17 @@ def in_blocks(name: str, A: Any, others: Any, progress: Any = None, axes: int = 
 
 
 def reader(name: str, A: Any, progress: Any = None) -> RowBlocks:
-    """Of anything that gives slices of rows."""
+    """Returns a `RowBlocks` reader for any container that can be sliced by rows."""
     return RowBlocks(Source(name, A), float_dtype(name, A.dtype.base), progress)
 
 
 def data(name: str, A: Any, *, convert: bool = True, item: int | None = None) -> Data:
-    """A dense array with at least one axis, or a `Sparse`, in its `float_dtype`.
+    """Checks `A`, and returns it in its `float_dtype`, as a dense array or a `Sparse`.
 
-    NumPy data may still be the caller's memory, for a zero-copy read or a compiled function.
-    `convert=False` checks the dtype but keeps it, for callers that work in blocks.
-    With `item`, a dense array is a batch of items with so many axes, and that batch may be empty.
+    `A` must have at least one axis. NumPy data may still be the caller's memory, for a zero-copy
+    read or a compiled function. `convert=False` checks the dtype but keeps it, for callers that
+    work in blocks. With `item`, the last `item` axes of a dense array form one item of a batch, and
+    the batch axes before them may be empty.
     """
     foreign = not isinstance(A, Array | Sparse | RowBlocks) and type(A) is not np.ndarray
     if foreign:
@@ -143,13 +148,13 @@ def data(name: str, A: Any, *, convert: bool = True, item: int | None = None) ->
 
 
 def array(name: str, A: Any, *, item: int | None = None) -> Array:
-    """Like `data`, for arguments no larger than the result, which may be made dense."""
+    """Checks `A` and returns it dense, so it suits only arguments no larger than the result."""
     A = data(name, A, item=item)
     return short_axes(name, A).todense() if isinstance(A, Sparse) else loaded(name, A)
 
 
 def loaded(name: str, A: Any) -> Any:
-    """A `snapshot` of checked data, which may have been a memory map."""
+    """Returns a `snapshot` of checked data. It warns if that loads a large memory map."""
     warn_if_loaded(name, A)
     return snapshot(np.asarray(A) if isinstance(A, np.memmap) else A)
 
@@ -168,7 +173,7 @@ def matrix(name: str, A: Any, *, convert: bool = True) -> Data:
 
 
 def points(name: str, A: Any, d: int) -> Data:
-    """One point or any batch of them, each of length `d`."""
+    """Checks one point or a batch of points, of shape (..., d). An operator may hold them too."""
     A = A if is_operator(A) else data(name, A, item=1)
     if A.shape[-1] != d:
         raise ValueError(
@@ -179,7 +184,7 @@ def points(name: str, A: Any, d: int) -> Data:
 
 
 def weights(w: Any) -> Array:
-    """Sampling weights. Concrete ones must be non-negative, and not all zero."""
+    """Checks a vector of sampling weights. Concrete ones must be non-negative and not all zero."""
     w = data("weights", w, convert=False)
     w = short_axes("weights", w).todense() if isinstance(w, Sparse) else w
     if w.ndim != 1:
@@ -205,7 +210,7 @@ def weights(w: Any) -> Array:
 
 
 def leaf(name: str, x: Any) -> Any:
-    """A leaf of a pytree, of any shape, in its own dtype if JAX has that."""
+    """Returns a pytree's leaf as an array of any shape, in its own dtype if JAX has that dtype."""
     x = x if isinstance(x, Array) else _from_host(name, x)
     dtype = float_dtype(name, x.dtype)
     if x.dtype.type in (np.longdouble, np.clongdouble):
@@ -215,9 +220,10 @@ def leaf(name: str, x: Any) -> Any:
 
 
 def start(vectors: Any, A: Any, k: int, axis: int = 1) -> Array | None:
-    """The first `k` of the vectors that an iteration on `A` is to begin from, in its dtype.
+    """Checks `start=`, and returns its first `k` vectors as columns in A's dtype, or None.
 
-    They are right vectors, or left ones for axis 0, and may come as an earlier result.
+    An iteration on `A` begins from these vectors. They are right vectors, or left vectors for
+    `axis=0`. The caller may give an array, or an earlier result that holds the vectors.
     """
     if vectors is None:
         return None
@@ -248,7 +254,7 @@ def vector(name: str, x: Any, n: int) -> Array:
 
 
 def right_side(b: Any, shape: tuple[int, int]) -> Array:
-    """One vector `b` or a matrix of them, with a row for each of a matrix of this shape."""
+    """Checks a right-hand side `b` of shape (n,) or (n, p), for a matrix of `shape` (n, m)."""
     b = array("b", b)
     if b.ndim > 2 or len(b) != shape[0]:
         raise ValueError(
@@ -259,7 +265,10 @@ def right_side(b: Any, shape: tuple[int, int]) -> Array:
 
 
 def layer(x: Any, w: Any) -> tuple[Any, Array]:
-    """Checked data and its weights. As in `x @ w`, half precision stays, and integers give way."""
+    """Checks the weights `w` against the checked input `x`, and returns both.
+
+    As in `x @ w`, half precision is kept, and integers are promoted to floats.
+    """
     w = data("w", w, convert=False)
     w = short_axes("w", w).todense() if isinstance(w, Sparse) else leaf("w", w)
     if w.ndim > 2 or len(w) != x.shape[-1]:
@@ -276,7 +285,7 @@ def layer(x: Any, w: Any) -> tuple[Any, Array]:
 
 
 def positions(name: str, index: Any, n: int) -> Array:
-    """A list of positions. Concrete ones must lie in `range(n)`."""
+    """Checks a list of indices, and returns it as int32. Concrete ones must lie in `range(n)`."""
     index = leaf(name, index)
     if index.ndim != 1 or not len(index):
         raise ValueError(f"{name} must be a non-empty list of positions, got shape {index.shape}.")
@@ -297,7 +306,7 @@ def _within(name: str, index: Any, n: int, what: str) -> Array:
 
 
 def pairs(P: Any, n: int) -> Array:
-    """Pairs of row numbers. Concrete ones must lie in `range(n)`."""
+    """Checks a (p, 2) array of row numbers. Concrete ones must lie in `range(n)`."""
     P = leaf("pairs", P)
     if P.ndim != 2 or P.shape[1] != 2 or not len(P):
         raise ValueError(
@@ -312,6 +321,7 @@ def is_number(value: Any) -> bool:
 
 
 def _one(name: str, value: Any, *, real: bool) -> Any:
+    """Checks that `value` is a single number, and returns it as an array with no axes."""
     checked = leaf(name, value)
     if checked.shape != () or (real and jnp.issubdtype(checked.dtype, jnp.complexfloating)):
         raise ValueError(
@@ -322,9 +332,10 @@ def _one(name: str, value: Any, *, real: bool) -> Any:
 
 
 def number(name: str, value: Any, like: np.dtype, *, real: bool = False) -> Any:
-    """One number, in the precision of the dtype `like`, and complex only if it came so.
+    """Checks one number, and returns it in the precision of the dtype `like`.
 
-    One from the host stays there: moving it alone would cost as much as a small solve.
+    The result is complex only if `value` is. A number on the host stays there, because moving it to
+    the device alone would cost as much as a small solve.
     """
     checked = _one(name, value, real=real)
     is_complex = jnp.issubdtype(checked.dtype, jnp.complexfloating)
@@ -333,7 +344,7 @@ def number(name: str, value: Any, like: np.dtype, *, real: bool = False) -> Any:
 
 
 def shift(value: Any, A: Any) -> Any:
-    """One real number, or one for each row of A, in A's precision."""
+    """Checks `shift=`, one real number or one for each row of A, and casts it to A's precision."""
     checked = leaf("shift", value)
     if not checked.ndim:
         return number("shift", checked, A.dtype, real=True)
@@ -346,7 +357,7 @@ def shift(value: Any, A: Any) -> Any:
 
 
 def penalty(name: str, value: Any) -> Any:
-    """One real number, which must not be negative if it is concrete."""
+    """Checks one real number, which must not be negative if it is concrete."""
     checked = _one(name, value, real=True)
     if not is_concrete(checked):
         return checked

@@ -1,4 +1,4 @@
-"""Leading batch axes on dense matrices, and on what was fitted to them. Each axis is a `vmap`."""
+"""Batches of dense matrices, and of results fitted to them. Each leading axis becomes a `vmap`."""
 
 import functools
 import inspect
@@ -46,11 +46,12 @@ def batched(fn: Callable[Args, T]) -> Callable[Args, T]:
 
 
 def _over(axes: int, fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Wraps `fn` in one `vmap` for each of `axes` leading axes."""
     return _over(axes - 1, jax.vmap(fn)) if axes else fn
 
 
 def _stack(A: Any) -> Array | None:
-    """A as an array, if it is dense and has batch axes. Half precision stays."""
+    """Returns A as an array if it is dense and has batch axes, or None. Half precision is kept."""
     if not isinstance(A, list | tuple) and len(getattr(A, "shape", ())) <= 2:
         return None
     A = data("A", A, convert=False, item=2)
@@ -61,7 +62,7 @@ def _stack(A: Any) -> Array | None:
 
 
 def _carried(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    """The checked argument, or None if all items share it."""
+    """Checks an argument that may differ between items. Returns None if all the items share it."""
     batch = shape[:-2]
     if value is None or (name == "shift" and leaf(name, value).ndim == 0):
         return None
@@ -98,7 +99,7 @@ def _carried(name: str, value: Any, shape: tuple[int, ...]) -> Any:
 def for_each_fit(
     fn: Callable[[Any, Any], Array], fit: Any, batch: tuple[int, ...], name: str, points: Any
 ) -> Array:
-    """`fn(fit, points)` over a batch of fits. Points with no batch axes go to every fit."""
+    """Maps `fn(fit, points)` over a batch of fits. Points with no batch axes go to every fit."""
     points = points if is_operator(points) else data(name, points, item=1)
     if len(points.shape) <= 2:
         return _over(len(batch), lambda fit: fn(fit, points))(fit)  # type: ignore[no-any-return]

@@ -15,21 +15,22 @@ def is_concrete(tree: Any) -> bool:
 
 
 def least_error(dtype: Any) -> float:
-    """The relative error that rounding may leave in a decomposition."""
+    """Returns the relative error that rounding in `dtype` may leave in a decomposition."""
     return 80 * float(jnp.finfo(dtype).eps)
 
 
 def rank_or_error(key: Any, A: Any, k: Any, max_k: Any, **given: Any) -> tuple[int, Any]:
-    """A rank, or the largest allowed one and the relative error that is to decide.
+    """Returns `(k, None)` for a given rank, or else the largest rank allowed and the target error.
 
-    The one keyword is the caller's other argument: `error`, or `variance` for 1 − error².
+    The target is a relative error, from which the rank is to be chosen. `given` holds one keyword,
+    the public function's alternative to `k`: `error`, or `variance`, which is 1 − error².
     """
     ((name, value),) = given.items()
     if (k is None) == (value is None):
         came = "neither" if k is None else f"k={k} and {name}={value}"
         raise TypeError(
-            f"give exactly one of k and {name}, got {came}. k fixes the rank, and {name} has the "
-            f"rank chosen from the data."
+            f"give exactly one of k and {name}, got {came}. Give k to fix the rank, or {name} to "
+            f"let jsketch choose it from the data."
         )
     if value is None:
         if max_k is not None:

@@ -1,4 +1,4 @@
-"""The data that a loss is given, and its batches."""
+"""The data arguments of a user's loss function, and their division into batches."""
 
 import math
 from numbers import Number
@@ -16,7 +16,7 @@ from jsketch.inputs.parameters import Mixed, on_device
 
 @pytree
 class Examples:
-    """The arguments of a loss. With a `batch_size`, their first axis holds `count` examples."""
+    """The data arguments of a loss. With a `batch_size`, their first axis has `count` examples."""
 
     args: Mixed
     count: int = static()
@@ -47,7 +47,7 @@ class Examples:
 
     @staticmethod
     def each(args: tuple[Any, ...]) -> "Examples":
-        """For a loss that takes one example at a time."""
+        """Checks the data for a loss that takes one example at a time."""
         leaves, structure = jax.tree.flatten(args, lambda x: hasattr(x, "nse") or _is_numbers(x))
         leaves = [arrays.leaf("the data", x) if _is_numbers(x) else x for x in leaves]
         leaves = [jnp.asarray(x) if type(x) is float else on_device("the data", x) for x in leaves]
@@ -68,7 +68,7 @@ class Examples:
         return Examples(Mixed.of(leaves, structure), counts.pop(), 1)
 
     def one(self) -> "Examples":
-        """The types of one example, which has no axis for the examples."""
+        """Returns the abstract types of one example, without the axis of examples."""
 
         def of_example(x: Array) -> Any:
             whole = jax.typeof(x)
@@ -78,7 +78,10 @@ class Examples:
         return jax.tree.map(of_example, self)
 
     def like(self, count: int) -> "Examples":
-        """The types of a batch. It is sharded as the data is, if it can be cut evenly."""
+        """Returns the abstract types of a batch of `count` examples.
+
+        The batch is sharded like the data, if it divides evenly among the devices.
+        """
 
         def of_batch(x: Array) -> Any:
             whole = jax.typeof(x)
@@ -97,13 +100,13 @@ class Examples:
 
 
 def _is_numbers(x: Any) -> bool:
-    """Whether it is a list of plain numbers, or of such lists, which stands for an array."""
+    """Whether `x` is a list, perhaps nested, of plain numbers, and so stands for one array."""
     leaves = jax.tree.leaves(x, lambda y: type(y) is not list) if type(x) is list else []
     return bool(leaves) and all(isinstance(y, Number) for y in leaves)
 
 
 def batch_of(examples: Any, first: Any, count: int) -> Any:
-    """Of `Examples`, or of a list of their leaves."""
+    """Returns `count` examples from `first` on, out of `Examples` or a list of their leaves."""
     return jax.tree.map(
         lambda x: lax.dynamic_slice_in_dim(x, first, count) if x.ndim else x, examples
     )

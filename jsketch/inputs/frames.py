@@ -1,4 +1,4 @@
-"""Frames and series, whose columns may each be of another kind."""
+"""Conversion of pandas and polars frames and series, whose columns may differ in dtype."""
 
 import sys
 from decimal import Decimal
@@ -18,7 +18,10 @@ def is_frame(A: Any) -> bool:
 
 
 def from_decimals(values: np.ndarray) -> np.ndarray:
-    """Floats for decimals, which polars and databases give as objects. A missing one is NaN."""
+    """Converts an object array of `Decimal`s to floats, with NaN for a missing value.
+
+    polars and databases give such arrays. Any other array is returned unchanged.
+    """
     if values.dtype != object:
         return values
     kinds = set(map(type, values.flat))
@@ -27,7 +30,7 @@ def from_decimals(values: np.ndarray) -> np.ndarray:
 
 
 def _numbers(name: str, label: Any, column: Any) -> np.ndarray:
-    """A column's values. A missing one is NaN."""
+    """Returns a pandas column as a NumPy array, with NaN for a missing value."""
     dtype = column.dtype
     kind = dtype.categories.dtype.kind if hasattr(dtype, "categories") else dtype.kind
     if kind == "O" and (values := from_decimals(np.asarray(column))).dtype != object:
@@ -42,7 +45,7 @@ def _numbers(name: str, label: Any, column: Any) -> np.ndarray:
 
 
 def _entries(name: str, label: Any, column: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The values and rows of a column's entries, without its implicit zeros."""
+    """Returns the values and row numbers of a column's entries, without its implicit zeros."""
     stored = column.array
     if hasattr(stored, "sp_values") and np.equal(stored.fill_value, 0) is np.True_:
         return stored.sp_values, stored.sp_index.indices
@@ -51,7 +54,7 @@ def _entries(name: str, label: Any, column: Any) -> tuple[np.ndarray, np.ndarray
 
 
 def _polars_numbers(name: str, column: Any) -> np.ndarray:
-    """A column's values. One of arrays, or of lists of one length, has more axes."""
+    """Returns a polars column as a NumPy array. Arrays or equally long lists in it add axes."""
     polars = sys.modules["polars"]
     if isinstance(column.dtype, polars.List) and len(lengths := set(column.list.len())) == 1:
         column = column.list.to_array(lengths.pop() or 1)
@@ -67,7 +70,7 @@ def _polars_numbers(name: str, column: Any) -> np.ndarray:
 
 
 def _from_polars(name: str, A: Any) -> np.ndarray:
-    """A column of arrays stands for as many columns as they have entries."""
+    """Returns polars data as a NumPy array. A frame's column of arrays becomes several columns."""
     if len(A.shape) == 1:
         return _polars_numbers(name, A)
     if 0 in A.shape:
@@ -79,7 +82,7 @@ def _from_polars(name: str, A: Any) -> np.ndarray:
 
 
 def from_frame(name: str, A: Any) -> Any:
-    """A NumPy array, or a SciPy one if any column is sparse."""
+    """Returns a frame or series as a NumPy array, or as a SciPy one if any column is sparse."""
     if _is_from("polars", A):
         return _from_polars(name, A)
     if A.ndim == 1:

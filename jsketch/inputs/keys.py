@@ -15,7 +15,7 @@ def is_typed_key(value: Any) -> bool:
 
 
 def key(value: Any) -> Array:
-    """One typed or legacy key."""
+    """Checks that `value` is a single PRNG key, typed or legacy, and returns it."""
     if is_typed_key(value):
         batch = value.shape
     elif getattr(value, "dtype", None) == np.uint32 and value.shape[-1:] in ((2,), (4,)):
@@ -33,15 +33,15 @@ def key(value: Any) -> Array:
 
 
 def reusable(key: Array) -> Array:
-    """The key, or with `jax_debug_key_reuse` on its words, which JAX does not track.
+    """Returns the key, or its raw words if `jax_debug_key_reuse` is on. JAX does not track words.
 
-    Each draw here has a stream of its own within the key, and JAX would take those for reuse.
+    Each of jsketch's draws has its own stream within one key, which JAX would mistake for reuse.
     """
     return jax.random.key_data(key) if jax.debug_key_reuse.value and is_typed_key(key) else key
 
 
 def key_words(value: Any) -> Array:
-    """The data of a key as four 32-bit words. Shorter keys are padded with zeros."""
+    """Returns the data of a key as four 32-bit words. A shorter key is padded with zeros."""
     value = key(value)
     words = jax.random.key_data(value) if is_typed_key(value) else jnp.asarray(value)
     return jnp.pad(words, (0, 4 - words.shape[0]))

@@ -23,7 +23,7 @@ Matvec = Callable[[Array], Array]
 
 @pytree
 class MatrixFree:
-    """A matrix given by its product with a vector, and perhaps by that of its adjoint."""
+    """A matrix given by the function x ↦ A x, and optionally by its adjoint y ↦ Aᴴ y."""
 
     matvec: Matvec
     rmatvec: Matvec | None
@@ -57,6 +57,7 @@ class MatrixFree:
 def _trace(
     name: str, fn: Matvec, shape: tuple[int, int], dtype: np.dtype
 ) -> tuple[Traced, np.dtype]:
+    """Traces `fn` and checks that it fits `shape`. Returns the trace and the operator's dtype."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function of one vector, got {type(fn).__name__}.")
     traced, out = Traced.of(fn, jax.ShapeDtypeStruct(shape[1:], dtype))
@@ -70,7 +71,7 @@ def _trace(
 
 
 def _accepted_dtype(matvec: Matvec, length: int) -> np.dtype:
-    """The narrowest dtype that `matvec` takes. Loops and convolutions do not promote."""
+    """Returns the narrowest dtype that `matvec` takes. Loops and convolutions do not promote."""
     kinds = np.float32, np.float64, np.complex64, np.complex128
     for dtype in dict.fromkeys(map(jax.dtypes.canonicalize_dtype, kinds)):
         with contextlib.suppress(TypeError, ValueError):
@@ -80,7 +81,7 @@ def _accepted_dtype(matvec: Matvec, length: int) -> np.dtype:
 
 
 def from_functions(matvec: Matvec, shape: Any, rmatvec: Matvec | None, dtype: Any) -> MatrixFree:
-    """Checks the arguments of `js.operator`."""
+    """Checks the arguments of `js.operator`, and returns them as a `MatrixFree`."""
     n, m = scalars.shape(shape)
     given = _accepted_dtype(matvec, m) if dtype is None else float_dtype("dtype", np.dtype(dtype))
     forward, scalar = _trace("matvec", matvec, (n, m), given)
@@ -105,7 +106,10 @@ def _from_lineax(A: Any) -> MatrixFree:
 
 
 def operator(name: str, A: Any, *, transient: bool = True) -> Any:
-    """One of our operators as it is, or another library's as a `MatrixFree`."""
+    """Returns a jsketch operator unchanged, and a SciPy or lineax operator as a `MatrixFree`.
+
+    `transient` says that a SciPy operator is needed only until the current call returns.
+    """
     if hasattr(A, "sketched"):
         return A
     if hasattr(A, "in_structure"):

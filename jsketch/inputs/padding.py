@@ -1,7 +1,8 @@
 """Pads sparse host data, so that matrices with similar numbers of entries share one program.
 
-How much padding a matrix gets depends on those that came before it. So no choice may depend on
-that amount, and each is made from `rough_count`, which padding does not change.
+How much padding a matrix gets depends on the matrices that came before it. So no choice of method
+or size may depend on the padded length. Such choices use `rough_count`, which padding does not
+change.
 """
 
 import functools
@@ -18,11 +19,15 @@ from jsketch.inputs.sparse import Sparse, rough_count
 
 @functools.lru_cache(maxsize=256)
 def _capacities(shape: tuple[int, ...]) -> list[int]:
-    """Those in use for this shape. Fixed steps would part two counts on either side of a step."""
+    """Returns the padded lengths already used for this shape, as a list that callers extend.
+
+    A fixed grid of lengths would compile twice for two close counts on either side of a grid point.
+    """
     return []
 
 
 def _capacity(shape: tuple[int, ...], count: int) -> int:
+    """Returns the length to pad `count` entries to. It reuses an earlier length that is close."""
     spare = count // 8 + 4 * math.isqrt(count) + 8
     most = math.isqrt(2 * rough_count(count) ** 2)
     known = _capacities(shape)
@@ -34,7 +39,7 @@ def _capacity(shape: tuple[int, ...], count: int) -> int:
 
 
 def padded(A: Sparse, dtype: np.dtype) -> Sparse:
-    """A copy in `dtype`, with padding at the end. The kernels skip that, so no result changes."""
+    """Returns a copy of A in `dtype`, padded at the end. Padding changes no result."""
     if not isinstance(A.values, np.ndarray) or A.rows.ndim > 1 or A.cols.ndim > 1:
         return A if A.dtype == dtype else A.astype(dtype)
     capacity = _capacity(A.shape, len(A.values))

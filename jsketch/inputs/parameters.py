@@ -21,7 +21,7 @@ _Typed = Array | jax.ShapeDtypeStruct
 
 @dataclasses.dataclass(frozen=True)
 class _Plain:
-    """A leaf that is no array, as part of a tree's structure. It need not be hashable."""
+    """Holds a leaf that is not an array, hashable or not, as part of a tree's static structure."""
 
     value: Any = dataclasses.field(compare=False)
     identity: Any
@@ -33,7 +33,7 @@ class _Plain:
 
 @pytree
 class Mixed:
-    """Any pytree, with its arrays as the only leaves."""
+    """Wraps any pytree so that its arrays are the only leaves, and everything else is static."""
 
     data: list[Any]  # None where the leaf is no array
     plain: tuple[_Plain | None, ...] = static()
@@ -50,7 +50,7 @@ class Mixed:
 
 
 def on_device(name: str, x: Any) -> Any:
-    """Any container of numbers as a JAX array. Everything else stays as it is."""
+    """Returns a dense container of numbers as a JAX array, and anything else unchanged."""
     if isinstance(x, _Typed) or not hasattr(x, "shape") or hasattr(x, "nnz") or callable(x):
         return x
     return jnp.asarray(snapshot(arrays.leaf(name, x)))
@@ -64,6 +64,8 @@ def _is_float(x: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class _Slot:
+    """One variable of the parameters: its index among the leaves, its path and its JAX type."""
+
     place: int
     path: Any
     type: Any
@@ -78,7 +80,7 @@ class _Slot:
 
 
 def _nnx_for(tree: Any) -> Any:
-    """Flax's NNX module, if the tree holds any of its variables."""
+    """Returns the module `flax.nnx` if the tree holds any NNX variable, or else None."""
     nnx = sys.modules.get("flax.nnx")
     if nnx is None:
         return None
@@ -87,7 +89,7 @@ def _nnx_for(tree: Any) -> Any:
 
 
 def _chosen(params: Any, wrt: Any) -> list[bool]:
-    """For each leaf, whether `wrt` picks it."""
+    """Returns a flag for each leaf of `params`, which says whether `wrt` selects that leaf."""
     found = jax.tree.leaves_with_path(params)
     if wrt is None:
         return [True] * len(found)
@@ -111,7 +113,10 @@ def _chosen(params: Any, wrt: Any) -> list[bool]:
 
 
 def _split(nnx: Any, params: Any, wrt: Any) -> tuple[Any, Any, list[bool]]:
-    """An NNX model's graph, its state with each shared variable once, and which leaves vary."""
+    """Returns an NNX model's graph, its state, and a flag for each leaf that `wrt` selects.
+
+    The state holds each shared variable once.
+    """
 
     def is_plain_array(_: Any, x: Any) -> bool:
         return not isinstance(x, nnx.Variable) and not isinstance(params, nnx.Module)
@@ -129,10 +134,10 @@ def _split(nnx: Any, params: Any, wrt: Any) -> tuple[Any, Any, list[bool]]:
 
 @pytree
 class Parameters:
-    """Where a tree's variables lie in one flat vector, and the leaves that stay fixed.
+    """Records where a tree's variables lie in one flat vector, and holds the other, fixed leaves.
 
     Attributes:
-        graph: that of an NNX model, whose state is then the tree.
+        graph: the graph of an NNX model, whose state then serves as the tree; otherwise None.
     """
 
     fixed: Mixed
@@ -171,7 +176,7 @@ class Parameters:
         return Parameters(Mixed.of(leaves, structure), tuple(slots), graph)
 
     def variables(self, tree: Any, name: str = "params") -> list[Any]:
-        """The leaves of a tree like the parameters that vary."""
+        """Checks a tree shaped like the parameters, and returns the leaves that are variables."""
         nnx = self.graph is not None and _nnx_for(tree)
         found = dict(jax.tree.leaves_with_path(nnx.state(tree) if nnx else tree))
         if nnx:
@@ -195,7 +200,7 @@ class Parameters:
         return _joined(parts, dtype=_holding(dtype, *parts))
 
     def strangers(self, tree: Any) -> list[str]:
-        """The paths in a tree that the parameters lack."""
+        """Returns the paths that are in `tree` but not in the parameters."""
         nnx = self.graph is not None and _nnx_for(tree)
         found = dict(jax.tree.leaves_with_path(nnx.state(tree) if nnx else tree))
         own = self.fixed.structure.unflatten([0] * self.fixed.structure.num_leaves)
@@ -205,7 +210,7 @@ class Parameters:
         return self.tree(_parts(vector, slots=self.slots))
 
     def tree(self, variables: list[Array]) -> Any:
-        """The parameters, with these arrays as their variables."""
+        """Returns the parameters, with these arrays in place of their variables."""
         leaves = self.fixed.leaves()
         for slot, part in zip(self.slots, variables, strict=True):
             leaves[slot.place] = placed_like(part, slot.type)
@@ -213,7 +218,10 @@ class Parameters:
         return tree if self.graph is None else sys.modules["flax.nnx"].merge(self.graph, tree)
 
     def unravel_like(self, tree: Any, vector: Array) -> Any:
-        """A tree like one that `ravel` took, such as a gradient. Its other floats are zero."""
+        """Unflattens `vector` into the structure of `tree`, such as a gradient given to `ravel`.
+
+        Floating-point leaves that are not variables become zero.
+        """
         if self.graph is not None and (nnx := _nnx_for(tree)) and not isinstance(tree, nnx.State):
             graph, state = nnx.split(tree)
             return nnx.merge(graph, self.unravel_like(state, vector))
@@ -230,7 +238,7 @@ class Parameters:
 
 
 def _holding(dtype: np.dtype, *arrays: Any) -> np.dtype:
-    """The real `dtype`, or its complex kin if any of the arrays is complex."""
+    """Returns the real `dtype`, or its complex counterpart if any of the arrays is complex."""
     is_complex = any(x.dtype.kind == "c" for x in arrays)
     return jnp.promote_types(dtype, np.complex64) if is_complex else dtype
 
@@ -242,6 +250,7 @@ def _joined(parts: list[Array], *, dtype: np.dtype) -> Array:
 
 @compiled
 def _parts(vector: Array, *, slots: tuple[_Slot, ...]) -> list[Array]:
+    """Splits a flat vector into one array for each slot, in that slot's shape and precision."""
     parts = lax.split(vector, [math.prod(slot.shape) for slot in slots])
     return [
         x.reshape(s.shape).astype(_holding(s.dtype, x)) for x, s in zip(parts, slots, strict=True)

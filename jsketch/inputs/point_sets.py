@@ -12,7 +12,7 @@ from jsketch.inputs.sparse import Sparse, short_axes
 
 
 def point_set(name: str, X: Any) -> Any:
-    """An array or a pytree of them, with a point for each index of the first axis.
+    """Checks a set of points: an array or a pytree of arrays, whose first axis counts the points.
 
     Integers and booleans keep their dtype. A list or a plain tuple is a sequence of points, unless
     it holds arrays inside another container.
@@ -42,12 +42,13 @@ def point_set(name: str, X: Any) -> Any:
 
 
 def _checked(name: str, P: Any) -> Any:
-    """A dense array, in its own dtype."""
+    """Checks P, and returns it as a dense array in its own dtype."""
     P = data(name, P, convert=False)
     return short_axes(name, P).todense() if isinstance(P, Sparse) else P
 
 
 def _field(name: str, given: Any) -> Array:
+    """Returns one array of a point set as a JAX array. Integers stay integers if JAX holds them."""
     if hasattr(given, "tocoo") and given.dtype.kind in "biu":  # `data` would make floats of it
         given = given.toarray()
     P = _checked(name, given)
@@ -68,17 +69,18 @@ def _field(name: str, given: Any) -> Array:
 
 
 class Split(NamedTuple):
-    """Coordinates `high + low`, which have more digits than one float."""
+    """Coordinates stored as the sum `high + low`, which keeps more digits than one float."""
 
     high: Array
     low: Array
 
 
 def coordinates(X: Any, Z: Any) -> tuple[Any, Any]:
-    """One or two sets of points as the rows of real matrices, with the same distances.
+    """Returns X and Z as real matrices with a point in each row, and with distances unchanged.
 
-    Host data that is about to be rounded is first moved towards the origin, so that it keeps the
-    digits in which the points differ. If integers may still be rounded, both sets are a `Split`.
+    Z may be None. Host data that is about to be rounded is first moved towards the origin, so that
+    it keeps the digits in which the points differ. If integers may still be rounded, both sets are
+    returned as a `Split`.
     """
     given = {"X": X} if Z is None else {"X": X, "Z": Z}
     for name, P in given.items():
@@ -118,17 +120,17 @@ def coordinates(X: Any, Z: Any) -> tuple[Any, Any]:
 
 
 def _is_rounded(P: Any, dtype: np.dtype) -> bool:
-    """Whether its dtype has more digits than this one."""
+    """Whether P's dtype has more digits than `dtype`, so that converting P may round it."""
     return bool(P.dtype.itemsize >= dtype.itemsize + (P.dtype.kind not in "iu"))
 
 
 def _origin(P: np.ndarray) -> np.ndarray:
-    """The nearest point to zero in the box around P, so that no coordinate grows by the move."""
+    """Returns the point of P's bounding box nearest to zero. Subtracting it grows no coordinate."""
     return np.nan_to_num(np.clip(0, P.min(0), P.max(0)))
 
 
 def _parts(P: Any, dtype: np.dtype) -> tuple[Array, Array | None]:
-    """P in this dtype, and what that leaves out, or None if that is known to be nothing."""
+    """Returns P rounded to `dtype`, and the remainder, or None if no remainder is kept."""
     if not _is_rounded(P, dtype):
         return jnp.asarray(loaded("X", leaf("X", P)), dtype), None
     if isinstance(P, np.ndarray):
@@ -146,7 +148,10 @@ def _parts(P: Any, dtype: np.dtype) -> tuple[Array, Array | None]:
 
 
 def _moved(sets: list[Any], parts: list[tuple[Array, Array | None]]) -> list[Array]:
-    """Rounds the sets. A JAX array moves along with host data that would lose digits."""
+    """Returns the rounded sets.
+
+    If a JAX array is paired with host data that would lose digits, both are moved by one offset.
+    """
     losing = [P for P, (_, low) in zip(sets, parts, strict=True) if low is not None]
     if not losing or all(isinstance(P, np.ndarray) for P in sets):
         return [high for high, _ in parts]

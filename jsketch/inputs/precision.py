@@ -21,6 +21,7 @@ product_precision = jax.make_user_context(FULL)
 
 @functools.cache
 def _canonical(value: Any) -> Any:
+    """Returns the single precision that `lax.dot` makes of this `precision=` argument."""
     matrix = jax.ShapeDtypeStruct((1, 1), np.float32)
     (product,) = jax.make_jaxpr(functools.partial(lax.dot, precision=value))(matrix, matrix).eqns
     found = product.params["precision"]
@@ -29,7 +30,10 @@ def _canonical(value: Any) -> Any:
 
 
 def at_precision(value: Any, eps: Any = None) -> contextlib.AbstractContextManager[Any]:
-    """The context for a `precision=` argument. It is full where rounding could exceed `eps`."""
+    """Returns a context in which a sketch's products use the precision `value`.
+
+    Full precision is used instead if `eps` is traced, or so small that rounding could exceed it.
+    """
     if value is None:
         return contextlib.nullcontext()
     try:
@@ -44,7 +48,7 @@ def at_precision(value: Any, eps: Any = None) -> contextlib.AbstractContextManag
 
 
 def result_dtype(dtype: Any) -> np.dtype | None:
-    """A `dtype=` argument for a result."""
+    """Checks the `dtype=` argument for a result, which may be None."""
     if dtype is None:
         return None
     try:
@@ -57,7 +61,10 @@ def result_dtype(dtype: Any) -> np.dtype | None:
 
 
 def reachable_in(dtype: np.dtype | None, eps: Any) -> Any:
-    """`eps`, if a result of this dtype can hold so small an error. If not, a traced one is NaN."""
+    """Returns `eps`, after checking that a result in `dtype` can be that accurate.
+
+    An `eps` that is too small raises an error if it is concrete, and becomes NaN if it is traced.
+    """
     if dtype is None or eps is None:
         return eps
     least = _MARGIN * float(jnp.finfo(dtype).eps)
@@ -72,7 +79,10 @@ def reachable_in(dtype: np.dtype | None, eps: Any) -> Any:
 
 
 def for_result(name: str, A: Any, dtype: np.dtype | None) -> Any:
-    """Checked data or an operator. Data is widened to double precision if the result is."""
+    """Checks that the result's `dtype` suits A, and returns A.
+
+    An array is widened to double precision if `dtype` is double. An operator is left unchanged.
+    """
     if dtype is None:
         return A
     if A.dtype.kind == "c" and dtype.kind != "c":

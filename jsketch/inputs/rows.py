@@ -1,4 +1,4 @@
-"""The one reader of data that stays where it is, such as a memory map or an HDF5 or Zarr array."""
+"""Reads out-of-core data, such as a memory map or an HDF5 or Zarr array, in blocks of rows."""
 
 import contextlib
 import copy
@@ -36,13 +36,13 @@ def is_large(A: Any) -> bool:
 
 
 def block_rows(width: float) -> int:
-    """For rows of so many bytes. It is a multiple of 16 if it can be."""
+    """Returns how many rows of `width` bytes make a block: a multiple of 16, if 16 rows fit."""
     rows = max(1, int(BLOCK_BYTES // width))
     return rows // 16 * 16 or rows
 
 
 def warn_if_loaded(name: str, A: Any) -> None:
-    """For stored data that is about to be loaded whole. Other arrays lie in memory already."""
+    """Warns if `A`, which is about to be loaded whole, is large and not yet in memory."""
     if isinstance(A, np.memmap | Source) and is_large(A):
         warn(
             f"{name} is loaded into memory whole: {A.nbytes / 1e6:.0f} MB as it is stored. Only "
@@ -80,7 +80,7 @@ class RowBlocks(Untraceable):
         return other
 
     def changed(self, change: Change) -> "RowBlocks":
-        """A reader whose blocks are `change(rows, block)`."""
+        """Returns a reader that replaces each block with `change(rows, block)`."""
         other = copy.copy(self)
         other._changes += (change,)
         return other
@@ -104,7 +104,7 @@ class RowBlocks(Untraceable):
         return block
 
     def _blocks(self) -> Iterator[tuple[slice, Any]]:
-        """All but the last have one height, so that one program serves them."""
+        """Yields `(rows, block)`. All blocks but the last have one height, to share a program."""
         n = self.shape[0]
         itemsize = max(self.dtype.itemsize, self.source.dtype.itemsize)
         width = math.prod(self.shape[1:]) * itemsize
@@ -134,7 +134,7 @@ class RowBlocks(Untraceable):
             yield slice(start, stop), block[: stop - start] if held else block
 
     def __iter__(self) -> Iterator[tuple[slice, Any]]:
-        """One pass. Each block comes after its rows, and is a SciPy array if `is_sparse`."""
+        """Yields `(rows, block)` for one pass. Each block is a SciPy array if `is_sparse`."""
         label = f"{self.name}, pass {next(self._passes)}"
         n = self.shape[0]
         with progress_bar(n, "row", show=self.progress, label=label, began=self._began) as advance:
@@ -148,11 +148,11 @@ class RowBlocks(Untraceable):
                 advance(block.shape[0])
 
     def on_device(self, block: Any) -> Any:
-        """A sparse block as a `Sparse`."""
+        """Returns a SciPy block as a padded `Sparse`."""
         return padded(from_sparse(self.name, block), self.dtype)  # type: ignore[arg-type]
 
     def map(self, fn: Callable[[slice, Any], T]) -> Iterator[T]:
-        """`fn(rows, block)` for each block of one pass, which it must not keep or return.
+        """Yields `fn(rows, block)` for each block of a pass. `fn` must not keep or return a block.
 
         JAX works on one block while the next is read into a second buffer.
         """
@@ -172,11 +172,11 @@ class RowBlocks(Untraceable):
         yield from jax.block_until_ready(running)
 
     def stacked(self, fn: Callable[[Any], Array]) -> Array:
-        """The rows that `fn` makes of each block."""
+        """Returns `fn(block)` for every block, concatenated along the first axis."""
         return jnp.concatenate(list(self.map(lambda _, block: fn(block))))
 
     def whole(self) -> Any:
-        """A NumPy array, or a SciPy one if the source is sparse."""
+        """Loads all the data, as a NumPy array, or as a SciPy array if the source is sparse."""
         if not is_large(self.source) and not self._changes:
             return self._read(slice(0, self.shape[0]), self.source)
         if type(self.source.data) is not np.ndarray:
@@ -190,9 +190,10 @@ class RowBlocks(Untraceable):
 
 
 def _spooled(source: Source, height: int) -> Spooled | None:
-    """None if there is no room for the file, or the source gives no columns.
+    """Returns a `Spooled` copy, or None if the disk is full or the source cannot slice columns.
 
-    Its rows are then read as they are asked for, which shows any other fault again.
+    After None, the caller reads rows from the source itself, so any other fault is raised again
+    there.
     """
     with contextlib.suppress(Exception):
         return Spooled(source, height, BLOCK_BYTES)

@@ -1,4 +1,4 @@
-"""Sizes, tolerances and options."""
+"""Checks for arguments that are sizes, tolerances and options."""
 
 import inspect
 import math
@@ -33,7 +33,7 @@ def _require_static(name: str, value: Any) -> None:
 
 
 def _ndim(value: Any) -> int | None:
-    """None for an unknown object, which NumPy might index without end."""
+    """Returns `np.ndim(value)`, or None for an unknown object, which NumPy might index forever."""
     known = isinstance(value, Sequence | Number) or hasattr(value, "__array__")
     return np.ndim(value) if known else None
 
@@ -47,7 +47,7 @@ def _require_integer(name: str, value: Any) -> None:
 
 
 def integer(name: str, value: Any, *, least: int = 1, most: Any = MAX_ROWS) -> int:
-    """A Python int in `[least, most]`."""
+    """Checks that `value` is a static integer in `[least, most]`, and returns a Python int."""
     if type(value) is not int:
         _require_static(name, value)
         try:
@@ -64,12 +64,12 @@ def integer(name: str, value: Any, *, least: int = 1, most: Any = MAX_ROWS) -> i
 
 
 def length(name: str, value: Any) -> int:
-    """The length of an axis that a sketch reduces."""
+    """Checks the length of an axis that a sketch reduces, which may be up to 2**40."""
     return integer(name, value, most=MAX_COLUMNS)
 
 
 def sketch_rows(t: Any) -> tuple[int, Array | None]:
-    """The number of rows to allocate, and the traced number in use if that differs."""
+    """Checks `t`. Returns the rows to allocate, and the traced number of rows in use, or None."""
     if isinstance(t, Array) and padded_to.value is not None:
         _require_integer("t", t)
         return padded_to.value, t  # type: ignore[return-value]
@@ -77,7 +77,7 @@ def sketch_rows(t: Any) -> tuple[int, Array | None]:
 
 
 def position(name: str, value: Array) -> Array:
-    """A traced column number as a pair of 32-bit words, low first."""
+    """Checks a traced column number, and returns it as two 32-bit words, low word first."""
     _require_integer(name, value)
     high = value >> 32 if value.dtype.itemsize > 4 else value & 0
     return jnp.stack([value, high]).astype(np.uint32)
@@ -94,7 +94,7 @@ def rank(k: Any, shape: tuple[int, ...], name: str = "k") -> int:
 
 
 def sizes(ts: Any) -> np.ndarray:
-    """A non-empty list of sketch sizes."""
+    """Checks that `ts` is a non-empty list of sketch sizes, and returns an int32 array."""
     _require_static("ts", ts)
     if _ndim(ts) != 1 or not len(ts):
         raise ValueError(f"ts must be a non-empty list of sizes, got {ts!r}.")
@@ -102,7 +102,7 @@ def sizes(ts: Any) -> np.ndarray:
 
 
 def numbers(name: str, values: Any) -> list[Any]:
-    """A non-empty list of real Python numbers."""
+    """Checks that `values` is a non-empty list of real numbers, and returns Python numbers."""
     for value in jax.tree.leaves(values):
         _require_static(name, value)
     if _ndim(values) != 1 or not len(values) or np.asarray(values).dtype.kind not in "biuf":
@@ -114,8 +114,8 @@ def size_or_error(t: Any, eps: Any, delta: Any) -> tuple[Any, float]:
     """Checks that exactly one of `t` and `eps` is given, and returns `eps` and `delta`."""
     if (t is None) == (eps is None):
         raise ValueError(
-            f"give exactly one of t and eps; got t={t} and eps={eps}. t fixes the sketch size, and "
-            f"eps has the size chosen to meet that error."
+            f"give exactly one of t and eps; got t={t} and eps={eps}. Give t to fix the sketch "
+            f"size, or eps to let jsketch choose a size that meets that error."
         )
     return None if eps is None else traced_fraction("eps", eps), fraction("delta", delta)
 
@@ -127,6 +127,7 @@ def shape(value: Any) -> tuple[int, int]:
 
 
 def inner_length(x: tuple[int, ...], y: tuple[int, ...]) -> int:
+    """Checks that shapes `x` and `y` can be multiplied, and returns their shared length."""
     if x[-1] != y[0]:
         raise ValueError(
             f"X has shape {x} and Y has shape {y}, but X needs as many columns as Y has rows."
@@ -135,13 +136,14 @@ def inner_length(x: tuple[int, ...], y: tuple[int, ...]) -> int:
 
 
 def square(name: str, shape: tuple[int, int]) -> int:
+    """Checks that `shape` is square, and returns the order of the matrix."""
     if shape[0] != shape[1]:
         raise ValueError(f"{name} must be square, got shape {shape}.")
     return shape[0]
 
 
 def axis(value: Any, shape: tuple[int, ...]) -> int:
-    """A non-negative axis of an array of this shape."""
+    """Checks an axis of an array of this shape, and returns it as a non-negative number."""
     value = integer("axis", value, least=-MAX_ROWS)
     if not -len(shape) <= value < len(shape):
         raise ValueError(
@@ -152,7 +154,7 @@ def axis(value: Any, shape: tuple[int, ...]) -> int:
 
 
 def fraction(name: str, value: Any) -> float:
-    """A Python float strictly between 0 and 1."""
+    """Checks that `value` is static and strictly between 0 and 1, and returns a Python float."""
     if type(value) is not float:
         _require_static(name, value)
         if _ndim(value) != 0 or np.asarray(value).dtype.kind not in "fiu":
@@ -163,7 +165,7 @@ def fraction(name: str, value: Any) -> float:
 
 
 def traced_fraction(name: str, value: Any) -> Any:
-    """As `fraction`, but one traced number passes too, with its derivative dropped.
+    """Checks a number strictly between 0 and 1 that may be traced, and drops its derivative.
 
     A traced value outside (0, 1) cannot raise, so it becomes NaN.
     """
@@ -185,7 +187,7 @@ def function(name: str, value: Any) -> None:
 
 
 def can_take(fn: Any, count: int) -> bool:
-    """Whether `fn` can be called with so many arguments, as far as its signature shows."""
+    """Whether `fn` accepts `count` positional arguments, as far as its signature shows."""
     try:
         signature = inspect.signature(fn)
     except (TypeError, ValueError):
@@ -206,7 +208,7 @@ def optimizer(name: str, value: Any) -> Any:
 
 
 def choice(name: str, value: T, literal: Any) -> T:
-    """One of the strings of a `Literal` type."""
+    """Checks that `value` is one of the strings of the `Literal` type `literal`, and returns it."""
     choices = get_args(literal)
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
@@ -222,5 +224,5 @@ def dense_size(what: str, shape: tuple[int, ...], advice: str) -> None:
 
 
 def square_size(n: int) -> None:
-    """For a method that forms a matrix of order `n`, such as a Gram matrix or a triangle."""
+    """Refuses a dense n × n matrix, such as a Gram matrix or a triangular factor, if too large."""
     dense_size("this method's dense matrix", (n, n), "Use an iterative method, or a lower rank.")

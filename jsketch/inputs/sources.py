@@ -17,7 +17,7 @@ _SAMPLES = 4, 64  # places, and rows at each, that show the density of sparse da
 
 
 def is_sliceable(A: Any) -> TypeGuard[np.ndarray]:
-    """Whether `A` gives its rows on request, and is no array that lies in memory already."""
+    """Whether `A` is stored data, which reads rows on request, rather than an array in memory."""
     if isinstance(A, Array | np.ndarray):
         return isinstance(A, np.memmap)
     if hasattr(A, "tocoo") or hasattr(A, "nse") or hasattr(A, "iloc"):
@@ -30,7 +30,7 @@ def is_sliceable(A: Any) -> TypeGuard[np.ndarray]:
 
 
 def computed(name: str, A: Any) -> Any:
-    """The container with its lazy parts computed, which is when their masks show."""
+    """Returns `A` with its lazy parts computed. Raises if that reveals masked entries."""
     if isinstance(A, list | tuple):
         flat = all(issubclass(kind, Number) for kind in set(map(type, A)))
         return A if flat else [array_like(name, part) for part in A]
@@ -45,7 +45,10 @@ def computed(name: str, A: Any) -> Any:
 
 
 def array_like(name: str, A: Any) -> Any:
-    """`computed`. NumPy would index any other object that has a length, and might never finish."""
+    """Returns `computed(A)` in a form that is safe for `np.asarray`, or raises.
+
+    NumPy would index any unknown object that has a length, and might never finish.
+    """
     A = computed(name, A)
     protocols = "__array__", "__array_interface__", "__array_struct__", "tocsr"
     if A is None or isinstance(A, Sequence | Number) or any(hasattr(A, x) for x in protocols):
@@ -61,7 +64,7 @@ def array_like(name: str, A: Any) -> Any:
 
 
 def unmasked(name: str, block: Any) -> np.ndarray:
-    """Any container's numbers. `np.asarray` alone would drop a mask and show what it hides."""
+    """Converts a container to a NumPy array. Unlike `np.asarray`, it refuses masked entries."""
     return np.asarray(array_like(name, block))
 
 
@@ -80,8 +83,8 @@ class Source:
     """A memory map, or an array of HDF5, Zarr, Dask or AnnData, or the like.
 
     Attributes:
-        edges: of the chunks along each axis, or None if they are not known.
-        density: about what part of the entries is stored, or None if the data is dense.
+        edges: the boundaries of the chunks along each axis, or None if they are not known.
+        density: the estimated fraction of entries that are stored, or None if the data is dense.
     """
 
     def __init__(self, name: str, data: Any) -> None:
@@ -102,7 +105,7 @@ class Source:
         return math.prod(self.shape) * self.density * (self.dtype.itemsize + 8)
 
     def read(self, rows: slice, columns: slice | None = None) -> Any:
-        """A NumPy array, or a SciPy one in CSR format."""
+        """Returns these rows and columns as a NumPy array, or as a SciPy array in CSR format."""
         block = computed(self.name, self.data[rows if columns is None else (rows, columns)])
         if not (is_sparse(block) or self.density):
             return np.asarray(block)
@@ -131,7 +134,7 @@ class Source:
         return max(stored, 1 / max(n, m))  # type: ignore[no-any-return]
 
     def _gives_sparse_blocks(self) -> bool:
-        """If one that says no gives them all the same, each is made dense as it is read."""
+        """Whether slices seem to be sparse. If it misses sparse ones, they are made dense."""
         if getattr(self.data, "format", None) in ("csr", "csc"):
             return True
         if hasattr(self.data, "_meta"):  # Dask would compute a chunk for an empty slice
@@ -157,7 +160,7 @@ def _edges(data: Any) -> list[np.ndarray] | None:
 
 
 class Transposed(Source):
-    """The columns of a matrix as rows."""
+    """A `Source` whose rows are the columns of another."""
 
     def __init__(self, source: Source) -> None:
         self.name = source.name
@@ -189,13 +192,14 @@ class Transposed(Source):
 
 
 class Spooled:
-    """A copy in a temporary file, cut into blocks of rows, of data whose chunks are far taller.
+    """A copy of a source in a temporary file, cut into blocks of rows.
 
-    Each chunk is then read once, however many passes follow. The file goes when this does.
+    It serves data whose chunks are far taller than a block. Each chunk is then read once, however
+    many passes follow. The file is deleted along with this object.
     """
 
     def __init__(self, source: Source, height: int, budget: int) -> None:
-        """`budget` is the bytes in one read, unless a chunk has more."""
+        """Copies `source`, reading at most `budget` bytes at a time, or one chunk if larger."""
         assert source.edges
         self._height = height
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -215,7 +219,7 @@ class Spooled:
         self._file.flush()
 
     def read(self, rows: slice) -> Any:
-        """One of its blocks."""
+        """Returns the block that holds `rows`, which must be exactly one of the blocks."""
         bands = self._pieces[rows.start // self._height]
         return joined([joined(list(map(self._piece, band)), 1) for band in bands], 0)
 
@@ -229,7 +233,7 @@ class Spooled:
 
 
 def runs(edges: np.ndarray, most: float) -> list[slice]:
-    """Runs of whole chunks, each of one chunk or no longer than `most`."""
+    """Returns slices that group whole chunks. Each is one chunk, or is no longer than `most`."""
     found = [slice(0, 0)]
     while (first := found[-1].stop) < edges[-1]:
         next_edge, last_edge = np.searchsorted(edges, [first, first + most], "right")

@@ -13,7 +13,9 @@ from jsketch.inputs.scalars import MAX_ROWS, dense_size
 
 @pytree
 class Sparse:
-    """Entries in any order. Duplicates add up, and an index past the end marks padding.
+    """A sparse vector or matrix in coordinate (COO) format, with its entries in any order.
+
+    Duplicates add up, and an index past the end marks padding.
 
     An index is int32 of shape (nnz,). Along an axis too long for that it is uint32 of
     shape (2, nnz), low words first. A vector has `shape == (d,)` and zeros for `cols`.
@@ -46,11 +48,11 @@ class Sparse:
         return Sparse(self.values, self.rows, self.cols, (self.shape[0], 1))
 
     def as_row(self) -> "Sparse":
-        """A vector as one row. A matrix stays as it is."""
+        """Returns a vector as a matrix of one row, and a matrix unchanged."""
         return self.as_column().T if self.ndim == 1 else self
 
     def take(self, index: Array) -> Array:
-        """The rows at `index`, dense. An index past the end gives zeros."""
+        """Returns the rows at `index` as a dense array. An index past the end gives zeros."""
         wanted = jnp.sort(index)
         slots = jnp.searchsorted(wanted, self.rows)  # a repeated row goes to its first slot
         found = (wanted.at[slots].get(mode="clip") == self.rows) & (self.rows < self.shape[0])
@@ -59,24 +61,24 @@ class Sparse:
         return gathered[jnp.searchsorted(wanted, index)]
 
     def band(self, first: Any, count: int) -> Array:
-        """So many rows from `first`, dense."""
+        """Returns `count` consecutive rows from `first` on, as a dense array."""
         rows = jnp.where(self.rows >= first, self.rows - first, count)
         return Sparse(self.values, rows, self.cols, (count, self.shape[1])).todense()
 
     def todense(self) -> Array:
-        """For callers whose output is at least this large anyway."""
+        """Returns the dense array. Use it only where the output is at least this large anyway."""
         dense_size("the dense matrix", self.shape, "Use a method that needs only its products.")
         zeros = jnp.zeros(self.shape, self.dtype)
         return zeros.at[(self.rows, self.cols)[: self.ndim]].add(self.values, mode="drop")
 
 
 def rough_count(count: int) -> int:
-    """The power of two nearest to a number of entries, in ratio, and 4096 at least."""
+    """Rounds a number of entries to the nearest power of two on a log scale, and at least 4096."""
     return max(4096, 1 << (count * count).bit_length() // 2)
 
 
 def index_words(index: Any, length: int) -> Any:
-    """An index along an axis of this length, in the form that `Sparse` holds."""
+    """Returns an index along an axis of this length in the form that `Sparse` holds."""
     if length <= MAX_ROWS:
         return index if index.dtype == np.int32 else index.astype(np.int32)
     if index.dtype.itemsize < 8:
@@ -93,7 +95,7 @@ def _origin(A: Any) -> tuple[bool, bool]:
 
 
 def short_axes(name: str, A: Any, *, but: int | None = None) -> Any:
-    """Refuses an axis, other than `but`, that only a sketch could deal with."""
+    """Returns A, or raises if an axis is past 2**31 - 1. The sketched axis `but` may be longer."""
     if max(A.shape) > MAX_ROWS and any(
         length > MAX_ROWS for axis, length in enumerate(A.shape) if axis != but
     ):
@@ -105,7 +107,10 @@ def short_axes(name: str, A: Any, *, but: int | None = None) -> Any:
 
 
 def _tidy(xp: Any, values: Any, indices: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    """As JAX reads them: a negative index counts from the end, and padding may hold anything."""
+    """Returns values and indices with negative indices wrapped, and padding set to zero.
+
+    In JAX's sparse formats a negative index counts from the end, and padding may hold any value.
+    """
     indices = indices.astype(np.int32) if indices.dtype.itemsize < 4 else indices
     lengths = np.array([min(n, np.iinfo(indices.dtype).max) for n in shape], indices.dtype)[:, None]
     indices = xp.where(indices.T < 0, indices.T + lengths, indices.T)
@@ -121,8 +126,11 @@ def _tidy_on_device(
 
 
 def _entries(name: str, A: Any) -> tuple[Any, Any]:
-    """Of any of JAX's sparse formats: the values, with zeros for padding, and a row of indices
-    for each axis. They are on the host if the data is, so that they can be padded."""
+    """Returns the values of a JAX sparse array, and a row of indices for each of its axes.
+
+    Padding has the value zero. Both results are on the host if the data is, so that they can be
+    padded.
+    """
     _require_matrix(name, A)
     sparse = sys.modules["jax.experimental.sparse"]
     if isinstance(A, sparse.CSC):
@@ -153,7 +161,7 @@ def _require_matrix(name: str, A: Any) -> None:
 
 
 def coalesced(name: str, A: Any) -> Any:
-    """A sparse array with its duplicates summed, for work that is not linear in the entries."""
+    """Returns A with duplicate entries summed, for work that is not linear in the entries."""
     is_scipy, is_jax = _origin(A)
     if is_scipy and not getattr(A, "has_canonical_format", True):
         A = A.astype(np.result_type(A.dtype, np.float32), copy=True)
