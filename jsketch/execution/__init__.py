@@ -1,6 +1,6 @@
 """How a call runs: its entry, compiled functions, control flow, and the platform.
 
-docs/architecture.md explains the four. The other modules here serve them.
+docs/architecture.md explains these four parts. The other modules in this folder support them.
 """
 
 from jsketch.execution.batching import first_success, itemwise, unless

@@ -42,9 +42,9 @@ def under_vmaps(fn: Callable[..., T], vmaps: Vmaps, mapper: Any = jax.vmap) -> C
 def unless(
     done: Any, result: T, fallback: Callable[[], T], pad: Callable[[T], T] | None = None
 ) -> T:
-    """`result` if `done`, and otherwise `fallback()`.
+    """Returns `result` if `done`, and otherwise `fallback()`.
 
-    Traced, both must have one structure, which `pad` gives to a result that lacks some parts.
+    If `done` is traced, both need one structure, so `pad` fills in the parts that either lacks.
     """
     if not has_tracer(done):
         return result if done else fallback()
@@ -58,9 +58,9 @@ def first_success(
     pad: Callable[[T], T] | None = None,
     before: T | None = None,
 ) -> T:
-    """The first of the attempts' results that passes the check, or else the last.
+    """Returns the result of the first attempt that `succeeded`, or else of the last attempt.
 
-    Each attempt is given the result that failed `before` it, or None. `pad` is as in `unless`.
+    Each attempt is given the previous attempt's failed result, or None. `pad` is as in `unless`.
     """
     result = attempts[0](before)
     others = attempts[1:]
@@ -72,16 +72,16 @@ def first_success(
 
 
 def itemwise(data: Any, iterate: Callable[[], T]) -> T:
-    """`iterate()`. On CPU, a `vmap` over `data` runs it for one item at a time.
+    """Returns `iterate()`. On CPU, a `vmap` over `data` runs it for one item at a time.
 
-    Any other `vmap` works as usual, so that its items share their passes over that data.
+    A `vmap` over anything else works as usual, so that its items share their passes over `data`.
     """
     traced = [x for x in jax.tree.leaves(data) if isinstance(x, jax.core.Tracer)]
     return iterate() if at_top_level() or not traced else where_pending(None, None, iterate, traced)
 
 
 def where_pending(pending: Array | None, result: Any, fn: Callable[[], T], data: Any) -> T:
-    """Without `pending` and `result`, every item is pending."""
+    """Returns `fn()` for the `pending` items, or for all if that is None. Others keep `result`."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
     structure: Any = jax.tree.structure(shapes)
     types = closed.out_avals
@@ -116,7 +116,7 @@ def where_pending(pending: Array | None, result: Any, fn: Callable[[], T], data:
 
 
 def split_operands(operands: Sequence[Any], jaxpr: ClosedJaxpr) -> tuple[list[Any], list[Any]]:
-    """The flags and the results so far, if there are any, and the arguments of the jaxpr."""
+    """Splits operands into the flags and results so far, if any, and the jaxpr's arguments."""
     count = len(operands) - len(jaxpr.in_avals)
     return list(operands[:count]), list(operands[count:])
 
@@ -179,7 +179,7 @@ def _all_items(
 
 
 def _group_size(jaxpr: ClosedJaxpr, count: int) -> int:
-    """How many of a device's `count` items a fallback takes in one step."""
+    """Returns how many of a device's `count` items a fallback takes in one step."""
     if not platform.is_cpu():
         return -(-count // _MOST_STEPS)
     entries = sum(x.size for x in (*jaxpr.in_avals, *jaxpr.out_avals) if hasattr(x, "size"))
@@ -242,7 +242,7 @@ def _in_groups(
         return jax.core.eval_jaxpr(jaxpr.jaxpr, (), *parts)
 
     def advance(done: Array, results: list[Array], queue: Any, *arguments: Array) -> list[Array]:
-        """`queue` lists the places of the pending items, and then has `count` for each other."""
+        """Runs the next group. `queue` lists the pending items' indices, padded with `count`."""
         if size == 1:
             at = done if queue is None else _take(queue, done)
             new = item(at, *arguments)
@@ -285,7 +285,7 @@ def _put(x: Array, item: Array, at: Array) -> Array:
 
 
 def holding_a_jaxpr(name: str) -> Primitive:
-    """A primitive whose lowering traces its jaxpr again, and so needs no rule for what is in it."""
+    """Returns a primitive whose lowering retraces its jaxpr, so its contents need no rules."""
     primitive: Any = Primitive(name)
     primitive.multiple_results = True
     primitive.is_high = lambda *_, **__: False

@@ -16,12 +16,12 @@ T = TypeVar("T")
 
 
 def span(first: Any, count: int) -> Array:
-    """`count` consecutive uint32 indices from `first`."""
+    """Returns `count` consecutive uint32 indices from `first` on."""
     return jnp.asarray(first).astype(np.uint32) + jnp.arange(count, dtype=np.uint32)
 
 
 def fold(step: Callable[[Array, Any, int], Array], total: Array, length: int, block: int) -> Array:
-    """`total = step(total, first, count)` over consecutive blocks that cover `length`."""
+    """Runs `total = step(total, first, count)` over consecutive blocks that cover `length`."""
     block = max(1, min(block, length))
     if at_top_level():
         for first in range(0, length, block):
@@ -36,7 +36,7 @@ def fold(step: Callable[[Array, Any, int], Array], total: Array, length: int, bl
 
 
 def fill(make: Callable[[Any, int], Array], like: Array, axis: int, size: int, block: int) -> Array:
-    """Joins `make(first, count)` into an array like `like`, but of length `size` along `axis`."""
+    """Joins the blocks `make(first, count)` into an array like `like`, `size` long on `axis`."""
     if block >= size:
         return make(0, size)
 
@@ -48,14 +48,14 @@ def fill(make: Callable[[Any, int], Array], like: Array, axis: int, size: int, b
 
 
 def unit_vectors(index: Array, length: int, dtype: Any) -> Array:
-    """These columns of the identity."""
+    """Returns the columns at `index` of the identity matrix of order `length`."""
     return jax.nn.one_hot(index, length, dtype=dtype).T
 
 
 def matrix_of(
     linear: Callable[[Array], Array], shape: tuple[int, int], dtype: Any, longest: int
 ) -> Array:
-    """The matrix of a linear map, from its products with blocks of columns of the identity.
+    """Returns the matrix of a linear map, from its products with blocks of the identity.
 
     `longest` is the greatest length of a vector within one product.
     """
@@ -68,9 +68,9 @@ def matrix_of(
 
 
 def on_prefix(fn: Callable[[int], T], used: Array, counts: Sequence[int]) -> T:
-    """`fn(count)` for the first of the counts that is at least the traced `used`, or the last.
+    """Returns `fn(count)` for the first of `counts` that reaches the traced `used`, or the last.
 
-    An accelerator takes the last, and does not wait to learn `used`.
+    An accelerator always takes the last count, so that it need not wait for the value of `used`.
     """
     if len(counts) == 1 or not platform.is_cpu():
         return fn(counts[-1])
@@ -78,5 +78,5 @@ def on_prefix(fn: Callable[[int], T], used: Array, counts: Sequence[int]) -> T:
 
 
 def quarters(size: int) -> list[int]:
-    """Counts for `on_prefix`. A small size is not worth the compiling."""
+    """Returns counts for `on_prefix`: four steps, or one if `size` is too small to repay four."""
     return [size * i // 4 for i in range(1, 5)] if size >= 512 else [size]

@@ -1,7 +1,7 @@
 """A branch that each item of a `vmap` takes for itself, and the derivatives of such control flow.
 
-The tangent of `unless` or `itemwise` is the same control flow around the tangent of its
-computation, and so is the transpose. Each repeats what it needs of that computation.
+The tangent of `unless` or `itemwise` wraps the same control flow around the tangent of the inner
+computation. The transpose does likewise. Both recompute the forward values that they need.
 """
 
 import functools
@@ -33,9 +33,9 @@ T = TypeVar("T")
 
 
 def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
-    """`branches[index]()`. Under `vmap` too, only the branches that are taken cost time.
+    """Returns `branches[index]()`. Even under `vmap`, only the branches taken cost time.
 
-    A derivative runs its branch again, so that nothing is stored for the others.
+    A derivative runs the chosen branch again, so that nothing is stored for the other branches.
     """
     if not has_tracer(index) or len(branches) == 1:
         return branches[0 if len(branches) == 1 else int(index)]()
@@ -62,12 +62,12 @@ def _with(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> l
 
 
 def _floats(jaxpr: ClosedJaxpr) -> list[int]:
-    """The places of the results that have a derivative."""
+    """Returns the indices of the jaxpr's floating-point results, which have derivatives."""
     return [i for i, t in enumerate(jaxpr.out_avals) if jnp.issubdtype(t.dtype, np.inexact)]
 
 
 def _as_function_of(jaxpr: ClosedJaxpr, arguments: list[Any], places: list[int]) -> Any:
-    """The jaxpr's floating-point results, as a function of its arguments at these places."""
+    """Returns a function from the arguments at `places` to the jaxpr's floating-point results."""
 
     def run(*values: Array) -> list[Array]:
         results = jax.core.eval_jaxpr(jaxpr.jaxpr, (), *_with(arguments, places, values))

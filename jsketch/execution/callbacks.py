@@ -1,7 +1,7 @@
 """Products with a SciPy `LinearOperator`, as a JAX primitive that calls back to the host.
 
-A program names the operator by a ticket, which is data. So all operators of one shape share their
-compiled code, and that code keeps none of them alive.
+A program refers to the operator by a ticket, an integer that is passed as data. So all operators of
+one shape share their compiled code, and that code keeps none of them alive.
 """
 
 import dataclasses
@@ -29,7 +29,7 @@ _NO_ADJOINT = (
 
 @dataclasses.dataclass(eq=False)
 class _Entry:
-    """It lives as long as its ticket does, or the program in which that is a constant."""
+    """A registered operator. It lives as long as its ticket, or a program with that ticket."""
 
     A: Any
     number: int
@@ -42,7 +42,7 @@ _registry: weakref.WeakValueDictionary[int, _Entry] = weakref.WeakValueDictionar
 
 @pytree
 class HostProduct:
-    """x ↦ A x or Aᴴ x along the last axis. `length` is that of the result, if it is defined."""
+    """x ↦ A x or Aᴴ x on the last axis. `length` is the result's, or None if Aᴴ is missing."""
 
     ticket: Array
     length: int | None = static()
@@ -65,7 +65,7 @@ def _unpickled(A: Any, adjoint: bool) -> HostProduct:
 
 
 def host_products(A: Any, *, transient: bool) -> tuple[HostProduct, HostProduct]:
-    """With A and its adjoint. `transient` says that they are needed only during this call."""
+    """Returns the maps x ↦ A x and x ↦ Aᴴ x. If `transient`, only this call needs them."""
     entry = _Entry(A, next(_numbers))
     _registry[entry.number] = entry
     ticket = _ticket.bind(entry=entry)
@@ -86,7 +86,7 @@ def _has_adjoint(A: Any) -> bool:
 
 
 def _end(entry: _Entry) -> None:
-    """Raises what the operator raised, Ctrl-C included, in place of XLA's report of it."""
+    """Unregisters the operator, and re-raises its error, even Ctrl-C, in place of XLA's report."""
     del _registry[entry.number]
     if entry.error is not None:
         raise entry.error from None
@@ -127,7 +127,7 @@ def _transpose(y: Any, x: Any, ticket: Array, *, adjoint: bool, **_: Any) -> lis
 
 
 def _batch(_: Any, operands: Any, axes: Any, **params: Any) -> tuple[Array, int | None]:
-    """JAX may give each item of a batch a copy of the ticket, and `_run` checks that it is one."""
+    """Batches the product. JAX may copy the ticket for each item, so `_run` checks they agree."""
     x, ticket = operands
     if axes[0] is None:
         return _product.bind(x, ticket, **params), None

@@ -31,11 +31,11 @@ def compiled(*, in_stages: bool) -> Callable[[Callable[Args, T]], Callable[Args,
 def compiled(fn: Any = None, *, in_stages: bool = False) -> Any:
     """Jits `fn`. Positional arguments are data, and keyword-only ones are static.
 
-    Given out-of-core data it runs in Python instead, one operation at a time.
+    Given out-of-core data, `fn` runs in Python instead, one operation at a time.
 
     Args:
-        in_stages: for a function that only joins other compiled ones. In an eager call it too runs
-            in Python, and so compiles a fallback only when it takes it.
+        in_stages: set this if `fn` only joins other compiled functions. An eager call then runs
+            `fn` in Python, so a fallback is compiled only when it is needed.
     """
     if fn is None:
         return functools.partial(compiled, in_stages=in_stages)
@@ -71,7 +71,7 @@ def compiled(fn: Any = None, *, in_stages: bool = False) -> Any:
 
 
 def _raising(fn: Callable[..., T], args: Any) -> T:
-    """A user's `checkify.check` raises in an eager call, as it would without our `jit`."""
+    """Calls `fn` so that a user's `checkify.check` raises, as it would without our `jit`."""
     from jax.experimental import checkify
 
     error, result = checkify.checkify(fn)(*args)
@@ -90,12 +90,12 @@ def _is_marked(node: Any) -> bool:
 
 @functools.lru_cache(MOST_PROGRAMS)
 def _jit_for(fn: Callable[..., Any], *_: Any) -> Callable[..., Any]:
-    """There is no end to users' functions, so the code compiled for them is kept only so long."""
+    """Jits `fn` for given user functions. Their number has no limit, so the cache is bounded."""
     return _jit(fn)
 
 
 def _jit(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Explicit mesh axes become automatic inside, so no algorithm has to name its shardings."""
+    """Jits `fn` with explicit mesh axes made automatic, so no algorithm names its shardings."""
     parameters = inspect.signature(fn).parameters.values()
 
     @functools.wraps(fn)

@@ -29,7 +29,7 @@ def _vary_like(tree: T, like: T) -> T:
 
 
 def _settled(step: Callable[[T], T], state: T) -> T:
-    """`shard_map` wants a loop's first state to vary over the axes that its later ones do."""
+    """Returns `state` varying over the mesh axes that later states do, as `shard_map` requires."""
     while _in_shard_map():
         before = [varying_axes(x) for x in jax.tree.leaves(state)]
         state = _vary_like(state, jax.eval_shape(step, state))
@@ -45,9 +45,10 @@ def _selected(which: Any, if_true: T, if_false: T) -> T:
 def while_loop(
     keep_going: Callable[[T], Any], step: Callable[[T], T], state: T, *, stride: int = 1
 ) -> T:
-    """An accelerator waits for the host at each test, so it takes `stride` steps between two.
+    """Runs `state = step(state)` while `keep_going(state)`, and returns the last state.
 
-    Those past the end are computed and dropped, so the result is the same.
+    An accelerator waits for the host at each test, so it takes `stride` steps between tests. Steps
+    past the end are computed and dropped, so the result is the same.
     """
     if at_top_level():
         while keep_going(state):
@@ -78,7 +79,7 @@ def scan(
 
 
 def repeat(count: int, step: Callable[[Array, T], T], state: T) -> T:
-    """`state = step(i, state)` for `i` in `range(count)`, differentiable in both modes."""
+    """Runs `state = step(i, state)` for `i` in `range(count)`, differentiably in both modes."""
     if count <= 1:
         return step(jnp.int32(0), state) if count else state
     return scan(lambda s, i: (step(i, s), None), state, jnp.arange(count, dtype=jnp.int32))[0]
@@ -87,7 +88,7 @@ def repeat(count: int, step: Callable[[Array, T], T], state: T) -> T:
 def cond(
     which: Any, if_true: Callable[[], T], if_false: Callable[[], T], *, cheap: bool = False
 ) -> T:
-    """If both sides are `cheap` beside a wait for the host, an accelerator computes both."""
+    """Runs one branch. An accelerator runs both if they are `cheap` next to a wait for the host."""
     if at_top_level():
         return if_true() if which else if_false()
     if cheap and not platform.is_cpu():

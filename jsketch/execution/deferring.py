@@ -25,9 +25,10 @@ T = TypeVar("T")
 
 
 def per_platform(fn: Callable[Args, T]) -> Callable[Args, T]:
-    """Positional arguments are data, which is held constant, and keyword ones are static.
+    """Makes `fn` choose its sizes and methods for the platform that it is lowered for.
 
-    `fn` closes over no array, and its results have the same shapes and dtypes on every platform.
+    Positional arguments are data, with no derivative, and keyword arguments are static. `fn` must
+    close over no array, and its results must have the same shapes and dtypes on every platform.
     """
 
     @functools.wraps(fn)
@@ -40,11 +41,11 @@ def per_platform(fn: Callable[Args, T]) -> Callable[Args, T]:
 
 
 def shares_buffer(fn: Callable[Args, T]) -> Callable[Args, T]:
-    """`per_platform` with derivatives, for a loop over blocks whose size a `vmap` must divide.
+    """A differentiable `per_platform`, for a loop whose blocks must shrink under `vmap`.
 
-    Its results are floating-point. A block is made from its first argument, so a batch in the
-    others alone shares each block, which keeps its size. A CPU's blocks are small already, to fit
-    its cache, and it calls `fn` as it is.
+    `fn` returns floats, and makes its blocks from its first argument. A batch in only the other
+    arguments shares each block, which then keeps its size. On a CPU, blocks are already small
+    enough for the cache, so `fn` is called directly.
     """
 
     @functools.wraps(fn)
@@ -71,9 +72,9 @@ def _defer(fn: Any, args: Any, static: dict[str, Any], sizing: int | None) -> An
 
 
 def _bind(form: Any, operands: Any, settings: Any, sizing: int | None, traced: Any = None) -> Any:
-    """A batch in the first `sizing` operands, or for None in any, shares the work buffer.
+    """Binds `form`. A batch in the first `sizing` operands (None: in any) shares the work buffer.
 
-    `traced` is a function that stands in for `form`, and the platform on which it may.
+    `traced` pairs a function that can stand in for `form` with the platform on which it can.
     """
     with platform.placed_as(operands):  # the lowering corrects a wrong guess
         fn, traced_for = traced or (form, platform.current())
@@ -119,7 +120,7 @@ def _as_function_of(form: Any, operands: Sequence[Any], places: list[int]) -> An
 
 
 def _bind_derivative(form: Any, operands: Any, places: list[int], params: Any) -> Any:
-    """In an operand that the blocks are made from, each item has blocks of its own derivative."""
+    """Binds a derivative. If taken in an operand that makes the blocks, each item has its own."""
     sizing = params["sizing"] if min(places) >= (params["sizing"] or 0) else None
     with platform.settings(params["settings"]):
         return _bind(form, operands, params["settings"], sizing)

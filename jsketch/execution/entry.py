@@ -1,4 +1,4 @@
-"""The way into the library: its settings, and the zero-copy reads that end when a call does."""
+"""Entry points: the JAX settings that a call runs under, and the cleanups when it returns."""
 
 import contextlib
 import contextvars
@@ -41,10 +41,10 @@ with jax.core.eval_context():
 
 
 def entry_point(fn: Callable[Args, T]) -> Callable[Args, T]:
-    """Marks what is entered from outside: a public function, or a rule that JAX calls later.
+    """Marks a function that is called from outside: a public one, or a rule that JAX calls later.
 
-    It runs under JAX's default settings. If it reads the caller's memory with no copy, it waits for
-    its result, and that access ends however it is left.
+    The function runs under JAX's default settings. If it reads the caller's memory with no copy, it
+    waits for its result, and that access ends whether the function returns or raises.
     """
 
     @functools.wraps(fn)
@@ -73,7 +73,7 @@ def entry_point(fn: Callable[Args, T]) -> Callable[Args, T]:
 
 
 def derivative_rule(function: jax.custom_jvp) -> Callable[[Callable[..., Any]], Any]:
-    """Registers a rule. The tangent of what does not move arrives as a `SymbolicZero`.
+    """Registers a JVP rule. The tangent of a constant argument arrives as a `SymbolicZero`.
 
     An array of zeros would turn to NaN in a function whose slope is infinite there, such as a
     distance at two equal points.
@@ -82,7 +82,7 @@ def derivative_rule(function: jax.custom_jvp) -> Callable[[Callable[..., Any]], 
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Points at the caller's line, however deep inside the library and JAX this is."""
+    """Issues a warning that points at the user's line, however deep in jsketch and JAX it arose."""
     level = 1
     frame: Any = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
@@ -97,7 +97,7 @@ def at_top_level() -> bool:
 
 
 def ends_with_call() -> bool:
-    """Whether all that is started now will be over when the enclosing entry point returns."""
+    """Whether work that starts now will be over when the enclosing entry point returns."""
     return _cleanups.get(None) is not None and at_top_level()
 
 

@@ -1,7 +1,7 @@
 """Copies of host data. JAX is never given the caller's own NumPy memory.
 
-It would read that whenever it got round to the work, which may be after the call has returned and
-the caller has written something else there.
+JAX runs asynchronously, so it might read that memory after the call has returned and the caller
+has written something else there.
 """
 
 import math
@@ -26,14 +26,14 @@ def is_eager(tree: Any = ()) -> bool:
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array that JAX on CPU takes with no copy, for which it needs 64-byte alignment."""
+    """Returns an empty array aligned to 64 bytes, which JAX on CPU can take with no copy."""
     size = math.prod(shape) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def snapshot(x: Any) -> Any:
-    """A NumPy array as it is now, in memory that the caller cannot reach. Anything else stays."""
+    """Copies a NumPy array, so that the caller's later writes are not seen. Other values pass."""
     if not isinstance(x, np.ndarray) or x.dtype == jax.float0:
         return x
     dtype = jax.dtypes.canonicalize_dtype(x.dtype)

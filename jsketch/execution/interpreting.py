@@ -1,4 +1,4 @@
-"""Runs a jaxpr on values of another kind than arrays."""
+"""Evaluates a jaxpr one equation at a time, on values that need not be arrays."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,12 +13,12 @@ Step = Callable[[Any, list[Any], Callable[..., list[Any]]], list[Any]]
 
 
 def evaluated(jaxpr: Jaxpr, *args: Any) -> list[Any]:
-    """The results of a jaxpr that has no constants."""
+    """Returns the results of a jaxpr that has no constants."""
     return jax.core.eval_jaxpr(jaxpr, (), *args)
 
 
 def interpret(jaxpr: Jaxpr, args: list[Any], step: Step) -> list[Any]:
-    """`step` gives the results of each equation, those inside jitted functions included."""
+    """Evaluates `jaxpr` by calling `step` on each equation, even inside jitted functions."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], args, strict=True))
 
     def read(atom: Any) -> Any:
@@ -40,7 +40,7 @@ def function_of(equation: Any, within: Jaxpr) -> Callable[..., list[Any]]:
 
 
 def interpreted(fn: Callable[..., Any], args: Any, step: Step, leaves: list[Any]) -> Any:
-    """`fn(*args)` by `interpret`, with `leaves` in place of the arguments' arrays."""
+    """Evaluates `fn(*args)` by `interpret`, with `leaves` in place of the arguments' arrays."""
     # JAX remembers the trace of a function that it has seen, so it is shown a new one.
     closed, out = jax.make_jaxpr(lambda *x: fn(*x), return_shape=True)(*args)
     given = [*closed.consts, *leaves]

@@ -1,4 +1,4 @@
-"""What lets the same code run on one device, on any mesh and inside `shard_map`."""
+"""Helpers that let the same code run on one device, on any mesh and inside `shard_map`."""
 
 import functools
 from collections.abc import Callable
@@ -43,7 +43,7 @@ def with_automatic_axes(fn: Callable[..., T], *args: Any) -> T:
 
 
 def as_traced(mesh: Any, types: list[Any], fn: Callable[..., T], *args: Any) -> T:
-    """Calls what was traced under `mesh` for arguments of these types, from automatic axes."""
+    """Calls `fn`, traced under `mesh` for these `types`, from code with automatic mesh axes."""
     now = jax.sharding.get_abstract_mesh()
     axes = tuple(axis for axis in mesh.explicit_axes if axis in now.auto_axes)
     if not axes:
@@ -53,7 +53,7 @@ def as_traced(mesh: Any, types: list[Any], fn: Callable[..., T], *args: Any) -> 
 
 
 def placed_like(tree: T, like: T) -> T:
-    """On a mesh with explicit axes, gives each leaf the sharding of its counterpart or its type."""
+    """On a mesh with explicit axes, shards each leaf like the matching array or type in `like`."""
 
     def place(x: Any, other: Any) -> Any:
         wanted = (other if isinstance(other, jax.core.ShapedArray) else jax.typeof(other)).sharding
@@ -64,7 +64,7 @@ def placed_like(tree: T, like: T) -> T:
 
 
 def varying_axes(x: Any) -> frozenset[str]:
-    """The manual mesh axes over which `x` differs from device to device."""
+    """Returns the manual mesh axes over which `x` differs from device to device."""
     kind = x.manual_axis_type if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x).mat
     return kind.varying if kind else frozenset()
 
@@ -76,10 +76,10 @@ def vary(x: Any, axes: frozenset[str]) -> Array:
 
 @functools.cache
 def wants_devices() -> Any:
-    """A jaxpr to carry as a parameter.
+    """Returns a dummy jaxpr that, as a primitive's parameter, gives lowering the device list.
 
-    Lowering gets the device list, which custom partitioning needs, only if it finds
-    such a call in the program, and it does look inside parameters.
+    Custom partitioning needs that list. JAX supplies it only if it finds a call of
+    `custom_partitioning` in the program, and its search does look inside parameters.
     """
     marker = custom_partitioning(lambda x: x)
     marker.def_partition(None, sharding_rule="i -> i")

@@ -16,16 +16,16 @@ WORK = 2**22  # entries in a CPU's work buffer, and the unit for what a method m
 
 
 class Platform(NamedTuple):
-    """Prices are in floating-point operations of a large product at full precision.
+    """A platform's cost model. Prices are in flops of a large matrix product at full precision.
 
-    A CPU's are measured. An accelerator's are assumed, from 3 µs for a launch and an H100's rates.
+    CPU prices are measured. Accelerator prices assume 3 µs for a launch, and an H100's rates.
 
     Attributes:
         work: the entries in a work buffer.
         read: the price of bringing one dense entry from memory.
-        step: that of the small operations in one step of Lanczos.
+        step: the price of the small operations in one step of Lanczos.
         column: what each column of a dense factorisation costs beside its arithmetic.
-        unsharded: as in `Settings`.
+        unsharded: whether the program uses just one of several devices.
     """
 
     name: str
@@ -48,11 +48,12 @@ _PLATFORMS = {
 
 
 class Settings(NamedTuple):
-    """
+    """The context from which `current` works out the platform.
+
     Attributes:
-        name: that of the platform, if it is not to be the default device's.
-        limit: a user's, on the entries in a work buffer.
-        items: of a batch, which share one buffer.
+        name: the platform's name, or None for the platform of the default device.
+        limit: the user's limit on the entries in a work buffer.
+        items: how many items of a batch share one buffer.
         unsharded: whether the program uses just one of several devices.
     """
 
@@ -79,7 +80,7 @@ def caller_settings() -> Settings:
 
 
 def _chosen_backend() -> str | None:
-    """The backend that `jax.default_device` names, if any."""
+    """Returns the backend that `jax.default_device` names, or None."""
     device = jax.config.jax_default_device
     return getattr(device, "platform", device)  # type: ignore[no-any-return]
 
@@ -98,9 +99,9 @@ def local_devices() -> list[Any]:
 
 
 def placed_as(data: Any) -> contextlib.AbstractContextManager[Any]:
-    """The settings for a program on this data.
+    """Returns a context whose settings say whether a program on `data` uses just one device.
 
-    For a tracer they are a guess, since `jit` may shard an argument and not say so in its type.
+    For a tracer that is a guess, since `jit` may shard an argument and not say so in its type.
     """
     if device_count() == 1:
         return contextlib.nullcontext()
@@ -132,7 +133,8 @@ def work() -> int:
 def register_lowering(primitive: Primitive, rule: Callable[..., Any]) -> None:
     """Registers `rule`, to run with the platform that it is lowered for as the current one.
 
-    The primitive's parameter `settings` may name another. `rule` gets the true one as `target`.
+    The primitive's parameter `settings` may override that platform. `rule` gets the real one as
+    `target`.
     """
 
     def on(target: str) -> Callable[..., Any]:

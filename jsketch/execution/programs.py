@@ -27,12 +27,12 @@ class Program:
 
     @property
     def needs_reverse_mode(self) -> bool:
-        """Whether it may take a tangent through a `custom_vjp`, which JAX refuses later."""
+        """Whether the program may take a tangent through a `custom_vjp`, which JAX refuses."""
         return self.jaxpr.is_high or _uses(self.jaxpr, "custom_lin")
 
     @property
     def digest(self) -> str:
-        """Of its text, which unlike its identity means the same in another process."""
+        """A hash of the jaxpr's text. Unlike the identity, it is valid in another process."""
         text = re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr))
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -50,7 +50,7 @@ def _uses(jaxpr: Jaxpr, primitive: str) -> bool:
 
 
 def _fixed_jaxpr(jaxpr: Any, order: int) -> tuple[Any, Hashable]:
-    """The jaxpr with its rules as they are now, and its identity. It is a derivative of `order`."""
+    """Returns the jaxpr with its rules frozen, and its identity. It is a derivative of `order`."""
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -81,7 +81,7 @@ def _fixed_equation(equation: Any, order: int) -> tuple[Any, Hashable]:
 
 
 def _fixed_rule(rule: Rule, order: int) -> tuple[Any, Hashable]:
-    """A rule is a new object in each trace, so it is known by what it does."""
+    """Freezes a rule, and identifies it by its trace, since each trace makes a new rule object."""
     function, own = _fixed(rule.function, order)
     if order == _ORDERS:
         return rule.equation, (own, rule.place)
@@ -101,7 +101,7 @@ def _fixed_rule(rule: Rule, order: int) -> tuple[Any, Hashable]:
 
 
 def _fixed(x: Any, order: int) -> tuple[Any, Hashable]:
-    """For any parameter. What cannot be compared gets a new object, which equals no other."""
+    """Freezes any parameter, and returns its identity too. An unhashable one equals no other."""
     if isinstance(x, tuple | list):
         fixed = [_fixed(part, order) for part in x]
         return rewriting.with_parts(x, [part for part, _ in fixed]), tuple(i for _, i in fixed)
@@ -115,7 +115,7 @@ def _fixed(x: Any, order: int) -> tuple[Any, Hashable]:
 
 
 def _fixed_once(jaxpr: Any, order: int) -> tuple[Any, Hashable]:
-    """All calls of a jitted function share a jaxpr. JAX reads only its backward rules afresh."""
+    """Caches `_fixed_jaxpr` for a jitted function. JAX rereads only its backward rules."""
     known = _known.setdefault(jaxpr, {"constants": object()})
     if order in known:
         fixed, identity = known[order]

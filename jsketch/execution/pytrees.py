@@ -47,7 +47,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def stop_gradient(tree: T) -> T:
-    """`lax.stop_gradient` for any pytree, such as an operator. It copies no concrete leaf."""
+    """Applies `lax.stop_gradient` to any pytree, even an operator. It copies no concrete leaf."""
 
     def held(x: Any) -> Any:
         moves = isinstance(x, jax.core.Tracer) and jax.dtypes.issubdtype(x.dtype, np.inexact)

@@ -16,14 +16,14 @@ _QUICK_POWERS = -1, -0.5, 0.5, 1, 2, 3  # XLA has far quicker code for these, if
 
 
 def parameters(equation: Any) -> dict[str, Any]:
-    """JAX's newer primitives keep theirs in an object, `_prim`."""
+    """Returns an equation's parameters, including those that newer primitives keep in `_prim`."""
     params: dict[str, Any] = equation.params
     is_new = equation.primitive.name == "call_hi_primitive"
     return params["_prim"].params | params if is_new else params
 
 
 def with_parameters(equation: Any, params: dict[str, Any]) -> Any:
-    """It is the same equation if they are those that it has."""
+    """Returns the equation with these parameters, or the same object if none has changed."""
     if all(map(operator.is_, params.values(), parameters(equation).values())):
         return equation
     if "_prim" in params:
@@ -35,14 +35,14 @@ def with_parameters(equation: Any, params: dict[str, Any]) -> Any:
 
 
 def with_parts(value: Any, parts: list[Any]) -> Any:
-    """A tuple or list of the same type, or the same one."""
+    """Returns `parts` as a tuple or list of `value`'s type, or `value` if no part has changed."""
     if all(map(operator.is_, parts, value)):
         return value
     return getattr(type(value), "_make", type(value))(parts)
 
 
 def with_equations(value: Any, equations: list[Any]) -> Any:
-    """A jaxpr that is closed if `value` is, or the same one."""
+    """Returns the open or closed jaxpr `value` with these equations, or itself if none changed."""
     if all(map(operator.is_, equations, value.eqns)):
         return value
     if (inner := getattr(value, "jaxpr", value)) is not value:
@@ -53,7 +53,7 @@ def with_equations(value: Any, equations: list[Any]) -> Any:
 def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
     """Applies `change` to every equation, however deep.
 
-    `value` is a jaxpr or any parameter of an equation. It is returned if nothing in it changes.
+    `value` is a jaxpr or any parameter of an equation. It is returned as is if nothing changes.
     """
     if isinstance(value, tuple):
         return with_parts(value, [rewritten(part, change) for part in value])
@@ -67,7 +67,7 @@ def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def with_precision(equation: Any) -> Any:
-    """Reaches the products that were traced earlier, as those from `jax.linearize` are."""
+    """Gives full precision to a product that was traced with none, as by `jax.linearize`."""
     if equation.primitive.name in _PRODUCTS and equation.params["precision"] is None:
         return equation.replace(
             params=equation.params | {"precision": (lax.Precision.HIGHEST,) * 2}
@@ -76,19 +76,19 @@ def with_precision(equation: Any) -> Any:
 
 
 def has_checks(jaxpr: Any) -> bool:
-    """Whether it calls `checkify.check`. Importing that module would slow the import of this."""
+    """Whether the jaxpr calls `checkify.check`, tested by name to avoid a slow import."""
     return any(type(effect).__name__ == "ErrorEffect" for effect in jaxpr.effects)
 
 
 def with_optional_checks(equation: Any) -> Any:
-    """`checkify` cannot reach a check inside a linear solve, where it would fail to compile."""
+    """Makes a check a debug check. Inside a linear solve, a plain one would fail to compile."""
     if equation.primitive.name == "check":
         return equation.replace(params=equation.params | {"debug": True})
     return equation
 
 
 def alone(equation: Any, within: Jaxpr) -> Jaxpr:
-    """The jaxpr of just this equation, with the source location of the one that it is `within`."""
+    """Returns a jaxpr of just this equation, with the source location of the jaxpr `within`."""
     variables = [Var(x.aval) for x in equation.invars]
     step = equation.replace(invars=variables)
     names = within.debug_info.with_unknown_names()
@@ -96,13 +96,13 @@ def alone(equation: Any, within: Jaxpr) -> Jaxpr:
 
 
 def calling(fn: Callable[..., Any], operands: list[Any], results: list[Any]) -> Any:
-    """The equation that calls a function which is jitted, or has a custom rule."""
+    """Returns an equation that calls `fn`, which is jitted or has a custom rule."""
     (call,) = jax.make_jaxpr(lambda *x: fn(*x))(*(x.aval for x in operands)).eqns
     return call.replace(invars=operands, outvars=results)
 
 
 def opened(closed: Any) -> tuple[Jaxpr, list[Any]]:
-    """A jaxpr that takes the constant arrays and floats as its first arguments, and their values.
+    """Returns a jaxpr whose constant arrays and floats are its first arguments, and their values.
 
     A float inside a loop, a branch or a jitted function stays there, as part of the program.
     """

@@ -20,7 +20,7 @@ _LIBRARIES = tuple(
 
 
 class Rule:
-    """That of an equation which calls a `custom_jvp` or a `custom_vjp`."""
+    """The derivative rule of an equation that calls a `custom_jvp` or a `custom_vjp`."""
 
     def __init__(self, equation: Any) -> None:
         self.equation = equation
@@ -39,7 +39,7 @@ class Rule:
 
     @property
     def is_pure(self) -> bool:
-        """Whether it is known to do the same whenever it runs, so that it can stay as it is."""
+        """Whether the rule is known to do the same whenever it runs, so it need not be frozen."""
         parts: Any = self.function.jaxpr, self._params.get("jvp_jaxpr_fun"), self._params.get("bwd")
         files = [x.debug_info.func_filename for x in parts if hasattr(x, "debug_info")]
         return self._params["symbolic_zeros"] and all(
@@ -48,7 +48,7 @@ class Rule:
 
     @property
     def can_be_fixed(self) -> bool:
-        """Whether one trace shows all that it does. One that sees zeros may do several things."""
+        """Whether one trace captures the rule. A rule given symbolic zeros may branch on them."""
         equation, params = self.equation, self._params
         cases = len(self._moving) + self.is_reverse * (len(equation.outvars) - 1)
         held = params["_prim"].in_avals[:1] if "_prim" in params else ()
@@ -60,7 +60,7 @@ class Rule:
         )
 
     def traced(self) -> list[Any]:
-        """Closed jaxprs: of the results and their tangents, or of the two passes."""
+        """Returns the rule as closed jaxprs: one for a JVP, or one for each pass of a VJP."""
         alone = rewriting.alone(self.equation, self.function.jaxpr)
         types = [x.aval for x in self.equation.invars]
         moving = [at for at in self._moving if at >= self._params.get("num_consts", 0)]
@@ -87,7 +87,7 @@ class Rule:
         return [first, jax.make_jaxpr(lambda pull, y: pull(y))(pull, list(filter(_is_float, out)))]
 
     def fixed(self, function: Any, traced: list[Any]) -> Any:
-        """The equation again, with these closed jaxprs as its function and its rule."""
+        """Returns the equation rebuilt, with these closed jaxprs as its function and its rule."""
         inputs, outputs = self.equation.invars, self.equation.outvars
         count = len(outputs)
         moving = self._moving

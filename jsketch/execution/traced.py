@@ -1,7 +1,7 @@
 """Users' functions, as pytrees.
 
-A function is traced again at each call, so it is used as it is now. The numbers and arrays that it
-closes over become leaves, and the rest is its `Program`, by which compiled code is found again.
+A function is traced again at each call, so changes to it are seen. The numbers and arrays that it
+closes over become leaves. The rest is its `Program`, which keys the cache of compiled code.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ from jsketch.execution.pytrees import pytree, static
 
 
 def full_precision_by_default() -> Any:
-    """The context for tracing a user's products, which a solver needs unrounded."""
+    """Returns a context in which a user's products default to the full precision of a solver."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
 
 
@@ -48,7 +48,7 @@ def _type(x: Any) -> Any:
 
 
 def _renewed(x: Any) -> Any:
-    """JAX takes an unpickled type to have a layout other than the default."""
+    """Rebuilds an unpickled type, which JAX would take to have a layout other than the default."""
     if not isinstance(x, jax.core.ShapedArray):
         return x
     return jax.core.ShapedArray(x.shape, x.dtype, x.weak_type, sharding=x.sharding)
@@ -56,7 +56,7 @@ def _renewed(x: Any) -> Any:
 
 @pytree
 class Traced:
-    """A function of pytrees of arrays. Its numbers are NumPy scalars among the `captured`."""
+    """A user's traced function. `captured` holds the arrays and scalars that it closes over."""
 
     captured: list[Array]
     program: Program
@@ -70,12 +70,12 @@ class Traced:
         given: Any = None,
         full_precision: bool = True,
     ) -> tuple["Traced", Any]:
-        """The function, and the shapes and dtypes of its result.
+        """Traces `fn`. Returns the `Traced`, and the shapes and dtypes of its result.
 
         Args:
             like: the shapes and dtypes of its arguments.
-            given: a pytree of arrays, bound as a first argument before those.
-            full_precision: whether that is the default for its products.
+            given: a pytree of arrays, bound as the first argument, before those of `like`.
+            full_precision: whether the function's products default to full precision.
         """
         first = () if given is None else (given,)
         with full_precision_by_default() if full_precision else contextlib.nullcontext():
@@ -102,7 +102,7 @@ class Traced:
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        """A jaxpr cannot be pickled, so the function is, with the values that it had."""
+        """Pickles the function and its captured values, since a jaxpr cannot be pickled."""
         if "source" not in vars(self):
             raise pickle.PicklingError(
                 "an operator that came out of jit, vmap or jax.tree.map no longer has its "
@@ -111,7 +111,7 @@ class Traced:
         return {"captured": self.captured, "source": self.source, "digest": self.program.digest}
 
     def __getattr__(self, name: str) -> Any:
-        """What was loaded is traced at its first use, when the function's owner is whole again."""
+        """Retraces an unpickled function at first use, when its owner is fully unpickled too."""
         if name not in ("program", "result", "mesh") or "digest" not in vars(self):
             raise AttributeError(name)
         fn, types, full_precision = self.source
@@ -127,7 +127,7 @@ class Traced:
         return vars(self)[name]
 
     def __call__(self, *args: Any, evaluate: Callable[..., Any] = evaluated) -> Any:
-        """`evaluate(jaxpr, *leaves)` runs the function's program."""
+        """Calls the function, by running its program with `evaluate(jaxpr, *leaves)`."""
         jaxpr = self.program.jaxpr
         leaves = jax.tree.leaves((self.captured, args))
         run = functools.partial(evaluate, jaxpr)
