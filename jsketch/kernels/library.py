@@ -1,4 +1,4 @@
-"""Pickles of `KernelStatus` name this module."""
+"""Keeps old pickles of `KernelStatus`, which name this module, loadable."""
 
 from jsketch.kernels.runtime.library import KernelStatus
 

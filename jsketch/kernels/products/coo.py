@@ -23,7 +23,7 @@ def pieces(first: Any, count: int, *arrays: Array) -> list[Array]:
 
 
 def _runs_summed(terms: Array, kept: Array) -> Array:
-    """Sums each group of terms that go to one place, so that a very long row keeps its digits."""
+    """Sums each group of terms with one output row, so that a very long row keeps its digits."""
     spare = -len(kept) % _GROUP
     index = jnp.pad(kept, (0, spare), constant_values=-1).reshape(-1, _GROUP, 1)
     groups = jnp.pad(terms, ((0, spare), (0, 0))).reshape(len(index), _GROUP, -1)

@@ -22,10 +22,10 @@ _NEAR = 2.0**-7
 
 
 def points_last(P: Array) -> Array:
-    """A copy with the first axis last, so that a loop's vectors run across the points.
+    """Returns a copy of P with its first axis last, so that a loop vectorises across the points.
 
-    It is pinned down while it is flat. XLA on CPU would otherwise fuse the slicing and transposing
-    into that loop, which is then two to eight times as slow.
+    An optimization barrier on the flattened copy forces XLA to make it. XLA on CPU would otherwise
+    fuse the slicing and transposing into that loop, which is then two to eight times as slow.
     """
     moved = jnp.moveaxis(P, 0, -1)
     if not (platform.is_cpu() and platform.on_one_device()):
@@ -34,7 +34,7 @@ def points_last(P: Array) -> Array:
 
 
 def _by_differences(P: Array, Q: Array, dP: Array, dQ: Array) -> Array:
-    """(P[i] − Q[j]) · (dP[i] − dQ[j]) for each pair."""
+    """Returns (P[i] − Q[j]) · (dP[i] − dQ[j]) for each pair i, j."""
 
     def add(total: Array, first: Any, count: int) -> Array:
         parts = (lax.dynamic_slice_in_dim(M, first, count, 1) for M in (P, Q, dP, dQ))
@@ -51,10 +51,10 @@ def _centred(P: Array, Q: Array) -> tuple[Array, Array]:
 
 
 def _mended(expanded: Array, D: Array, P: Array, Q: Array, dP: Array, dQ: Array) -> Array:
-    """`_by_differences`, from its `expanded` form and the rough squared distances D.
+    """Returns `_by_differences`, by correcting its `expanded` form where that form cancels.
 
-    Each row's nearest point, which may be the point itself, gets a difference. If a row has
-    another that is near, all pairs do.
+    D holds rough squared distances. Each row's nearest point, which may be the point itself, is
+    recomputed from differences. If any row has a second near point, all pairs are recomputed.
     """
     nearest = D.argmin(1)
     own = lax.broadcasted_iota(np.int32, D.shape, 1) == nearest[:, None].astype(np.int32)
@@ -103,7 +103,7 @@ def squared_distances(P: Array, Q: Array) -> Array:
 
 
 def split_distances(P: tuple[Array, Array], Q: tuple[Array, Array]) -> Array:
-    """`squared_distances` of coordinates that are each the sum of a high and a low part."""
+    """Returns squared distances between rows whose coordinates are each a sum, high + low."""
 
     def add(total: Array, first: Any, count: int) -> Array:
         parts = (lax.dynamic_slice_in_dim(M, first, count, 1) for M in (*P, *Q))

@@ -1,6 +1,7 @@
 """The leading singular values and right vectors of a dense matrix, by direct methods.
 
-LAPACK, as JAX has it, finds them all, which takes several times as long. None is differentiable.
+JAX's LAPACK routines find every singular pair, which takes several times as long. No function here
+is differentiable.
 """
 
 from typing import Any
@@ -23,7 +24,7 @@ def _stacked(s: Array, V: Array, k: int) -> Array:
 
 
 def _gram_fallback(G: Array, tol: Array, *, k: int) -> Array:
-    """Returns V over s, or NaN if the eigensolver has not resolved the last value."""
+    """Returns V stacked above s, or NaN if the eigensolver has not resolved the last value."""
     V = small.eigh(G)[1][:, :k]
     image = tall.product(G, V)
     values = lax.cummin((V.conj() * image).real.sum(0))
@@ -46,7 +47,10 @@ _gram_pairs = Kernel(
 
 
 def gram_pairs(G: Array, k: int, tol: Any) -> tuple[Array, Array]:
-    """s and V from G = AᴴA. It adds a relative error of at most `tol` to each s², or gives NaN."""
+    """Returns A's k leading singular values s and right vectors V, from G = AᴴA.
+
+    It adds a relative error of at most `tol` to each s², or else returns NaN.
+    """
     found = _gram_pairs(G, jnp.asarray(tol, jnp.finfo(G.dtype).dtype), k=k)
     return found[-1].real, found[:-1]
 
@@ -71,7 +75,10 @@ _singular_pairs = Kernel(
 
 
 def singular_pairs(A: Any, *shifts: Array, k: int, of_columns: bool) -> tuple[Array, Array]:
-    """s and V of a float32 matrix, less up to two rows or columns, or else those of its transpose.
+    """Returns the k leading singular values s and right vectors V of a float32 matrix.
+
+    The matrix is A minus up to two `shifts`, each a row or a column. If `of_columns` is False, that
+    matrix is transposed.
 
     The kernel forms the Gram matrix in float64, and is then as accurate as LAPACK in float32.
     """

@@ -19,12 +19,13 @@ _WIDEST = 2048  # past this, the kernel's one thread loses to LAPACK
 
 
 class Reduced(NamedTuple):
-    """From Q R = [A / scale; √ridge I] / scales, where `scales` are near the columns' lengths.
+    """The factorisation Q R = [A / scale; √ridge I] / scales, and the solution that it gives.
 
     Attributes:
-        inverse: of R.
+        inverse: R⁻¹.
         projected: Qᴴ [B; 0].
-        solution: R⁻¹ times that.
+        solution: R⁻¹ Qᴴ [B; 0].
+        scales: the divisors of the columns, each near that column's length.
     """
 
     R: Array
@@ -86,9 +87,10 @@ _pseudoinverse = _kernel("pseudoinverse", _packed_shape, _packed_fallback)
 
 
 def can_extend(dtype: Any, d: int, columns: int) -> bool:
-    """Whether the kernels run and take such data. They work in float64, and so add no rounding.
+    """Whether the kernels that work in float64 are available, and take float32 data of this size.
 
-    They form the whole Gram matrix of [A B], so B may not have far more `columns` than A.
+    The extra precision means that they add no rounding. They form the whole Gram matrix of [A B],
+    so B may not have far more `columns` than the `d` of A.
     """
     return dtype == np.float32 and d <= _WIDEST and columns <= max(d, 128) and on_kernels()
 

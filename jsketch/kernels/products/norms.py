@@ -61,14 +61,14 @@ def _norm_jvp(axis: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def directions(x: Array, lengths: Array) -> Array:
-    """x / lengths, or zero where they are. Its derivative does not overflow by squaring."""
+    """Returns x / lengths, or zero for a zero length. Its derivative avoids overflowing squares."""
     scale = 1 / magnitude(lengths[None], 0)
     zero = lengths == 0
     return x * scale * jnp.where(zero, 0, 1 / jnp.where(zero, 1, lengths * scale))
 
 
 def norm(x: Array, axis: int | None = None) -> Array:
-    """It is NaN unless the entries are finite, and its derivative at zero is zero."""
+    """Returns the Euclidean norm, or NaN if any entry is not finite. Its derivative at 0 is 0."""
     x = jnp.asarray(x)
     if axis is not None:
         return _differentiable(x, axis % x.ndim).squeeze(axis)

@@ -1,10 +1,10 @@
-"""Orthonormal columns for what a block adds to a basis.
+"""Orthonormalises a block of columns, optionally against an existing basis.
 
-Each pass is a projection and a Cholesky QR, and one that magnifies little is the last. After a
-breakdown, the next pass is shifted (Fukaya et al., 2020). Noise of the size of rounding gives a
-column that adds nothing a direction of its own.
+Each pass is a projection and a Cholesky QR. The passes stop after one that magnifies errors little.
+After a breakdown, the next pass is shifted (Fukaya et al., 2020). Noise of the size of rounding is
+added first, so that a linearly dependent column gets a direction of its own.
 
-As one kernel, it spares a first call a third of its compiling.
+Doing all this in one kernel saves a third of a first call's compile time.
 """
 
 from typing import NamedTuple
@@ -74,10 +74,13 @@ _kernel = Kernel(
 
 
 def orthonormal(Y: Array, units: Array, seed: Array, *basis_and_used: Array, fixed: bool) -> Array:
-    """`Y / units` has columns no longer than about 1. With no units, each column is its own.
+    """Returns orthonormal columns that span Y, or the part of Y orthogonal to a given basis.
 
-    `seed` is that of a Gaussian sketch. A basis may follow, with the number of its columns that are
-    not zero. With `fixed`, the plain path has no open loop, and takes the passes of the worst case.
+    `units` must scale Y so that `Y / units` has columns no longer than about 1. If `units` is
+    empty, each column is divided by its own length. `seed` is the seed of a Gaussian sketch, for
+    the noise. `basis_and_used` is empty, or holds a basis and the number of its columns that are
+    not zero. With `fixed`, the plain-JAX path has no while loop, and runs as many passes as the
+    worst case needs.
     """
     suits = Y.dtype.kind == "f" and Y.shape[1] <= 384 and platform.on_one_device()
     return (_kernel if suits else _fallback)(Y, units, seed, *basis_and_used, fixed=fixed)

@@ -1,8 +1,8 @@
 """Factorisations and triangular solves as short loops.
 
-JAX's own unroll their blocks on a TPU, where a few hundred columns then take minutes to compile.
-These have one short body each, whatever the size. QR and SVD take real matrices, and do not use the
-matrix units.
+On a TPU, JAX's own routines unroll their blocks, so a few hundred columns take minutes to compile.
+Each routine here has one short loop body, whatever the size. QR and SVD take real matrices, and do
+not use the matrix units.
 """
 
 from typing import Any, NamedTuple
@@ -59,7 +59,7 @@ def _reflected(columns: Array, v: Array) -> Array:
 
 
 def qr(M: Array) -> tuple[Array, Array]:
-    """Thin QR, by Householder reflections I − v vᵀ. Columns are held as rows throughout."""
+    """Returns the thin QR, by Householder reflections I − v vᵀ. It holds columns as rows."""
     index = jnp.arange(len(M), dtype=np.int32)
     k = min(M.shape)
 
@@ -85,7 +85,7 @@ class _Sweep(NamedTuple):
 
 
 def _orthogonalized(R: Array) -> tuple[Array, Array]:
-    """J R with orthogonal rows, and the orthogonal J, by one-sided Jacobi rotations."""
+    """Returns J R and the orthogonal J that makes its rows orthogonal, by one-sided Jacobi."""
     m = len(R)
     info = jnp.finfo(R.dtype)
     half = max(2, -(-m // 2))
@@ -119,7 +119,7 @@ def _orthogonalized(R: Array) -> tuple[Array, Array]:
 
 
 def svd(M: Array) -> tuple[Array, Array, Array]:
-    """U, s and V of a finite M."""
+    """Returns U, s and V of the thin SVD of a finite M."""
     if len(M) < M.shape[1]:
         return svd(M.T)[::-1]
     scale = magnitude(M)

@@ -1,4 +1,4 @@
-"""The signs of singular vectors, and their columns multiplied by those.
+"""Chooses the signs of singular vectors, and multiplies the vectors by those signs.
 
 XLA writes four arrays of the vectors' size for this, and compiles eight loops. The kernels write
 one array.
@@ -53,7 +53,7 @@ _scaled_kernel = Kernel(
 
 
 def _suits_kernels(X: Array) -> bool:
-    """XLA is quicker on a batch of tiny items, since its vectors run across them."""
+    """Whether to use the kernels. On tiny items XLA is quicker, as it vectorises across a batch."""
     return X.dtype.kind == "f" and X.size >= 1024 and on_kernels()
 
 

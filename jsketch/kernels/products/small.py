@@ -35,7 +35,7 @@ _MOST_JACOBI = {"svd": 1024, "eigh": 32}
 
 
 class Factorization(Kernel):
-    """`tpu_form` is a fallback that a TPU compiles in seconds, for the matrices that it suits."""
+    """A factorisation's primitive. Where it can, a TPU uses the quick-to-compile `tpu_form`."""
 
     tpu_form: Function | None = None
 
@@ -69,7 +69,7 @@ def _factorization(
 
     The factors come stacked in one array, whose `shape` follows from the matrix's.
 
-    `tpu_form` and `gpu_form` are the routines that `fallback` takes as its second argument there.
+    On a TPU or a GPU, `fallback` is given `tpu_form` or `gpu_form` as its second argument.
     """
 
     def plain(M: Array) -> Array:
@@ -89,7 +89,7 @@ def _factorization(
 
 
 def _takes_loops(M: Array) -> bool:
-    """Whether JAX's own routine would be unrolled into more blocks than a loop has bodies."""
+    """Whether to use `rolled`: on a TPU, JAX's own routine would unroll more than two blocks."""
     return platform.current().name == "tpu" and len(M) > 2 * rolled.BLOCK
 
 
@@ -160,10 +160,9 @@ def _gpu_eigh(M: Array) -> tuple[Array, Array]:
 def _gpu_svd(M: Array, vectors: bool = True) -> tuple[Any, Array, Any]:
     """Returns U, s and V on a GPU.
 
-    cuSOLVER gets only square matrices.
-
-    With a side of 32 or less it would make the full square factor of the longer side for each item
-    of a batch, even if only the values are wanted.
+    A rectangular M is first reduced by QR, so that cuSOLVER gets only square matrices. With a side
+    of 32 or less, cuSOLVER would make the full square factor of the longer side for each item of a
+    batch, even if only the values are wanted.
     """
     if len(M) < M.shape[1]:
         return _gpu_svd(M.conj().T, vectors)[::-1]
@@ -238,19 +237,19 @@ asymmetry = Kernel(
 
 
 def cholesky(M: Array) -> tuple[Array, Array]:
-    """Upper triangular R with M = RᴴR, and its inverse. A breakdown is not finite."""
+    """Returns the upper triangular R with M = RᴴR, and R⁻¹. A breakdown gives NaN or infinity."""
     both = _cholesky(M)
     return both[: len(M)], both[len(M) :]
 
 
 def eigh(M: Array) -> tuple[Array, Array]:
-    """Descending eigenvalues of M's Hermitian part, and their vectors. NaN in gives NaN out."""
+    """Returns descending eigenvalues and the eigenvectors of M's Hermitian part. NaN propagates."""
     both = _eigh(M)
     return both[-1].real, both[:-1].T
 
 
 def _guarded(factorize: Function, M: Array) -> Array:
-    """LAPACK may loop forever on non-finite input, so it gets zeros, and NaN comes out."""
+    """Returns `factorize(M)`, or NaN if M is not finite, since LAPACK may then loop forever."""
     finite = jnp.isfinite(M).all()
     return jnp.where(finite, factorize(jnp.where(finite, M, 0)), np.nan)
 
@@ -261,7 +260,7 @@ def eigenvalues(M: Array) -> Array:
 
 
 def largest_eigenvalue(M: Array) -> Array:
-    """The largest eigenvalue of a Hermitian M."""
+    """Returns the largest eigenvalue of a Hermitian M."""
     return eigenvalues(M)[-1]
 
 
@@ -270,7 +269,7 @@ def singular_values(M: Array) -> Array:
 
 
 def svd(M: Array) -> tuple[Array, Array, Array]:
-    """U, s and V. NaN in gives NaN out."""
+    """Returns U, s and V of the thin SVD. A non-finite M gives NaN."""
     stacked = _guarded(_svd, M)
     return stacked[: len(M)], stacked[-1].real, stacked[len(M) : -1]
 

@@ -33,9 +33,10 @@ def _shape(
 def _contract(
     first: Array, second: Array, *index: Array, shape: tuple[int, int, int], omitted: int
 ) -> Array:
-    """Each round takes one entry from every column of L, and pairs it with that row of R.
+    """Returns the gradient of the sum in its `omitted` factor, given the other two factors.
 
-    So the rounds are as many as the entries of L's fullest column, and a CountSketch takes one.
+    Each round takes one entry from every column of L, and pairs it with the matching row of R. So
+    there are as many rounds as entries in L's fullest column, and a CountSketch takes one round.
     """
     left_rows, left_cols, right_rows, right_cols = index
     t, d, m = shape
@@ -84,7 +85,7 @@ _kernel: Kernel = Kernel(
 
 
 def sparse_product(L: Sparse, R: Sparse) -> Array:
-    """L R, dense, for real matrices of one dtype. Its memory is O(entries + output)."""
+    """Returns the dense L R of real matrices of one dtype, in O(entries + output) memory."""
     d = L.shape[1]
     left_cols, right_rows = L.cols, R.rows
     if d > 8 * (len(L.values) + len(R.values)):  # number only the columns that have an entry

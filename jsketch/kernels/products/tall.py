@@ -24,7 +24,10 @@ _WIDEST = 256  # the most columns that the kernel multiplies by
 
 
 def matmul(A: Array, B: Array) -> Array:
-    """At full precision. A TPU takes up to 15 s to compile a wide one, and 1 s for this loop."""
+    """Returns A B at full precision.
+
+    On a TPU a wide product runs as a loop, which compiles in 1 s instead of up to 15 s.
+    """
     looped = platform.current().name == "tpu" and platform.on_one_device()
     if not looped or min(len(A), *B.shape) <= _SHORT:
         return jnp.matmul(A, B, precision="highest")
@@ -54,7 +57,7 @@ def _plain(A: Array, X: Array, *, forward: bool, backward: bool) -> Array:
 
 
 def _in_blocks(A: Array, shift: Array, axis: int) -> tuple[Callable[[Any, int], Array], int]:
-    """A function that gives blocks of A − shift along an axis, and a size for them."""
+    """Returns a function that gives blocks of A − shift along `axis`, and the block size to use."""
 
     def block(first: Any, count: int) -> Array:
         if count == A.shape[axis]:
@@ -87,7 +90,7 @@ def _fallback(A: Array, X: Array, *shift: Array, forward: bool, backward: bool) 
 
 
 def _native(A: Array, X: Array, *shift: Array, forward: bool, backward: bool) -> Array:
-    """The kernel sees a complex A as a real one, with each entry's two parts side by side."""
+    """Calls the kernel, which sees a complex A as real, with each entry's parts side by side."""
     directions = {"forward": forward, "backward": backward}
     if A.dtype.kind == "f":
         shape = A.shape[backward], X.shape[1]
@@ -148,6 +151,7 @@ def _zero_copy_product(
 
 
 def _product(A: Any, X: Array, *shift: Array, forward: bool, backward: bool) -> Array:
+    """Returns A X if only `forward`, Aᴴ X if only `backward`, and AᴴA X if both."""
     # One pass needs rows that lie in order, and enough of them to share out.
     two_passes = getattr(A, "transposed", False) or len(A) < min(512, A.shape[1] // 8)
     if forward and backward and two_passes:
@@ -164,18 +168,18 @@ def _product(A: Any, X: Array, *shift: Array, forward: bool, backward: bool) -> 
 
 
 def product(A: Any, X: Array, *shift: Array) -> Array:
-    """A X at full precision. A constant `shift`, (1, m) or (n, 1), is subtracted from A first."""
+    """Returns (A − shift) X at full precision. An optional constant `shift` is (1, m) or (n, 1)."""
     return _product(A, X, *shift, forward=True, backward=False)
 
 
 def adjoint_product(A: Any, Y: Array, *shift: Array) -> Array:
-    """Aᴴ Y."""
+    """Returns (A − shift)ᴴ Y at full precision. The constant `shift` is optional."""
     return _product(A, Y, *shift, forward=False, backward=True)
 
 
 @jax.custom_jvp
 def gram_product(A: Any, X: Array, *shift: Array) -> Array:
-    """AᴴA X in one pass. It is not linear in A, so it has its own rule."""
+    """Returns AᴴA X in one pass. It is not linear in A, so it has its own derivative rule."""
     return _product(A, X, *shift, forward=True, backward=True)
 
 
@@ -221,7 +225,7 @@ _gram = Kernel(
 
 
 def gram_matrix(A: Any, *shift: Array, of_columns: bool = True) -> Array:
-    """AᴴA or AAᴴ, in half the arithmetic of a product. It is not differentiable."""
+    """Returns AᴴA if `of_columns`, or AAᴴ, in half a product's arithmetic. It has no derivative."""
     if isinstance(A, ZeroCopy) and A.transposed:
         return gram_matrix(A.T, *(s.T for s in shift), of_columns=not of_columns)
     suits = A.dtype.kind == "f" and min(A.shape) > 2 and platform.on_one_device()
@@ -231,7 +235,7 @@ def gram_matrix(A: Any, *shift: Array, of_columns: bool = True) -> Array:
 
 
 def with_exact_operand(precision: Any) -> Any:
-    """The precision of a product whose second operand no rounding can change."""
+    """Returns the precision for a product whose second operand is exact at any precision."""
     return (precision, lax.Precision.DEFAULT) if isinstance(precision, lax.Precision) else precision
 
 

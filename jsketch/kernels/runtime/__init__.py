@@ -1,1 +1,1 @@
-"""What every kernel stands on: loading, primitives, the FFI, threads and vectors."""
+"""The code that all kernels share: loading, primitives, the FFI, threads and SIMD vectors."""

@@ -19,7 +19,7 @@ class Tuning(NamedTuple):
     """Code traced inside `with use_kernels(Tuning(...))` calls the CUDA kernels with these sizes.
 
     Attributes:
-        platform: where they are registered. The tests emulate them on `"cpu"`.
+        platform: where the kernels are registered. The tests emulate them on `"cpu"`.
         panel: the vectors that one block of threads takes, or zero for each kernel's usual number.
         blocks: how many blocks fill the card. The default is two on each of an H100's 132 cores.
         table: whether `sparse_sign` may sort its entries once, in a launch of its own.
@@ -35,7 +35,7 @@ class Tuning(NamedTuple):
 
 @functools.cache
 def registered() -> ctypes.CDLL:
-    """The library, with its entry points known to XLA. Raises with the reason if there is none."""
+    """Loads the CUDA library and registers its kernels with XLA, or raises with the reason."""
     library = loading.load(_LIBRARY)
     loading.register_targets(library, TARGETS, "CUDA")
     return library
@@ -58,7 +58,7 @@ def _why_unavailable() -> str | None:
 
 
 def status() -> str:
-    """`"in use"`, or why the CUDA kernels are not."""
+    """Returns `"in use"`, or the reason why the CUDA kernels are not in use."""
     asked = is_asked_for()
     if os.environ.get("JSKETCH_KERNELS") == "0":
         return "turned off by JSKETCH_KERNELS=0"
@@ -85,7 +85,7 @@ def _by_default() -> Tuning | None:
 
 
 def chosen(kernels: bool | Tuning, platforms: Sequence[str]) -> Tuning | None:
-    """The tuning for code that is lowered for these platforms, or None for no CUDA kernels.
+    """Returns the tuning for code lowered for these platforms, or None to use no CUDA kernels.
 
     `kernels` is the value of `use_kernels`.
     """

@@ -56,14 +56,16 @@ use_kernels = jax.make_user_context(True)
 
 
 class KernelStatus(NamedTuple):
-    """Whether CPU work runs on the C++ kernels, and GPU work on the CUDA kernels.
+    """The result of `kernel_status`: whether jsketch's compiled kernels are in use.
+
+    The fields describe the C++ kernels, which serve the CPU. The property `cuda` describes the CUDA
+    kernels, which serve NVIDIA GPUs.
 
     Attributes:
-        native: True if the C++ kernels are in use.
-        isa: `"avx512"`, `"avx2"` or `"portable"`; None without them.
-        reason: why there are no C++ kernels; None with them.
-
-    The property `cuda` says the same of the CUDA kernels.
+        native: True if the C++ kernels are in use, and False if CPU work runs in plain JAX.
+        isa: the instruction set that the C++ kernels use, which is `"avx512"`, `"avx2"` or
+            `"portable"`. It is None if `native` is False.
+        reason: a sentence on why the C++ kernels are not in use, or None if they are in use.
     """
 
     native: bool
@@ -72,7 +74,7 @@ class KernelStatus(NamedTuple):
 
     @property
     def cuda(self) -> str:
-        """`"in use"` if this process runs the CUDA kernels on a GPU, and otherwise why not."""
+        """`"in use"` if this process runs the CUDA kernels on a GPU, or else the reason why not."""
         return cuda.status()
 
     def __repr__(self) -> str:
@@ -82,7 +84,7 @@ class KernelStatus(NamedTuple):
 
 @functools.cache
 def registered() -> ctypes.CDLL:
-    """The library, with its entry points known to XLA. Raises with the reason if there is none."""
+    """Loads the C++ library and registers its kernels with XLA, or raises with the reason."""
     library = loading.load(_LIBRARY)
     loading.register_targets(library, TARGETS, "cpu")
     return library
@@ -110,8 +112,11 @@ def _setting() -> str:
 
 
 def register() -> None:
-    """Lets an exported program find the kernels. It starts no backend, and a failure is
-    left for `kernel_status` to report, when something first needs them."""
+    """Registers the kernels at import, so that an exported program can find them.
+
+    This starts no backend. A failure is left for `kernel_status` to report, when the kernels are
+    first needed.
+    """
     if _setting() != "0":
         with contextlib.suppress(*loading.FAILURES):
             _choose_isa(_setting())
@@ -124,12 +129,18 @@ def register() -> None:
 def kernel_status() -> KernelStatus:
     """Reports whether the C++ and the CUDA kernels are in use, and if not, why.
 
-    The environment is read once. `JSKETCH_KERNELS=0` turns all kernels off, and
-    `JSKETCH_KERNELS=avx2` or `portable` caps the CPU's instruction set. The CUDA kernels
-    are used only with `JSKETCH_CUDA=1`.
+    Call this to check an installation, or when jsketch is slower than you expect. Without its C++
+    kernels, jsketch still works, but runs in plain JAX, which is several times slower on CPU. If
+    the C++ kernels cannot be loaded, jsketch also issues one `RuntimeWarning` with the reason.
+
+    Two environment variables choose the kernels. They are read once, so set them before importing
+    jsketch. `JSKETCH_KERNELS=0` turns all kernels off, with no warning, and `JSKETCH_KERNELS=avx2`
+    or `portable` caps the CPU's instruction set. The CUDA kernels are used only with
+    `JSKETCH_CUDA=1`.
 
     Returns:
-        A `KernelStatus`.
+        A `KernelStatus`. Its `native` is True if the C++ kernels are in use, and its `reason` says
+        why if they are not. Its `cuda` is `"in use"`, or says why the CUDA kernels are not.
 
     Example:
         >>> status = js.kernel_status()
@@ -153,7 +164,7 @@ def kernel_status() -> KernelStatus:
 
 
 def call(name: str, shape: tuple[int, ...], dtype: Any, *operands: Any, **attributes: Any) -> Any:
-    """Calls the C++ entry point `jsketch_<name>`. A `ZeroCopy` operand goes as its one leaf."""
+    """Calls the C++ entry point `jsketch_<name>`. A `ZeroCopy` operand is passed as its `words`."""
     result = jax.ShapeDtypeStruct(shape, dtype)
     kernel = jax.ffi.ffi_call(f"jsketch_{name}", result, vmap_method="expand_dims")
     return kernel(*jax.tree.leaves(operands), rank=len(shape), **attributes)

@@ -17,10 +17,11 @@ _REINSTALL = "reinstall jsketch with pip's --force-reinstall --no-deps --no-cach
 
 
 class Library(NamedTuple):
-    """
+    """Describes one compiled library of kernels.
+
     Attributes:
-        name: that of the file, less `.so`. A build that skips it says why in `<name>.txt`.
-        suffixes: those of its sources.
+        name: the file's name without `.so`. A build that skips the file says why in `<name>.txt`.
+        suffixes: the file extensions of the library's sources.
         compiler: what a user needs in order to build it.
     """
 
@@ -35,14 +36,14 @@ def _runtime_ffi_version() -> tuple[int, ...]:
 
 
 def _source_digest(suffixes: Iterable[str]) -> str | None:
-    """What the build computes from the sources. Only a checkout has them."""
+    """Hashes the kernels' sources as the build does. Returns None outside a checkout."""
     sources = [source for suffix in suffixes for source in _KERNELS.rglob(f"*{suffix}")]
     digests = sorted(hashlib.sha256(source.read_bytes()).hexdigest() for source in sources)
     return hashlib.sha256(";".join(digests).encode()).hexdigest() if digests else None
 
 
 def _open(wanted: Library) -> ctypes.CDLL:
-    """The library beside this file, or for a checkout, an installed one with the same sources.
+    """Opens the library beside this file, or for a checkout, an installed one of the same sources.
 
     Python started in the project's folder imports the checkout, where nothing is compiled.
     """
@@ -71,7 +72,7 @@ def _open(wanted: Library) -> ctypes.CDLL:
 
 
 def load(wanted: Library) -> ctypes.CDLL:
-    """Raises one of `FAILURES`, with the reason and the remedy, if there is none that fits."""
+    """Returns the library, or raises one of `FAILURES` with the reason and the remedy."""
     library = _open(wanted)
     built = (library.jsketch_ffi_major(), library.jsketch_ffi_minor())
     running = _runtime_ffi_version()

@@ -15,7 +15,7 @@ Function = Callable[..., Array]
 
 
 def on_shard(fn: Function) -> Function:
-    """Under the caller's explicit mesh, JAX would add sharding constraints to local code."""
+    """Wraps `fn` to run with no mesh. Under an explicit mesh, JAX would shard its local arrays."""
 
     @entry_point
     def local(*operands: Array) -> Array:
@@ -26,7 +26,7 @@ def on_shard(fn: Function) -> Function:
 
 
 def by_items(fn: Function, vmaps: Vmaps) -> Function:
-    """`fn` of a batch, whose own axes stay sharded. Each item is whole on its device."""
+    """Wraps the batched `fn` so that batch axes stay sharded, and each item is on one device."""
 
     def run(*operands: Array) -> Array:
         # The inner jit holds the fallback's constants, which custom partitioning refuses.

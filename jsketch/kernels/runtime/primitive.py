@@ -25,6 +25,8 @@ Function = Callable[..., Array]
 
 
 def _loop(fn: Function, axes: Sequence[int | None]) -> Function:
+    """Maps `fn` over a batch as `jax.vmap` does, but with a loop over the items."""
+
     def looped(*operands: Array) -> Array:
         def step(items: list[Array | None]) -> Array:
             return fn(
@@ -43,32 +45,32 @@ def _jitted(primitive: Primitive, params: tuple[tuple[str, Any], ...]) -> Functi
 
 @contextlib.contextmanager
 def _as_bound(params: Mapping[str, Any]) -> Iterator[None]:
-    """A rule may run after the contexts of the call have ended."""
+    """Restores the settings of the original call, since JAX may run a rule after that call ends."""
     with use_kernels(params["kernels"]), platform.settings(params["settings"]):
         yield
 
 
 class Kernel:
-    """A function of arrays that is linear in each floating-point operand.
+    """A primitive with a C++ kernel and a fallback, by default linear in each float operand.
 
     Args:
         name: the primitive's name, after `jsketch_`.
         shape: `(*operand_shapes, **static) -> result_shape`. The result has the dtype of
             the first operand, unless `dtype` is among the static arguments.
         fallback: `(*operands, **static) -> result` in plain JAX.
-        native: the same through the C++ library, which shares out a batch between threads.
+        native: the same function in the C++ library, which divides a batch among threads.
         takes: `(*operands, **static) -> bool`, whether `native` takes operands of these shapes and
-            dtypes. On CPU a batch of any others loops over the fallback.
+            dtypes. On CPU, other operands go to the fallback, one item of a batch at a time.
         cuda: `(tuning, batch_shape, *operands, **static) ->` a function of one item's operands
-            through the CUDA library, or None if that takes no such shapes and dtypes.
+            that calls the CUDA library, or None if no CUDA kernel takes these shapes and dtypes.
         transposes: for an operand's position, `(cotangent, *operands, **static) -> its
             cotangent`. That operand arrives as a shape. The default transposes the fallback.
         widen: for a batch in the operand at `widens` alone, `(axis, *operands, **static)
             -> (result, axis)` in a single call, or None if that would not pay.
-        shifts: the position from which any operands are constants subtracted from the first.
+        shifts: operands from this position on are constants, subtracted from the first operand.
         linear: False for a function that is not linear.
-        tangent: for such a function, `(result, *operands, *their tangents) -> its tangent`.
-            Without that it has no derivative.
+        tangent: for a nonlinear function, `(result, *operands, *their tangents) -> its tangent`.
+            Without `tangent`, a nonlinear function has no derivative.
     """
 
     shards_items = False  # whether it has a rule for operands that are sharded within an item
@@ -208,7 +210,7 @@ class Kernel:
     def on_device(
         self, on_cpu: bool, tuning: Tuning | None, vmaps: Vmaps, kernels: Any, static: Any
     ) -> Function:
-        """The computation on one device. It has a `tuning` if it may call a CUDA kernel."""
+        """Returns the function that one device runs. A `tuning` lets it call a CUDA kernel."""
         static = dict(static)
         settings = platform.settings.value  # a shard's code is traced later still
 

@@ -1,4 +1,4 @@
-"""NumPy arrays that the kernels read where they lie.
+"""Lets the kernels read the caller's NumPy arrays with no copy.
 
 Copying an array for JAX takes longer than a sketch or a whole `pca` of it. So an eager call lets
 the kernels read it instead, under a ticket that is revoked when the call ends. See zero_copy.h.
@@ -26,11 +26,11 @@ _arrays: dict[int, np.ndarray] = {}  # keeps each array alive for as long as a k
 
 @pytree
 class ZeroCopy:
-    """A real array in host memory.
+    """A handle to a real NumPy array, which the kernels read in place.
 
     Attributes:
-        words: its ticket, and then the shape in which it is stored.
-        transposed: whether its axes are the reverse of those.
+        words: the array's ticket as two 32-bit words, followed by its shape as stored.
+        transposed: whether `shape` is the reverse of the stored shape.
     """
 
     words: Array
@@ -54,13 +54,13 @@ class ZeroCopy:
         return self.shape[0]
 
     def view(self) -> np.ndarray:
-        """The array itself, outside any compiled function."""
+        """Returns the NumPy array itself. This works only outside compiled functions."""
         low, high = self.words[:2].tolist()
         stored = _arrays[low | high << 32]
         return stored.T if self.transposed else stored
 
     def take(self, index: Array, axis: int) -> Array:
-        """The rows or columns of a matrix at these positions, as the rows of a JAX array."""
+        """Returns the matrix's rows (axis 0) or columns at `index`, as the rows of a JAX array."""
         shape = (len(index), self.shape[1 - axis])
         across = bool(axis) != self.transposed
         return library.call(
@@ -68,13 +68,17 @@ class ZeroCopy:
         )
 
     def block(self, first: Any, count: int, axis: int) -> Array:
-        """Consecutive rows or columns of a matrix."""
+        """Returns `count` consecutive rows (axis 0) or columns from `first` on, as a JAX array."""
         if axis != self.transposed and count == self.shape[axis]:  # stored rows are quick to copy
             return self.block(0, self.shape[1 - axis], 1 - axis)
         return jnp.moveaxis(self.take(first + jnp.arange(count), axis), 0, axis)
 
     def diagonal(self) -> Array:
-        """All but the last entry begin the rows of the same memory, read one column wider."""
+        """Returns the diagonal.
+
+        Read as a matrix one column wider, the same memory has all but the last diagonal entry in
+        its first column.
+        """
         if self.transposed:
             return self.T.diagonal()
         last = min(self.shape) - 1
@@ -85,7 +89,7 @@ class ZeroCopy:
 
 
 def loaded(A: Any) -> Array:
-    """A matrix as a JAX array, which copies a `ZeroCopy`."""
+    """Returns a matrix as a JAX array. A `ZeroCopy` is copied."""
     return A.block(0, len(A), 0) if isinstance(A, ZeroCopy) else jnp.asarray(A)
 
 
@@ -103,7 +107,7 @@ def can_zero_copy(A: Any) -> bool:
 
 
 def zero_copy(A: np.ndarray) -> ZeroCopy:
-    """Until the enclosing entry point is left."""
+    """Returns a `ZeroCopy` of A, which is valid until the enclosing entry point returns."""
     if not A.flags.c_contiguous:
         return zero_copy(A.T).T
     ticket = next(_tickets)

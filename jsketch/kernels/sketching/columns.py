@@ -26,7 +26,10 @@ def by_bands(
     d: int,
     size: int,
 ) -> Array:
-    """For a sketch with no zeros, made in bands by `block(first_row, rows, columns, dtype)`."""
+    """Applies a dense sketch to sparse data, one band of the sketch's rows at a time.
+
+    `block(first_row, rows, columns, dtype)` generates a band.
+    """
     count = len(values)
     columns = blocks.span(0, min(d, len(values)))
     if count < d or summed.ndim == 2:  # make only the columns that meet an entry
@@ -52,7 +55,10 @@ def has_short_axes(*operands: Any, **_: Any) -> bool:
 
 
 def coo_kernel(name: str, entries: Entries) -> Kernel:
-    """`(values, seed, kept, summed, *, t, d, size, terms, kept_first)` sketches the summed axis."""
+    """Returns the primitive that applies a sparse sketch to the summed axis of sparse data.
+
+    Its arguments are `(values, seed, kept, summed, *, t, d, size, terms, kept_first)`.
+    """
 
     def fallback(values: Array, seed: Array, kept: Array, summed: Array, **static: Any) -> Array:
         def add(total: Array, first: Any, count: int) -> Array:

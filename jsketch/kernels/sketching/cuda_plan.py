@@ -87,7 +87,7 @@ def sketch(
     bits: int = 0,
     **__: Any,
 ) -> Function | None:
-    """The call of a family's kernel on one item of this batch, or None if it takes no such data."""
+    """Returns a function that runs a family's CUDA kernel on one item, or None if none suits."""
     outer, length, inner = _in_three(x.shape, axis)
     t, d = (length, size) if adjoint else (size, length)
     items = math.prod(batch)
@@ -130,7 +130,10 @@ def sketch(
 def transform(
     tuning: Tuning, batch: tuple[int, ...], x: jax.ShapeDtypeStruct, *, axis: int, dtype: Any
 ) -> Function | None:
-    """The same for the Hadamard transform. XLA would gather a sharded array for it."""
+    """Returns a function that runs the CUDA Hadamard transform, or None if it does not suit.
+
+    Sharded arrays are left to the fallback, since XLA would gather them for the kernel.
+    """
     if dtype != np.float32 or not x.size or batch or not platform.on_one_device():
         return None
     shape = _in_three(x.shape, axis)

@@ -35,7 +35,7 @@ def _per_counter(gaussian: bool) -> int:
 
 
 def _draws(columns: Array, seed: Array, groups: Array, gaussian: bool, dtype: Any) -> Array:
-    """Entries of unit variance, of shape (groups, rows for each counter, columns)."""
+    """Returns entries of unit variance, of shape (groups, rows for each counter, columns)."""
     stream = Stream.GAUSSIAN if gaussian else Stream.RADEMACHER
     words = threefry(seed, *positions(seed, columns), groups[:, None], stream)
     if gaussian:
@@ -73,7 +73,7 @@ dense_block = Kernel(
 def _in_blocks(
     product: Callable[..., Array], x: Array, axis: int, size: int, adjoint: bool, width: int
 ) -> Array:
-    """`product(first, count, data)` applies a block of columns, or its transpose."""
+    """Applies a sketch or its transpose by calling `product(first, count, data)` on each block."""
     if adjoint:
         return blocks.fill(lambda *at: product(*at, x), x, axis, size, width)
 
@@ -111,13 +111,13 @@ def takes_products(t: int, dtype: Any) -> bool:
 
 
 def _width(t: int, vectors: int) -> int:
-    """A GPU copies each block of the data, and a TPU reads it where it lies."""
+    """Returns the columns in a block. A GPU copies each block of data, and a TPU reads in place."""
     least = 2048 if platform.current().name == "tpu" else max(vectors, 128)
     return max(1, platform.work() // max(t, least))
 
 
 def _held_in_loop(data: Array, columns: Array, seed: Array, axis: int, adjoint: bool) -> Array:
-    """Without a factor of ones, a TPU rounds a copy of all the data before the loop."""
+    """On a TPU, multiplies by ones, or the compiler would round a copy of all the data up front."""
     if adjoint or platform.current().name != "tpu":
         return data
     others = [i for i in range(data.ndim) if i != axis]
@@ -135,9 +135,10 @@ def by_whole_numbers(
     adjoint: bool,
     precision: Any,
 ) -> Array:
-    """Any sketch that is `scale` times small whole numbers, as a dense product with those.
+    """Applies a sketch that is `scale` times a matrix of small integers, as a dense product.
 
-    `block(columns)` makes them. No precision rounds them, which halves the cost of the full one.
+    `block(columns)` generates the integers. They are exact at any precision, which halves the cost
+    of a product at full precision.
     """
     t = x.shape[axis] if adjoint else size
     summed = 0 if adjoint else 1
@@ -160,9 +161,10 @@ def by_whole_numbers(
 def on_accelerator(
     x: Array, seed: Array, *, axis: int, size: int, adjoint: bool, gaussian: bool, precision: Any
 ) -> Array:
-    """Blocks are wider, for faster products. Their rows are scaled, and put in order, only once.
+    """Applies a Gaussian or Rademacher sketch on a GPU or TPU, in wider blocks than on a CPU.
 
-    So a lower precision rounds no sign, and no block is moved about after it is made.
+    Wide blocks make the products faster. The sketch's rows are scaled and put in order only once,
+    outside the loop. So a lower precision rounds no sign, and no block is moved after it is made.
     """
     t = x.shape[axis] if adjoint else size
     dtype = widened(x.dtype)

@@ -17,13 +17,13 @@ _FACTOR_BITS = 7  # 128 × 128 fills a TPU's matrix unit
 
 
 def sylvester(order: int, dtype: Any) -> Any:
-    """The Hadamard matrix of this order, with entries ±1."""
+    """Returns the Hadamard matrix of this order, with entries ±1."""
     index = np.arange(order)
     return np.where(np.bitwise_count(index[:, None] & index) & 1, -1, 1).astype(dtype)
 
 
 def butterflies(x: Array, axis: int, precision: Any = FULL) -> Array:
-    """The unnormalised transform as products with small Hadamard matrices.
+    """Applies the unnormalised transform H, as products with small Hadamard matrices.
 
     H is their Kronecker product. This takes more arithmetic than the radix-2 recursion,
     but two or three passes over memory instead of log2(n), all on the matrix units.
@@ -41,7 +41,7 @@ def butterflies(x: Array, axis: int, precision: Any = FULL) -> Array:
 
 
 def hadamard(x: Array, *, axis: int) -> Array:
-    """The transform along `axis`. That of half-precision data is float32."""
+    """Applies the orthonormal transform along `axis`. Half-precision data gives float32."""
     return _kernel(x, axis=axis, dtype=widened(x.dtype))
 
 

@@ -36,7 +36,7 @@ class _Halves(NamedTuple):
 
 
 def _permuted(seed: Array, rows: Array, bits: int) -> Words:
-    """A Feistel permutation of range(2**bits), which samples without replacement lazily."""
+    """Maps `rows` by a Feistel permutation of range(2**bits), to sample without replacement."""
     right_bits = bits - bits // 2
     masks = np.array([2**right_bits - 1, 2 ** (bits // 2) - 1], np.uint32)
 
@@ -59,12 +59,12 @@ def _permuted(seed: Array, rows: Array, bits: int) -> Words:
 
 
 def sampled_rows(seed: Array, t: int, bits: int) -> Array:
-    """The low words of the Hadamard rows that `srht` takes."""
+    """Returns the low words of the indices of the Hadamard rows that `srht` takes."""
     return _permuted(seed, blocks.span(0, t), bits)[0]
 
 
 def _terms(seed: Array, rows: Array, terms: int, bits: int, dtype: Any) -> tuple[Words, Array]:
-    """The Hadamard rows that make up these rows, and their weights, of shape (terms, n)."""
+    """Returns the Hadamard rows that sum to these rows, and their weights, of shape (terms, n)."""
     scales = row_scales(seed, rows, terms, dtype)
     if terms == 1:
         return _permuted(seed, rows[None], bits), scales[None]
@@ -86,7 +86,7 @@ def _entry(row: Words, column: Words, dtype: Any) -> Array:
 def hadamard_block(
     columns: Array, seed: Array, rows: Array, *, terms: int, bits: int, dtype: Any
 ) -> Array:
-    """The entries of the sketch at these rows and columns."""
+    """Returns the entries of the sketch at these rows and columns."""
     (low, high), weights = _terms(seed, rows, terms, bits, dtype)
     position = positions(seed, columns)
 
@@ -136,7 +136,7 @@ def _fallback(
     spread = (..., *(None,) * len(others))
 
     def pieces(c: Array) -> tuple[Array, Array, Array]:
-        """Chunk c's places in the data (past the end if outside), its signs and its weights."""
+        """Returns chunk c's indices in the data (past the end if outside), signs and weights."""
         index = blocks.span(c * chunk, chunk)
         position = positions(aligned, index)
         across = _entry((low, high), (position[0][0], position[1][0]), dtype)
@@ -165,7 +165,7 @@ def _fallback(
 
 
 def _native(x: Any, seed: Array, *, axis: int, size: int, dtype: Any, **static: Any) -> Array:
-    """Many very short vectors go faster by a product with the matrix itself."""
+    """Calls the kernel. Many very short vectors go faster by a product with the dense sketch."""
     call: Any = functools.partial(call_native, "hadamard_sketch", size=size, dtype=dtype, **static)
     d = x.shape[axis]
     if isinstance(x, Array) and d * size <= 2**11 and x.size >= 64 * d * d:

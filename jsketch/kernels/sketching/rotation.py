@@ -25,7 +25,7 @@ _LONGEST_PANEL = 2**17  # the kernel holds a register for each entry of a stride
 
 
 def rotate(x: Array, seed: Array, *, axis: int, adjoint: bool) -> Array:
-    """The rotation, or its transpose, along `axis`. That of half-precision data is float32."""
+    """Applies the rotation, or its transpose, along `axis`. Half-precision data gives float32."""
     if x.ndim > 1 and not platform.on_one_device():  # as a batch, sharded vectors stay in place
         across = int(axis == 0)
         each = functools.partial(rotate, seed=seed, axis=axis - (across < axis), adjoint=adjoint)

@@ -23,6 +23,7 @@ def resized(shape: tuple[int, ...], axis: int, size: int) -> tuple[int, ...]:
 
 
 def widened(dtype: Any) -> np.dtype:
+    """Returns float32 for a half-precision dtype, and any wider dtype unchanged."""
     return np.dtype(np.float32) if dtype.itemsize < 4 else dtype
 
 
@@ -39,7 +40,7 @@ def call_native(
     bits: int = 0,
     **_: Any,
 ) -> Array:
-    """The other static arguments concern only the fallback."""
+    """Calls a sketch's C++ kernel, and ignores the static arguments that only a fallback needs."""
     shape = resized(x.shape, axis, size)
     x = x.astype(dtype) if adjoint and x.dtype != dtype else x
     return library.call(
@@ -48,9 +49,10 @@ def call_native(
 
 
 def in_bands(fallback: Function) -> Function:
-    """For a fallback that holds several times t entries of each vector, however short its blocks.
+    """Wraps a fallback so that a GPU applies it to one band of the vectors at a time.
 
-    A GPU then takes a band of the vectors at a time.
+    This bounds the memory of a fallback that holds several times t entries of each vector, however
+    short its blocks are.
     """
 
     def run(x: Array, seed: Array, *, axis: int, size: int, **static: Any) -> Array:
@@ -72,7 +74,7 @@ def in_bands(fallback: Function) -> Function:
 
 
 class SketchKernel(Kernel):
-    """`(x, seed, *, axis, size, adjoint, ...)`: `x` with `axis` mapped to length `size`.
+    """A sketch's primitive. `(x, seed, *, axis, size, adjoint, ...)` maps `axis` to length `size`.
 
     Any block of a sketch's columns follows from the seed. So each device applies its own
     block to its own shard, and only the small results are summed.
@@ -120,7 +122,7 @@ class SketchKernel(Kernel):
         static = dict(params["static"])
 
         def local(size: int, piece: int = 0) -> Function:
-            """On a shard, whose first column is a multiple of `piece` past the whole array's."""
+            """Returns the function for a shard, which starts a multiple of `piece` columns in."""
             own = static | {"size": size}
             if "start_step" in own:
                 own["start_step"] = math.gcd(own["start_step"], piece)

@@ -19,7 +19,7 @@ from jsketch.kernels.sketching.threefry import ROWS, Stream, positions, signs, t
 
 
 def _high_product(a: Array, b: Array) -> Array:
-    """The high word of a 32-bit product, without the 64-bit types that x64 mode controls."""
+    """Returns the high word of a 32-bit product, without 64-bit types, which need x64 mode."""
     a0 = a & 0xFFFF
     a1 = a >> 16
     b0 = b & 0xFFFF
@@ -31,7 +31,7 @@ def _high_product(a: Array, b: Array) -> Array:
 def entries(
     seed: Array, columns: Array, dtype: Any, *, terms: int, **_: Any
 ) -> tuple[Array, Array]:
-    """The rows and the values of the entries in these columns, each of shape (terms, n)."""
+    """Returns the rows and the values of the entries in these columns, each of shape (terms, n)."""
     groups = blocks.span(0, -(-terms // 4))[:, None]
     words = jnp.stack(threefry(seed, *positions(seed, columns), groups, Stream.SPARSE_SIGN), 1)
     words = words.reshape(-1, columns.shape[-1])[:terms]

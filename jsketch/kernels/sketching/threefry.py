@@ -40,7 +40,7 @@ class Stream(enum.IntEnum):
 
 
 def threefry(key: Array, *counter: Any) -> list[Array]:
-    """Four words for each of a broadcast array of four-word counters."""
+    """Returns four random words for each four-word counter. The counter's words broadcast."""
     keys = [*(key[i] for i in range(4)), _PARITY ^ key[0] ^ key[1] ^ key[2] ^ key[3]]
     x: Any = jnp.broadcast_arrays(
         *(jnp.asarray(c, np.uint32) + keys[i] for i, c in enumerate(counter))
@@ -77,28 +77,28 @@ def to_words(position: int) -> np.ndarray:
 
 
 def add_words(start: Array, offset: Array) -> tuple[Array, Array]:
-    """The 64-bit sum of two pairs of words, whose first axis is (low, high)."""
+    """Adds two 64-bit numbers, each held as 32-bit words (low, high) along its first axis."""
     low = start[0] + offset[0]
     return low, start[1] + offset[1] + (low < offset[0]).astype(np.uint32)
 
 
 def shifted(seed: Array, offset: Array) -> Array:
-    """The seed, or batch of seeds, of the block that starts `offset` columns further on."""
+    """Returns the seed, or batch of seeds, of the block that starts `offset` columns further on."""
     start = jnp.moveaxis(seed[..., START], -1, 0)
     return seed.at[..., START].set(jnp.stack(add_words(start, offset), -1))
 
 
 def positions(seed: Array, index: Array) -> tuple[Array, Array]:
-    """Where columns lie in the stream. `index` has shape (n,), or (2, n) for pairs of words."""
+    """Returns the columns' positions in the stream. `index` is (n,), or (2, n) for word pairs."""
     index = index.astype(np.uint32)
     return add_words(seed[START], index if index.ndim == 2 else jnp.stack([index, index & 0]))
 
 
 def signs(words: Array, dtype: Any) -> Array:
-    """-1 where the lowest bit is set, and 1 elsewhere."""
+    """Returns -1 where the lowest bit of a word is set, and 1 elsewhere."""
     return 1 - 2 * (words & 1).astype(dtype)
 
 
 def row_scales(seed: Array, rows: Array, terms: int, dtype: Any) -> Array:
-    """1/sqrt(t * terms) for each of these rows that is below t, and zero for padding."""
+    """Returns 1/sqrt(t * terms) for each of these rows that is below t, and zero for padding."""
     return jnp.where(rows < seed[ROWS], lax.rsqrt(seed[ROWS].astype(dtype) * terms), 0)

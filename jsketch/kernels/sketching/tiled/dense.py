@@ -28,10 +28,10 @@ _LEAST_CHUNK = 512  # tiles
 
 @dataclasses.dataclass(frozen=True)
 class _Plan:
-    """How one call is done.
+    """The sizes and routines with which one call applies the tiled sketch.
 
     Attributes:
-        bins: None if the size is traced, and then no tiles are summed before they are placed.
+        bins: the number of bins, or None if t is traced. Tiles are then placed without summing.
         piece: the tiles taken at a time. A power of two, so a piece never crosses a chunk.
     """
 
@@ -44,7 +44,7 @@ class _Plan:
     place: Callable[..., Array]
 
     def _layout(self, seed: Array, first: Any, count: int, dtype: Any) -> tuple[Array, Array]:
-        """The signs of `count` tiles, `first` past the seed's start, and the rows of their bins."""
+        """Returns the signs and bin rows of `count` tiles, from `first` past the seed's start."""
         index = blocks.span(first, count)
         bins = min(self.bins or count, count)
         tiles = Tiles.of(seed, jnp.stack([index << 7, index >> 25]))
@@ -52,7 +52,7 @@ class _Plan:
         return tiles.signs(seed, dtype), rows.ravel()
 
     def add(self, total: Array, take: mixing.Read, seed: Array, first: Any, count: int) -> Array:
-        """Adds the sketch of those tiles. `take` counts from the first of them."""
+        """Adds the sketch of `count` tiles to `total`. `take` counts from tile `first`."""
         (before, after), rows = self._layout(seed, first, count, total.dtype)
         sums = self.sum(self.view, take, before, after, len(rows) // TILE)
         return self.place(total, self.view.flat(sums), rows, self.view.precision)
@@ -100,7 +100,7 @@ class _Plan:
 
 
 def _plan(view: mixing.View, t: int, d: int, on_units: bool, static: Any) -> _Plan:
-    """With `on_units`, it takes the forms that the TPU compiler prices lowest."""
+    """Returns the plan for one call. `on_units` picks the forms that are cheapest on a TPU."""
     bins = None if static["padded"] else int(bin_counts(t)[-1])
     vectors = view.outer * view.inner
     sum, spread, place = mixing.sum_at_once, mixing.spread_at_once, mixing.scatter

@@ -23,7 +23,7 @@ _TURNS = 2  # their group in the stream, after the two of the signs
 
 @functools.cache
 def bin_counts(t: int) -> np.ndarray:
-    """1 and the odd primes, up to the number of bins for `t` rows."""
+    """Returns the possible numbers of bins, 1 and the odd primes, up to the number for `t` rows."""
     least = -(-t // TILE)
     kept = np.arange(2 * least + 1) % 2 == 1  # there is a prime below twice any number
     for factor in range(3, math.isqrt(len(kept)) + 1, 2):
@@ -33,12 +33,12 @@ def bin_counts(t: int) -> np.ndarray:
 
 
 def chunk_bits(bins: int) -> int:
-    """log₂ of the tiles in a chunk. Winding the bins costs little beside filling them."""
+    """Returns log₂ of the tiles in a chunk, so many that placing its bins is a small cost."""
     return max(9, (16 * bins - 1).bit_length())
 
 
 class Tiles(NamedTuple):
-    """Numbers of tiles in the stream, as low and high words."""
+    """The indices of tiles in the random stream, as low and high 32-bit words."""
 
     low: Array
     high: Array
@@ -49,12 +49,12 @@ class Tiles(NamedTuple):
         return Tiles((low >> 7) | (high << 25), high >> 7)
 
     def signs(self, seed: Array, dtype: Any) -> Array:
-        """Those before and those after the mixing, each of shape (tiles, 128)."""
+        """Returns the signs applied before and after the mixing, each of shape (tiles, 128)."""
         words = jnp.stack(threefry(seed, *self, blocks.span(0, 2)[:, None], Stream.TILES), -1)
         return signs(words[..., None] >> blocks.span(0, 32), dtype).reshape(2, -1, TILE)
 
     def rows(self, seed: Array, t: int) -> Array:
-        """The row that each mixed coordinate is added to, for a size of at most `t`."""
+        """Returns the row that each mixed coordinate is added to, for a size of at most `t`."""
         counts = bin_counts(t)
         size = seed[ROWS]
         bins = jnp.where(counts * TILE >= size, counts, counts[-1]).min()
@@ -67,7 +67,7 @@ class Tiles(NamedTuple):
 
 
 def entries(seed: Array, columns: Array, dtype: Any, *, t: int, **_: Any) -> tuple[Array, Array]:
-    """The rows and the values of the entries in these columns, each of shape (128, n)."""
+    """Returns the rows and the values of the entries in these columns, each of shape (128, n)."""
     tiles = Tiles.of(seed, columns)
     within = positions(seed, columns)[0][:, None] % TILE
     index = blocks.span(0, TILE)

@@ -37,7 +37,7 @@ class View(NamedTuple):
         return (x if self.inner > 1 else x.swapaxes(1, 2)).reshape(self.outer, -1, self.inner)
 
     def reader(self, x: Array, start: Any) -> Read:
-        """Takes whole tiles from flat data, counted from tile `start`."""
+        """Returns a function that takes whole tiles from flat data, counted from tile `start`."""
         tiles = None if x.shape[1] % TILE else self.tiled(x)
         length = np.int32(TILE) if x.shape[1] < 2**31 else np.int64(TILE)
 
@@ -50,11 +50,11 @@ class View(NamedTuple):
         return take
 
     def signed(self, x: Array, signs: Array) -> Array:
-        """`signs` has shape (tiles, 128)."""
+        """Multiplies each tile by its row of `signs`, which has shape (tiles, 128)."""
         return x.astype(signs.dtype) * jnp.expand_dims(signs, (0, 3 if self.inner > 1 else 2))
 
     def mixed(self, x: Array, signs: Array) -> Array:
-        """Each tile times a matrix of signs: one for all, or one for each."""
+        """Multiplies each tile by a matrix of signs, either one for all tiles or one for each."""
         weights = "tio"[-signs.ndim :]
         form = f"atib,{weights}->atob" if self.inner > 1 else f"atbi,{weights}->atbo"
         return jnp.einsum(form, x, signs, precision=with_exact_operand(self.precision))
@@ -69,7 +69,7 @@ def _weights(after: Array) -> Array:
 
 
 def sum_at_once(view: View, take: Read, before: Array, after: Array, bins: int) -> Array:
-    """One product with the Hadamard matrix, which suits any device and any width."""
+    """Sums tiles into bins after one Hadamard product, which suits any device and any width."""
     count = len(after)
     x = view.signed(
         view.mixed(view.signed(take(0, count), before), sylvester(TILE, after.dtype)), after
@@ -78,7 +78,7 @@ def sum_at_once(view: View, take: Read, before: Array, after: Array, bins: int) 
 
 
 def sum_by_bins(view: View, take: Read, before: Array, after: Array, bins: int) -> Array:
-    """One copy puts each bin's tiles side by side, and one product for each bin sums them.
+    """Sums tiles into bins by one product for each bin, after a copy that groups the bin's tiles.
 
     A GPU then passes over the data three times. The weights hold both signs.
     """
@@ -97,7 +97,7 @@ def sum_by_bins(view: View, take: Read, before: Array, after: Array, bins: int) 
 
 
 def sum_by_groups(view: View, take: Read, before: Array, after: Array, bins: int) -> Array:
-    """A batch of products for each P tiles in turn. Nothing the size of the data is made."""
+    """Sums tiles into bins, a group of `bins` tiles at a time, with no array of the data's size."""
 
     def add(sums: Array, first: Any, count: int) -> Array:
         weights = _weights(lax.dynamic_slice_in_dim(after, first, count))
@@ -110,7 +110,7 @@ def sum_by_groups(view: View, take: Read, before: Array, after: Array, bins: int
 
 
 def sum_by_convolution(view: View, take: Read, before: Array, after: Array, bins: int) -> Array:
-    """Every tile of a last axis in one pass. Only a TPU's compiler skips the zeros.
+    """Sums a last axis's tiles into bins by a dilated convolution, whose zeros only a TPU skips.
 
     With the tiles P + 1 apart and the weights P apart, bin b meets tile gP + b with weight
     g(P + 1) + b, and otherwise meets only the gaps. So no weight is shared, and a count of tiles
@@ -132,7 +132,7 @@ def sum_by_convolution(view: View, take: Read, before: Array, after: Array, bins
 
 
 def spread_at_once(view: View, sums: Array, before: Array, after: Array) -> Array:
-    """The adjoint of a sum, as flat data."""
+    """Applies the adjoint of the sum into bins, and returns flat data."""
     x = jnp.tile(sums, (1, -(-len(after) // sums.shape[1]), 1, 1))[:, : len(after)]
     x = view.mixed(view.signed(x, after), sylvester(TILE, after.dtype))
     return view.flat(view.signed(x, before))
@@ -152,6 +152,6 @@ def scatter(total: Array, sums: Array, rows: Array, precision: Any) -> Array:
 
 
 def multiply_into(total: Array, sums: Array, rows: Array, precision: Any) -> Array:
-    """The same as a product with zeros and ones, since a TPU scatters slowly."""
+    """Does the work of `scatter` by a product with zeros and ones, since a TPU scatters slowly."""
     ones = (rows[:, None] == jnp.arange(total.shape[1], dtype=np.int32)).astype(sums.dtype)
     return total + jnp.einsum("aqb,qr->arb", sums, ones, precision=with_exact_operand(precision))
