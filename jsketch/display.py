@@ -11,7 +11,7 @@ _SHOWN = 4  # leading entries of a vector
 
 
 def summary(result: Any, **replaced: Any) -> str:
-    """A repr with a line for each field: a number, a vector's leading values, or else a shape."""
+    """Returns a repr with a line for each field: a number, a vector's first values, or a shape."""
     names = getattr(result, "_fields", None) or [f.name for f in dataclasses.fields(result)]
     fields = {name: getattr(result, name) for name in names if name != "coupling"} | replaced
     lines = "".join(f"  {name}={_brief(x)},\n" for name, x in fields.items() if x is not None)
@@ -19,7 +19,7 @@ def summary(result: Any, **replaced: Any) -> str:
 
 
 def summarized(cls: type[T]) -> type[T]:
-    """Gives a class of results the `summary` as its repr."""
+    """Makes `summary` the repr of a result class."""
     setattr(cls, "__repr__", summary)  # noqa: B010
     return cls
 

@@ -1,10 +1,10 @@
-"""The way to matplotlib, which is optional."""
+"""Imports matplotlib, an optional dependency, only when a plot is drawn."""
 
 from typing import Any
 
 
 def axes(ax: Any) -> Any:
-    """`ax`, or the axes of a new figure if it is None."""
+    """Returns `ax`, or the axes of a new figure if `ax` is None."""
     if ax is not None:
         return ax
     try:

@@ -16,10 +16,11 @@ def progress_bar(
     label: str | None = None,
     began: float | None = None,
 ) -> Iterator[Callable[[int], Any]]:
-    """Gives a function to call with each amount of work done.
+    """Opens a progress bar, and yields a function to call with each amount of work done.
 
-    `show=None` shows a bar only on a terminal, for a run that lasts, if tqdm is installed. If
-    this is one part of that run, `began` is when the run did, by `time.monotonic`.
+    `show=None` shows the bar only on a terminal, if tqdm is installed, once the run has lasted two
+    seconds. If this bar covers one part of a longer run, `began` is the `time.monotonic()` at which
+    that run started.
     """
     if show or (show is None and sys.stderr.isatty()):
         try:

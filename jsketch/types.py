@@ -10,7 +10,7 @@ from jax.typing import DTypeLike as DTypeLike
 
 
 class _HasShape(Protocol):
-    """A JAX, NumPy, SciPy, pandas, torch, HDF5 or Zarr array, or an operator of SciPy's or ours."""
+    """A JAX, NumPy, SciPy, pandas, torch, HDF5 or Zarr array, or a SciPy or jsketch operator."""
 
     @property
     def shape(self) -> Any: ...
@@ -31,7 +31,7 @@ class Optimizer(Protocol):
 
 ArrayLike: TypeAlias = Array | np.ndarray | _HasShape | Sequence[Any]
 MatrixLike: TypeAlias = ArrayLike | _LineaxOperator  # dense, sparse, out-of-core or matrix-free
-InverseLike: TypeAlias = MatrixLike | Callable[[Any], Any]  # a matrix, or its product
+InverseLike: TypeAlias = MatrixLike | Callable[[Any], Any]  # a matrix, or a function x ↦ M x
 Scalar: TypeAlias = complex | np.number | np.ndarray | Array  # one number, which may be traced
 Index: TypeAlias = int | np.integer | Array  # one integer, which may be traced
 PyTree: TypeAlias = object

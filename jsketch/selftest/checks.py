@@ -1,4 +1,4 @@
-"""Each family and solver on the default device, against NumPy in float64."""
+"""Checks each sketch family and solver on the default device against NumPy in float64."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -30,7 +30,7 @@ _BFLOAT16 = 2e-2
 
 
 class Check(NamedTuple):
-    """`error()` is relative, and must be at most `allowed`."""
+    """One named check. It passes if `error()`, a relative error, is at most `allowed`."""
 
     name: str
     error: Callable[[], float]
@@ -38,6 +38,7 @@ class Check(NamedTuple):
 
 
 def _off(found: Any, true: Any) -> float:
+    """Returns the largest error in any entry, divided by the largest true entry."""
     return float(abs(np.asarray(found, np.float64) - true).max() / abs(np.asarray(true)).max())
 
 
@@ -50,9 +51,9 @@ def sampling(key: Any, t: int, d: int) -> js.Sketch:
 
 
 def _family_error(family: Any) -> float:
-    """The matrix is the pinned one, and each kind of product applies it.
+    """Returns the largest error of a family, against `PINNED` and against its own dense matrix.
 
-    The shapes are large enough for the forms that an accelerator takes.
+    Each kind of product is tried, at shapes large enough to reach an accelerator's own code paths.
     """
     S = family(KEY, 1000, 2560)
     x = np.cos(np.arange(1000, dtype=np.float32))
@@ -70,6 +71,7 @@ def _family_error(family: Any) -> float:
 
 
 def _rounded_error(family: Any) -> float:
+    """Returns the error of a family on bfloat16 data, at the device's default precision."""
     S = family(KEY, 1000, 2560)
     A = jnp.asarray(_normal(512, 2560), jnp.bfloat16)
     found = S.apply(A, 1, precision="default", dtype=jnp.bfloat16)

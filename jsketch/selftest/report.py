@@ -42,7 +42,7 @@ def environment() -> Iterator[str]:
 
 
 def unused_accelerator() -> str | None:
-    """The accelerator that this machine has, if JAX runs on the CPU and was not told to."""
+    """Names the machine's accelerator if JAX fell back to the CPU unasked, or returns None."""
     named = (jax.config.jax_platforms or "").partition(",")[0] == "cpu"
     if named or jax.default_backend() != "cpu":
         return None
@@ -50,7 +50,7 @@ def unused_accelerator() -> str | None:
 
 
 def run_checks(all_checks: Iterable[Check]) -> int:
-    """Prints a line for each, and returns how many failed."""
+    """Runs the checks, prints a line for each, and returns how many failed."""
     print(f"\n{'Check against float64':<24}{'Error':>9}{'Allowed':>9}")
     failures = 0
     for name, measure, allowed in all_checks:
@@ -66,7 +66,7 @@ def run_checks(all_checks: Iterable[Check]) -> int:
 
 
 def _timed(product: Callable[..., Any], *arguments: Any) -> tuple[float, float, Any]:
-    """The first call, the quickest of up to five more, and the result."""
+    """Returns the seconds of the first call and of the best of up to five more, and the result."""
     seconds: list[float] = []
     while len(seconds) < 2 or (len(seconds) < 6 and sum(seconds[1:]) < 1):
         start = time.perf_counter()
@@ -92,7 +92,7 @@ def run_timings(n: int, d: int, t: int) -> None:
 
 
 def run_job_timings(n: int, d: int) -> None:
-    """The other jobs that docs/accelerators.md has estimates for, on a d x n table."""
+    """Times the other jobs that docs/accelerators.md has estimates for, on a d x n matrix."""
     print(f"\n{f'A {d} x {n} table':<28}{'First call':>11}{'Warm':>12}")
     A = jax.random.normal(jax.random.key(0), (d, n), np.float32) / np.arange(1, n + 1) ** 0.5
     A = A.astype(np.float32)
