@@ -89,7 +89,7 @@ def test_deflation_cuts_the_error_on_photo_patches_thirtyfold():
 @pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("rank", [1, 2, 8])
 def test_eps_holds_on_coherent_data(container, rank, monkeypatch):
-    monkeypatch.setattr(to_error, "_SPARSE", 10**6)
+    monkeypatch.setattr(to_error, "_per_vector", lambda A: A.shape[0] * A.shape[1])  # as if dense
     X = np.diag(1.0 * (np.arange(8) < rank)).astype(np.float32) @ np.eye(8, 4096, dtype=np.float32)
     errors = np.array(
         [

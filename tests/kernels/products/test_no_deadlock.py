@@ -38,4 +38,4 @@ def test_only_one_module_calls_lapack():
         for line in path.read_text().splitlines()
         if calls.search(line) and ">>>" not in line
     }
-    assert found == {"small.py"}
+    assert found == {"small.py", "rolled.py"}  # the second has only the forms for a TPU
