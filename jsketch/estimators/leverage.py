@@ -85,7 +85,7 @@ def _leverage(key: Array, A: Operator, *, queries: int) -> Array:
     one = np.ones((), real)
     plan = choose(tall, nothing, None, None)
     t = sketch_rows(tall)  # `_scores` takes the same sketch
-    plan = plan._replace(t=t, extended=plan.extended and t == plan.t)
+    plan = plan._replace(t=t, in_float64=plan.in_float64 and t == plan.t)
     scaled = Scaled(fixed, jnp.asarray(one))
     factor = factorize(subkey(key, 0), scaled, nothing, 0 * one, plan, by_cholesky=False)
     return _scores(key, A, factor, queries=queries)

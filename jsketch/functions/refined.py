@@ -199,7 +199,7 @@ def _refined(
 
     def correct(last: Iterate) -> Correction:
         change, products, met, definite = solve(last.state)
-        R = B - M.matmat(last.x + change)
+        R = B - M.matmat(last.solution + change)
         residuals = norm(R, 0)
         gaining = ((residuals > goal) & (residuals < last.state.residuals / 2)).any()
         state = _Round(R, residuals, met, definite)
@@ -209,7 +209,9 @@ def _refined(
     state = _Round(R, norm(R, 0) if start else lengths, jnp.bool(True), jnp.bool(True))
     end = refine(correct, X, _ROUNDS, state=state)
     _, residuals, met, definite = end.state
-    return Found(end.x, residuals, met | ~definite, definite, tally(plan.method, end.products))
+    return Found(
+        end.solution, residuals, met | ~definite, definite, tally(plan.method, end.products)
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

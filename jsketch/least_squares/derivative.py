@@ -18,23 +18,23 @@ from jsketch.operators import Operator
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def differentiable(
-    exact: bool, A: Operator, b: Array, ridge: Array, P: Array, null: Array, x: Array
+    in_float64: bool, A: Operator, b: Array, ridge: Array, P: Array, null: Array, x: Array
 ) -> Array:
     """Returns x, with its derivatives in A, b and `ridge`."""
     return x
 
 
 @per_platform
-def _preconditioned(A: Operator, ridge: Array, P: Array, B: Array, *, exact: bool) -> Array:
-    """Returns G⁻¹ B. If `exact`, the kernel's P needs no iteration."""
+def _preconditioned(A: Operator, ridge: Array, P: Array, B: Array, *, in_float64: bool) -> Array:
+    """Returns G⁻¹ B. If `in_float64`, the kernel's P needs no iteration."""
     g = inner(P, B)
-    if exact and on_kernels():
+    if in_float64 and on_kernels():
         return dot(P, g)
     return preconditioned_solve(A, ridge, P, g, epsilon(g) * norm(g, 0), MOST_STEPS).X
 
 
 @derivative_rule(differentiable)
-def _differentiable_jvp(exact: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _differentiable_jvp(in_float64: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The derivative of the pseudo-inverse at constant rank (Golub and Pereyra, 1973).
 
     For tall A, differentiate G x = Aᴴ b. For wide A, differentiate x = Aᴴ y with G y = b.
@@ -44,10 +44,10 @@ def _differentiable_jvp(exact: bool, primals: Any, tangents: Any) -> tuple[Array
     dA = tangents[0]
     db = instantiated(tangents[1])
     dridge = instantiated(tangents[2])
-    x = differentiable(exact, *primals)
+    x = differentiable(in_float64, *primals)
 
     def solve(B: Array) -> Array:
-        preconditioned = functools.partial(_preconditioned, A, ridge, P, exact=exact)
+        preconditioned = functools.partial(_preconditioned, A, ridge, P, in_float64=in_float64)
         return implicit_solve(lambda X: normal_product(A, ridge, X), B, preconditioned)
 
     def d_adjoint(Y: Array) -> Array:

@@ -37,9 +37,9 @@ def weigh_rows(found: Rank, ridge: Array, *, one_pass: bool) -> HeavyRows:
     light = jnp.hypot(rest, jnp.sqrt(ridge) * norm(1 / found.units)) / d**0.5
     # With no other rows, all are met exactly whatever their weights. But a sketched
     # problem meets them only to its noise, which a low weight magnifies.
-    spare = epsilon(light) ** -0.5
+    ratio = epsilon(light) ** -0.5  # a row this many times the rest is a constraint
     level = jnp.where(
-        light > 0, light * spare, longest[found.rank - 1] * (spare if one_pass else 1)
+        light > 0, light * ratio, longest[found.rank - 1] * (ratio if one_pass else 1)
     )
     share = jnp.where(lengths > 2 * level, level * reciprocal(lengths), 1)
     return HeavyRows(magnitude(share[None], 0), found.units, level, light)

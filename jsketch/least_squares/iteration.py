@@ -25,6 +25,7 @@ from jsketch.sketches import normal
 
 _ROUNDS = 8  # of preconditioned refinement
 _STEPS = 100  # in each round
+_NEAR_NOISE = 30  # empirical: a gradient within this factor of its rounding is forward stable
 
 
 class _Unknowns(NamedTuple):
@@ -74,44 +75,46 @@ def preconditioned_cg(
 
     In SPIR (Epperly, Meier and Nakatsukasa, 2024), one preconditioned solve from the sketched
     solution is forward stable, and a second is backward stable. This variant repeats the first
-    until its test passes. docs/derivations.md#when-lstsq-stops derives the goals.
+    until the gradient g is at the level of its own rounding, and then solves once more, tightly.
+    That test replaces the paper's estimate of the backward error, so its theorem does not cover
+    the variant, whose stability is measured. docs/derivations.md#when-lstsq-stops has the goals.
     """
     P = factor.inverse
     eps = epsilon(b)
     scales = factor.scales[:, None]
-    condition = norm(scales * P)  # of A with its columns scaled alike, in the Frobenius norm
+    condition = norm(scales * P)  # at least that of A with its columns scaled alike
 
     def correct(last: Iterate) -> Correction:
-        r = b - A.matmat(last.x.x)
-        g = inner(P, _normal_residual(A, ridge, r, last.x))
+        r = b - A.matmat(last.solution.x)
+        g = inner(P, _normal_residual(A, ridge, r, last.solution))
         g_norm = norm(g, 0)
         if is_wide(A):
-            x_norm = norm(last.x.x, 0) + g_norm
-            r_norm = norm(last.x.x, 0) + norm(b / scales, 0)
+            x_norm = norm(last.solution.x, 0) + g_norm
+            r_norm = norm(last.solution.x, 0) + norm(b / scales, 0)
         else:
-            x_norm = norm(scales * last.x.x, 0)
+            x_norm = norm(scales * last.solution.x, 0)
             r_norm = norm(r, 0)
-        rounding = eps * (x_norm + condition * r_norm)  # the error in g itself
-        final = g_norm <= 30 * rounding
+        g_noise = eps * (x_norm + condition * r_norm)  # the rounding error in g itself
+        final = g_norm <= _NEAR_NOISE * g_noise  # whether this round is the tight, last one
         if is_wide(A):  # the rounding of Aᴴ step, on a large column, takes a further step to remove
             final &= (last.rounds > 2) | (eps * condition**2 < 1)
-            is_last = final.all() & (eps * condition**2 >= 1)
-            g = unless(~is_last, g, functools.partial(_damped, scales * P, g))
-        goal = jnp.where(final, eps * (x_norm + r_norm), rounding + eps * condition * g_norm)
+            needs_damping = final.all() & (eps * condition**2 >= 1)
+            g = unless(~needs_damping, g, functools.partial(_damped, scales * P, g))
+        goal = jnp.where(final, eps * (x_norm + r_norm), g_noise + eps * condition * g_norm)
         goal = jnp.minimum(goal, 0.1 * g_norm + eps * x_norm)
         run = preconditioned_solve(A, ridge, P, g, goal, _STEPS)
         change = _as_change(A, run.X)
-        x = last.x.x + change.x
+        x = last.solution.x + change.x
         state = _Round((final & run.met).all(), (norm(run.X, 0) > 0.01 * norm(x, 0)).any())
         done = state.converged | ~jnp.isfinite(x).all()
         return Correction(change, done, 2 * (b.shape[1] + run.products), state)
 
     start = _zero_unknowns(A, b) if is_wide(A) else _Unknowns(factor.solution, None)
     end = refine(correct, start, _ROUNDS, state=_Round(jnp.bool(False), jnp.bool(False)))
-    x, products = end.x.x, end.products
+    x, products = end.solution.x, end.products
     if not is_wide(A):
         smoothed = functools.partial(_smoothed, A, b, ridge, factor.null, end)
-        x, products = cond(end.state.large_step, smoothed, lambda: (end.x.x, end.products))
+        x, products = cond(end.state.large_step, smoothed, lambda: (end.solution.x, end.products))
     return x, end.state.converged, products
 
 
@@ -134,9 +137,9 @@ def _smoothed(
 
     A few unpreconditioned steps reach those, and leave the ill-determined ones alone.
     """
-    g = _normal_residual(A, ridge, b - A.matmat(end.x.x), end.x)
+    g = _normal_residual(A, ridge, b - A.matmat(end.solution.x), end.solution)
     run = conjugate_gradient(lambda X: normal_product(A, ridge, X), g, 0.0, 8)
-    x = end.x.x + linalg.project_out(null, run.X)
+    x = end.solution.x + linalg.project_out(null, run.X)
     return x, end.products + 2 * (b.shape[1] + run.products)
 
 
@@ -173,18 +176,19 @@ def plain_cg(
 
     def correct(last: Iterate) -> Correction:
         second = last.rounds > 0
-        r = cond(second, lambda: b - A.matmat(last.x.x), lambda: b)
-        g = jnp.hstack([_normal_residual(A, ridge, r, last.x), jnp.where(second, 0, probe)])
+        r = cond(second, lambda: b - A.matmat(last.solution.x), lambda: b)
+        g = jnp.hstack([_normal_residual(A, ridge, r, last.solution), jnp.where(second, 0, probe)])
         norms = jnp.where(second, last.state.first_norms, jnp.sqrt(square(g).sum(0)))
         goal = norms * jnp.where(second, eps / 8, 1e-5 / math.sqrt(d)).astype(norms.dtype)
         run = conjugate_gradient(matvec, g, goal, steps, max_factor=eps ** (1 / steps))
         products = (1 + last.rounds) * b.shape[1] + (0 if formed else 2 * run.products)
         met = run.met.all()
-        return Correction(_as_change(A, run.X[:, :-1]), ~met, products, _PlainRound(met, norms))
+        gives_up = ~met  # otherwise both rounds are taken
+        return Correction(_as_change(A, run.X[:, :-1]), gives_up, products, _PlainRound(met, norms))
 
     state = _PlainRound(jnp.bool(False), jnp.zeros(b.shape[1] + 1, ridge.dtype))
     end = refine(correct, _zero_unknowns(A, b), 2, state=state)
-    return end.x.x, end.state.converged, end.products + 2 * d * formed
+    return end.solution.x, end.state.converged, end.products + 2 * d * formed
 
 
 def refined_directly(M: Array, b: Array, ridge: Array, factor: Factor) -> Array:
@@ -194,13 +198,13 @@ def refined_directly(M: Array, b: Array, ridge: Array, factor: Factor) -> Array:
     M = M / scales.T
 
     def correct(last: Iterate) -> Correction:
-        r = _residual(M, scales * last.x, b)
-        gradient = scales * _residual(M.conj().T, r, 0.0) + ridge * last.x
+        r = _residual(M, scales * last.solution, b)
+        gradient = scales * _residual(M.conj().T, r, 0.0) + ridge * last.solution
         step = -dot(P, inner(P, gradient))
-        large = square(scales * step).sum(0) > epsilon(b) * square(scales * last.x).sum(0)
+        large = square(scales * step).sum(0) > epsilon(b) * square(scales * last.solution).sum(0)
         return Correction(step, ~large.any())
 
-    return refine(correct, factor.solution, 4).x
+    return refine(correct, factor.solution, 4).solution
 
 
 def _residual(M: Array, X: Array, B: Array | float) -> Array:

@@ -1,8 +1,9 @@
 """From a sketch of a tall matrix A to a P that makes A P nearly orthonormal.
 
 P is the inverse of the sketch's R factor, by Cholesky where that is safe and otherwise by QR. If R
-is singular to working precision, `_revealing_rank` takes over, which suits any matrix. On CPU, a
-kernel does all this for a float32 matrix that is factored whole.
+is singular to working precision, `_revealing_rank` takes over, which suits any matrix. (The paper
+always takes an SVD, and regularises a singular problem where we find its rank.) On CPU, a kernel
+does all this for a float32 matrix that is factored whole.
 """
 
 import math
@@ -18,7 +19,13 @@ from jsketch.kernels.products import small
 from jsketch.kernels.products.least_squares import pseudoinverse, reduced
 from jsketch.least_squares.heavy_rows import HeavyRows, no_heavy_rows, weigh_rows
 from jsketch.least_squares.rank import null_space, numerical_rank
-from jsketch.least_squares.sketching import Strategy, is_wide, rounding, row_sketch, tall_side
+from jsketch.least_squares.sketching import (
+    Strategy,
+    is_wide,
+    noise_in_epsilons,
+    row_sketch,
+    tall_side,
+)
 from jsketch.linalg import dot, epsilon, gram, inner, magnitude, norm, reciprocal, scaled_cholesky
 from jsketch.operators import DenseOperator, Operator
 from jsketch.operators.derived import Scaled, Weighted
@@ -30,7 +37,7 @@ _MOST_DISTORTION = 100  # by a user's sketch; the stopping tests then err by at 
 class Factor(NamedTuple):
     """What factoring A with √ridge I below it gives, once its heavy rows are down-weighted."""
 
-    inverse: Array  # P, of shape (d, d), with `rank` columns orthogonal to the null space and zeros
+    inverse: Array  # P, (d, d). `rank` columns are orthogonal to the null space, the rest are zero
     null: Array  # (d, d), an orthonormal basis of the null space, filled up with zeros
     rank: Array
     scales: Array  # (d,), the sizes of the columns
@@ -55,11 +62,11 @@ def factorize(
         B, rhs = A.source.data, b
     else:
         B, rhs = _sketched(key, A, b, plan=plan)
-    if plan.extended:
+    if plan.in_float64:
         return _by_kernel(B, rhs, A.scale, ridge)
     attempts = [
         lambda _: _by_cholesky(B, rhs, A.scale, ridge),
-        lambda _: _by_qr(B, rhs, A.scale, ridge, noise=rounding(A.shape, plan.t)),
+        lambda _: _by_qr(B, rhs, A.scale, ridge, noise=noise_in_epsilons(A.shape, plan.t)),
         lambda qr: _revealing_rank(key, A, b, ridge, qr.scales, plan=plan),
     ]
     return first_success(
@@ -94,7 +101,7 @@ def identity_factor(shape: tuple[int, int], x: Array) -> Factor:
 @compiled
 def _by_cholesky(B: Array, rhs: Array, scale: Array, ridge: Array) -> Factor:
     G = gram(B) + ridge * scale * scale * jnp.eye(B.shape[1], dtype=B.dtype)
-    _, inverse, safe = scaled_cholesky(G, 0.05)
+    _, inverse, safe = scaled_cholesky(G, loss=0.05)  # of orthogonality in B P
     solution = dot(inverse * scale, inner(inverse, inner(B, rhs)))
     return _full_rank(inverse * scale, jnp.sqrt(jnp.diagonal(G).real) / scale, solution, safe)
 
@@ -114,7 +121,7 @@ def _by_kernel(A: Array, b: Array, scale: Array, ridge: Array) -> Factor:
 
 
 def _in_plain_jax(A: Array, b: Array, scale: Array, ridge: Array) -> list[Array]:
-    """Returns the kernel's results without it, which is the kernel's fallback."""
+    """Returns the kernel's results in plain JAX, as its fallback. It is always traced."""
     plan = Strategy("direct", len(A))
     factor = factorize(jax.random.key(0), Scaled(DenseOperator(A), scale), b, ridge, plan)
     return jax.tree.leaves(factor)[:-1]
@@ -130,11 +137,11 @@ def _revealing_rank(
     heavy = weigh_rows(found._replace(units=found.units / A.scale), ridge, one_pass=plan.one_pass)
     weighted = Scaled(Weighted(A.source, heavy.weights), A.scale)
     B, rhs = _sketched(key, weighted, b * heavy.weights[:, None], plan=plan)
-    R, _, c, regular, scales = reduced(B, rhs, A.scale, ridge)
+    R, _, Qh_b, if_full_rank, scales = reduced(B, rhs, A.scale, ridge)
     U, s, V = small.svd(R)
 
     # A ridge fills the null space, unless it is lost in rounding.
-    noise = epsilon(s) * rounding(A.shape, plan.t)
+    noise = epsilon(s) * noise_in_epsilons(A.shape, plan.t)
     space = null_space(found)
     filled = jnp.sqrt(ridge) * (norm(space.basis, 1) / scales).max() > noise * math.sqrt(d)
     rank = jnp.where(filled, d, found.rank)
@@ -142,9 +149,9 @@ def _revealing_rank(
     live = (jnp.arange(d) < rank) & (s > 4 * epsilon(s) * s[0])
     inverse = V * reciprocal(jnp.where(live, s, 0)) / scales[:, None]
     inverse = jnp.where(filled, inverse, space.shortest(inverse))
-    solution = dot(inverse, inner(U, c))
-    solution += dot(inverse, inner(U, c - dot(R, scales[:, None] * solution)))
-    solution = jnp.where(live.all(), regular / scales[:, None], solution)
+    solution = dot(inverse, inner(U, Qh_b))
+    solution += dot(inverse, inner(U, Qh_b - dot(R, scales[:, None] * solution)))
+    solution = jnp.where(live.all(), if_full_rank / scales[:, None], solution)
     products = 2 * d + found.products
     return Factor(inverse, null, rank, scales, solution, live.sum() == rank, heavy, products)
 

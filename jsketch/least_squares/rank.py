@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jsketch.execution import repeat, while_loop
 from jsketch.kernels.products import small
-from jsketch.least_squares.sketching import rounding, row_sketch
+from jsketch.least_squares.sketching import noise_in_epsilons, row_sketch
 from jsketch.linalg import dot, epsilon, gram, magnitude, norm, project_out, reciprocal, thin_svd
 from jsketch.operators import Operator
 from jsketch.operators.derived import Combined, Weighted
@@ -41,7 +41,7 @@ class _Search(NamedTuple):
 
 
 class _Spectrum(NamedTuple):
-    passes: Array
+    passes: Array  # the SVDs so far, of two at most. It jumps to 2 if all values are trusted
     trusted: Array  # how many leading columns of `image` are clear of the sketch's rounding
     image: Array  # the sketch of A V
     V: Array
@@ -85,7 +85,7 @@ def _with_unit_rows(key: Array, A: Operator, units: Array) -> Rank:
     sketch = row_sketch(subkey(key, 1), t, A.shape)
     B = sketch(even)
     scales = magnitude(norm(B, 0)[None], 0)
-    floor, noise = rounding(A.shape), rounding(A.shape, t)
+    floor, noise = noise_in_epsilons(A.shape), noise_in_epsilons(A.shape, t)
     width = min(d, 16)
 
     # The sketch's rounding grows with the number of rows, and would hide small values. Taking the
@@ -145,7 +145,7 @@ def null_space(found: Rank) -> NullSpace:
     index = np.arange(d, dtype=np.int32)
     is_null = index >= found.rank
     eps = epsilon(scales)
-    noise = jnp.minimum(eps * rounding((d, d)) / found.margin, eps**0.5)
+    noise = jnp.minimum(eps * noise_in_epsilons((d, d)) / found.margin, eps**0.5)
 
     def eliminate(last: _Elimination) -> _Elimination:
         sizes = jnp.where(last.pending, abs(last.V), 0).max(1)

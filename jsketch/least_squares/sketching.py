@@ -24,7 +24,7 @@ class Strategy(NamedTuple):
 
     method: str  # as `Stats` names it
     t: int  # the rows of our sketch, or of A if it is factored whole
-    extended: bool = False  # whether the kernel factors it in float64, so that nothing is refined
+    in_float64: bool = False  # whether the kernel factors a float32 A whole, in float64
     cg_steps: int = 0  # how many steps of plain conjugate gradients to try first
 
     @property
@@ -46,16 +46,20 @@ def choose(A: Operator, b: Any, one_pass_rows: int | None, S: Sketch | None) -> 
         return Strategy("sketch_and_solve", one_pass_rows)
     n, d = A.shape
     has_kernel = can_extend(np.promote_types(A.dtype, b.dtype), d, b.size // len(b))
-    t = n if has_kernel and A.stored is not None and d <= _WIDEST_WHOLE else sketch_rows(A)
-    extended = has_kernel and t == n
+    kernel_reads_A = has_kernel and A.stored is not None  # A is a real array in memory
+    t = n if kernel_reads_A and d <= _WIDEST_WHOLE else sketch_rows(A)
+    in_float64 = has_kernel and t == n
     method = "direct" if t == n and S is None else "sketch_and_precondition"
     return Strategy(
-        method, t, extended, 0 if extended or S is not None else _affordable_steps(A, t)
+        method, t, in_float64, 0 if in_float64 or S is not None else _affordable_steps(A, t)
     )
 
 
 def _affordable_steps(A: Operator, t: int) -> int:
-    """Returns how many products with AᴴA cost as much as solving by a factorisation of t rows."""
+    """Returns how many products with AᴴA cost as much as solving by a factorisation of t rows.
+
+    The constants are fitted to timings. The 28 is the number of preconditioned steps.
+    """
     n, d = A.shape
     if n * d * d <= 2**24:
         return 0
@@ -69,7 +73,7 @@ def sketch_rows(A: Operator) -> int:
     """Returns the rows of the sketch, or of the tall A itself if sketching would save nothing."""
     n, d = A.shape
     if A.is_dense:
-        # Each iteration reads all of A and gains a factor √(t/d), so a large t is cheap.
+        # The paper takes 12 d. Each step reads all of A and gains √(t/d), so a larger t can pay.
         direct = n <= 8 * d or (n * d * d <= 2**24 and n <= 2**15)
         t = n if direct else min(max(4 * d, n // 4), 24 * d)
     else:
@@ -90,9 +94,9 @@ def one_pass_rows(shape: tuple[int, int], eps: float) -> int | None:
     return t if 2 * t < n else None
 
 
-def check_sketch_size(A: Operator) -> None:
-    shape = sketch_rows(A), A.shape[1]
-    inputs.dense_size("the sketch of A", shape, "For this many columns, use an iterative solver.")
+def check_sketch_size(A: Operator, one_pass_rows: int | None = None) -> None:
+    advice = "Raise eps." if one_pass_rows else "For this many columns, use an iterative solver."
+    inputs.dense_size("the sketch of A", (one_pass_rows or sketch_rows(A), A.shape[1]), advice)
 
 
 def row_sketch(
@@ -108,7 +112,7 @@ def row_sketch(
     return lambda M: M.todense() if t == n else M.sketched(sparse_sign(key, t, n, nnz=nnz), 0)
 
 
-def rounding(shape: tuple[int, int], t: int | None = None) -> float:
+def noise_in_epsilons(shape: tuple[int, int], t: int | None = None) -> float:
     """Returns what a dependent column leaves, in epsilons: in the data, or in its sketch of t rows.
 
     It grows with the number of terms in each sum.

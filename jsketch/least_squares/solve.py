@@ -1,4 +1,4 @@
-"""Least squares: sketch, factor and iterate (`_search`), and then verify (`_verify`)."""
+"""Least squares: `_find_solution` sketches, factors and iterates, and `_verify` checks."""
 
 import functools
 from typing import Any, Literal, NamedTuple, overload
@@ -66,48 +66,55 @@ def lstsq(
     progress: bool | None = None,
     return_stats: bool = False,
 ) -> Solution | tuple[Solution, Stats]:
-    """Minimises ‖Ax − b‖² + ridge ‖x‖². Of several minimisers, it returns the minimum-norm one.
+    """Solves a linear least-squares problem: minimises ‖Ax − b‖² + ridge ‖x‖².
 
-    Without `eps`, a factorisation or a preconditioner makes it backward stable, as Householder QR
-    is. `"cg"` leaves a backward error of up to about κ / 8 epsilons, and passes only for a small κ
-    or clustered values. A singular value that is at the level of rounding, however the rows and
-    columns are scaled, counts as zero. With deficient rank, a small ridge makes the problem ill
-    conditioned, and x may err by eps ‖A‖ ‖Ax − b‖ / ridge: for the shortest x, give no ridge.
-    Derivatives in `A`, `b` and `ridge` are implicit, and reuse the preconditioner. It chooses the
-    method itself, and `Stats` reports which.
+    Use it in place of `jnp.linalg.lstsq` or LSMR, above all when `A` is much taller than wide. `A`
+    may have any shape and rank. If there are several minimisers, the result is the shortest one.
 
-    | Method | Used for | Cost, with m = min(n, d) |
+    Without `eps`, the solution is as accurate as that of Householder QR, which is to say backward
+    stable. The exception is the method `"cg"`, whose backward error is up to about κ / 8 machine
+    epsilons. Its answer is accepted only if the condition number κ is small or the singular values
+    are clustered. `lstsq` chooses the method itself, and `Stats` reports which. With m = min(n, d):
+
+    | Method | Used for | Cost |
     |---|---|---|
-    | `"cg"` | large and well conditioned | a few dozen products, or the Gram matrix |
-    | `"sketch_and_precondition"` | large, if `"cg"` falls behind | O(m³), and a few dozen passes |
-    | `"direct"` | small; up to 8 : 1, if `"cg"` falls behind | a QR factorisation of `A` |
-    | `"direct"` | dense float32 on CPU: m ≤ 320, or 2048 up to 8 : 1 | the float64 Gram matrix |
-    | `"sketch_and_solve"` | a tall problem with `eps` | a QR factorisation of one sketch |
+    | `"direct"` | a small A; or aspect ratio ≤ 8, if `"cg"` is too slow | a QR factorisation |
+    | `"direct"` | float32 on CPU, m ≤ 320; or m ≤ 2048 and ratio ≤ 8 | a float64 Gram matrix |
+    | `"cg"` | a large, well-conditioned A | a few dozen products, or the Gram matrix |
+    | `"sketch_and_precondition"` | a large A, if `"cg"` is too slow | O(m³) and 10 to 60 passes |
+    | `"sketch_and_solve"` | a tall A, with `eps` | a QR factorisation of one sketch |
+
+    A singular value counts as zero if it is at the level of rounding however the rows and columns
+    are scaled. With deficient rank, a tiny ridge makes the problem ill conditioned, and x may err
+    by ‖A‖ ‖Ax − b‖ / ridge machine epsilons: for the shortest x, give no ridge. The derivatives in
+    `A`, `b` and `ridge` are those of the exact solution, at constant rank, and cost one more solve.
 
     Args:
         key: a PRNG key.
-        A: an (n, d) dense or sparse matrix, or an operator, of any shape and rank. Out-of-core
-            data is read in blocks. A dense array may have leading batch axes, as in `svd`.
+        A: an (n, d) dense or sparse matrix, or an operator. Data on disk is read in blocks. A dense
+            array of shape (..., n, d) is a batch of problems.
         b: one right-hand side of shape (n,), or several of shape (n, p).
             Any batch axes of `A` come before those.
         ridge: a non-negative penalty, which may be traced.
-        eps: solve only the sketched problem, from one sketch. The residual is then within
-            1 + eps of the least, about 999 times in 1000. If that sketch would keep half of the
-            rows or more, it solves the whole problem instead.
-        sketch: a function `(key, t, d) -> Sketch`, or a `Sketch` of shape (t, max(n, d)), to
-            precondition with. The method is then always `"sketch_and_precondition"`, and
-            `Stats.products` shows how good the sketch is. The sketch is measured against a
-            factorisation of our own, so the call is no faster than the default. If it stretches
-            some vectors in the range of `A` about 100 times as much as others, `converged` is
-            false. It cannot go with `eps`: to sketch and solve, use `lstsq(key, S @ A, S @ b)`.
-        t: the rows of that sketch, which is a `sparse_sign` if only `t` is given. The default is
-            6 m, and 64 at least.
-        progress: as in `svd`.
-        return_stats: whether to return the `Stats` too.
+        eps: if given, solve only the sketched problem, which takes one pass over `A`. The residual
+            norm is then at most 1 + eps times the least, about 999 times in 1000. If the sketch
+            would keep half of the rows or more, the whole problem is solved instead.
+        sketch: your own sketch to precondition with: a `Sketch` of shape (t, max(n, d)), or a
+            function that makes one from a key and those two sizes. The method is then always
+            `"sketch_and_precondition"`, and `Stats.products` shows how good the sketch is. The
+            sketch is measured against a factorisation of our own, so the call is no faster than
+            the default. If the sketch stretches some vectors in the range of `A` about 100 times
+            as much as others, `converged` is false. `sketch` cannot go with `eps`: to sketch and
+            solve, call `lstsq(key, S @ A, S @ b)`.
+        t: the number of rows for `sketch`, by default max(6 m, 64). Given alone, `t` asks for a
+            `sparse_sign` sketch.
+        progress: whether to show a progress bar while data on disk is read. By default, long work
+            shows one on a terminal.
+        return_stats: whether to return a `Stats` too, with the method and its count of products.
 
     Returns:
-        A `Solution`, with `x` of shape (d,) or (d, p). With `return_stats`, the pair of that and
-        its `Stats`.
+        A `Solution`, with `x` of shape (d,) or (d, p). Read its `converged` before you use `x`.
+        With `return_stats`, the pair of the `Solution` and its `Stats`.
 
     References:
         Epperly, Meier and Nakatsukasa (2024), Fast randomized least-squares solvers can be just as
@@ -123,8 +130,7 @@ def lstsq(
     b = inputs.right_side(b, A.shape)
     S = sketching.checked_sketch(sketch, key, t, eps, tall_side(A))
     rows = None if eps is None else sketching.one_pass_rows(A.shape, inputs.fraction("eps", eps))
-    if rows is None:
-        sketching.check_sketch_size(tall_side(A))
+    sketching.check_sketch_size(tall_side(A), rows)
     solution, stats = _lstsq(key, A, b, inputs.penalty("ridge", ridge), S, rows=rows)
     return (solution, stats) if return_stats else solution
 
@@ -153,8 +159,8 @@ def _lstsq(
 ) -> tuple[Solution, Stats]:
     """With `rows`, solves only the problem sketched to so many. `S` is a user's sketch."""
     plan = sketching.choose(tall_side(A), b, rows, S)
-    # The kernel leaves no fallback to put off, so an eager call runs as one program.
-    return (_solve_at_once if plan.extended else _solve)(key, A, b, ridge, S, plan=plan)
+    # An eager call compiles step by step to skip fallbacks. The kernel has none, so it is one step.
+    return (_solve_at_once if plan.in_float64 else _solve)(key, A, b, ridge, S, plan=plan)
 
 
 def _solve(
@@ -162,7 +168,9 @@ def _solve(
 ) -> tuple[Solution, Stats]:
     scale, *rest = _unit_scale(key, A, b, ridge)
     problem = _Problem(Scaled(A, scale), *rest)
-    found = _search(key, *stop_gradient((problem, S)), rows=plan.t if plan.one_pass else None)
+    found = _find_solution(
+        key, *stop_gradient((problem, S)), rows=plan.t if plan.one_pass else None
+    )
     return _verify(key, problem, found, b, plan=plan)
 
 
@@ -170,13 +178,14 @@ _solve_at_once = compiled(_solve)
 
 
 @per_platform
-def _search(key: Array, problem: _Problem, S: Sketch | None, *, rows: int | None) -> _Found:
+def _find_solution(key: Array, problem: _Problem, S: Sketch | None, *, rows: int | None) -> _Found:
     """Sketches, factors and iterates, unless plain conjugate gradients solve the problem first."""
     A = problem.A.source
+    matrix_free = A.entries is None
     plan = sketching.choose(tall_side(A), problem.b, rows, S)  # again, for the device that runs it
 
     def by_sketching(products: Any = 0) -> _Found:
-        formed = _formed(problem) if plan.t == max(A.shape) and A.entries is None else problem
+        formed = _formed(problem) if plan.t == max(A.shape) and matrix_free else problem
         factor = factorize(key, formed.A, formed.b, formed.ridge, plan)
         return _iterate(formed, factor, S, products, plan=plan)._replace(factor=factor)
 
@@ -236,7 +245,7 @@ def _iterate(
     x, converged, more = factor.solution, jnp.bool(True), jnp.int32(0)
     if plan.method == "sketch_and_precondition" or is_wide(A):
         x, converged, more = iteration.preconditioned_cg(A, b, problem.ridge, factor)
-    elif plan.method == "direct" and not plan.extended:
+    elif plan.method == "direct" and not plan.in_float64:
         x = iteration.refined_directly(A.todense(), b, problem.ridge, factor)
     products += min(A.shape) if plan.method == "direct" else factor.products + more
     return _Found(x, converged & factor.resolved, tally(plan.method, products))
@@ -270,14 +279,14 @@ def _differentiable(
     if plan.one_pass:
         sketch = sketching.row_sketch(key, plan.t, A.shape, one_pass=True)
         A, b = DenseOperator(sketch(A)), sketch(DenseOperator(b))
-    return differentiable(plan.extended, A, b, problem.ridge, factor.inverse, factor.null, x)
+    return differentiable(plan.in_float64, A, b, problem.ridge, factor.inverse, factor.null, x)
 
 
 def _is_minimiser(problem: _Problem, found: _Found, r: Array, plan: Strategy) -> Array:
     """Whether the residual r meets the normal equations, and any heavy rows acted as constraints.
 
-    In the units of each column, a backward stable method leaves eps (‖b‖ + ‖x‖). But if a tenth
-    of b could still be removed, the precision cannot hold the solution.
+    In the units of each column, a backward stable method leaves ‖b‖ + ‖x‖ machine epsilons. But if
+    a tenth of b could still be removed, the precision cannot hold the solution.
     """
     x, factor = found.x, found.factor
     A, b = _weighted(problem, factor)
@@ -292,7 +301,7 @@ def _is_minimiser(problem: _Problem, found: _Found, r: Array, plan: Strategy) ->
     units: Any = (max(A.shape) / min(A.shape)) ** 0.5  # since the rows have about unit length
     if factor:
         units = factor.scales.max() if is_wide(A) else factor.scales[:, None]
-    slope = abs(A.rmatmat(r) - problem.ridge * x) / units
+    normal_residual = abs(A.rmatmat(r) - problem.ridge * x) / units
     length = norm(b, 0)
-    rounding = epsilon(b) * (1000 + max(A.shape) ** 0.5) * (length + norm(units * x, 0))
-    return holds & (slope <= jnp.minimum(rounding, 0.1 * length)).all()
+    allowed = epsilon(b) * (1000 + max(A.shape) ** 0.5) * (length + norm(units * x, 0))
+    return holds & (normal_residual <= jnp.minimum(allowed, 0.1 * length)).all()

@@ -11,12 +11,12 @@ from jsketch.execution import while_loop
 
 
 class Iterate(NamedTuple):
-    """The solution `x`, a pytree, after `rounds` rounds of refinement.
+    """The `solution`, a pytree, after `rounds` rounds of refinement.
 
     `done` and `state` come from the last `Correction`, and `products` is the sum over all rounds.
     """
 
-    x: Any
+    solution: Any
     rounds: Array
     done: Array
     products: Array
@@ -49,7 +49,7 @@ def refine(
 
     def one_round(last: Iterate) -> Iterate:
         step = correct(last)
-        x = jax.tree.map(jnp.add, last.x, step.change)
+        x = jax.tree.map(jnp.add, last.solution, step.change)
         return Iterate(x, last.rounds + 1, step.done, last.products + step.products, step.state)
 
     first = Iterate(start, jnp.int32(0), jnp.bool(False), jnp.int32(0), state)

@@ -102,3 +102,10 @@ def test_a_long_sparse_column_with_a_trend_in_the_residual(key):
     found = js.lstsq(key, scipy.sparse.csr_array(A), b)
     assert found.converged
     assert_close(found.x, np.linalg.lstsq(np.float64(A), b)[0], 4e-4)
+
+
+def test_a_sketch_for_eps_that_is_too_large_is_refused(key):
+    A = js.operator(lambda x: jnp.tile(x, 100), (10**7, 10**5))
+    b = jax.ShapeDtypeStruct((10**7,), np.float32)
+    with pytest.raises(ValueError, match="Raise eps"):
+        jax.eval_shape(lambda b: js.lstsq(key, A, b, eps=0.1), b)
