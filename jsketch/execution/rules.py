@@ -1,6 +1,13 @@
 """The custom derivative rules in a user's function, traced at the same time as the function.
 
 JAX would run a rule only when it needs a derivative, and by then the rule may read other values.
+Two programs are equal only if their rules are:
+
+- A `custom_jvp` or `custom_vjp` is compared up to the third derivative, and past that by its place
+  in the source. Inside a jitted function, a `custom_jvp` is read once for each trace, as in JAX.
+- jsketch's and JAX's own rules with symbolic zeros are compared by their first derivative.
+- A rule that closes over an array, raises, or takes symbolic zeros for several arrays equals no
+  other, so each new operator compiles.
 """
 
 import functools
