@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsketch.least_squares.rank import Rank
-from jsketch.linalg import epsilon, magnitude, norm, reciprocal
+from jsketch.linalg import dot, epsilon, inner, magnitude, norm, reciprocal
 
 _SLACK = 300  # covers the condition of the heavy rows among themselves
 
@@ -56,6 +56,16 @@ def holds_for_rows(heavy: HeavyRows, x: Array, residual: Array) -> Array:
     rest = norm(jnp.where(cut, 0, residual), 0) * reciprocal(heavy.light)
     size = heavy.level * (norm(heavy.units[:, None] * x, 0) + rest)
     return ((abs(residual) <= _SLACK * epsilon(size) * size) | ~cut | (heavy.light == 0)).all()
+
+
+def barely_moved(heavy: HeavyRows, x: Array, P: Array, pull: Array) -> Array:
+    """Whether down-weighting moved x by less than 1%. `pull` is Aᴴ r over those rows alone.
+
+    At their full weight the rows would be met, which would move x by (AᴴA)⁻¹ pull ≈ P Pᴴ pull. That
+    is large if they are nearly dependent, or if the other rows' residual dwarfs those rows.
+    """
+    shift = heavy.units[:, None] * dot(P, inner(P, pull))
+    return ~(norm(shift, 0) > 0.01 * norm(heavy.units[:, None] * x, 0)).any()
 
 
 def holds_for_columns(heavy: HeavyRows, x: Array, b: Array) -> Array:

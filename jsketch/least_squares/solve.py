@@ -86,8 +86,10 @@ def lstsq(
 
     A singular value counts as zero if it is at the level of rounding however the rows and columns
     are scaled. With deficient rank, a tiny ridge makes the problem ill conditioned, and x may err
-    by ‖A‖ ‖Ax − b‖ / ridge machine epsilons: for the shortest x, give no ridge. The derivatives in
-    `A`, `b` and `ridge` are those of the exact solution, at constant rank, and cost one more solve.
+    by ‖A‖ ‖Ax − b‖ / ridge machine epsilons: for the shortest x, give no ridge. Rows thousands of
+    times longer than all the rest are down-weighted, which can cost digits that a pivoted QR would
+    keep, though `converged` is false if x moved by 1%. The derivatives in `A`, `b` and `ridge` are
+    those of the exact solution, at constant rank, and cost one more solve.
 
     Args:
         key: a PRNG key.
@@ -291,17 +293,24 @@ def _is_minimiser(problem: _Problem, found: _Found, r: Array, plan: Strategy) ->
     x, factor = found.x, found.factor
     A, b = _weighted(problem, factor)
     holds = jnp.bool(True)
-    if factor and factor.heavy and is_wide(A):
-        holds = heavy_rows.holds_for_columns(factor.heavy, x, b)
+    tall_heavy = factor.heavy if factor and not is_wide(A) else None
+    if tall_heavy:
+        r = r * tall_heavy.weights[:, None]
+        holds = heavy_rows.holds_for_rows(tall_heavy, x, r)
     elif factor and factor.heavy:
-        r = r * factor.heavy.weights[:, None]
-        holds = heavy_rows.holds_for_rows(factor.heavy, x, r)
+        holds = heavy_rows.holds_for_columns(factor.heavy, x, b)
     if plan.one_pass:
         return holds
+    if factor and tall_heavy:  # one pass gives Aᴴ r, and the part of it that is the heavy rows'
+        both = A.rmatmat(jnp.hstack([r, jnp.where(tall_heavy.weights[:, None] < 1, r, 0)]))
+        gradient, pull = jnp.hsplit(both, 2)
+        holds &= heavy_rows.barely_moved(tall_heavy, x, factor.inverse, pull)
+    else:
+        gradient = A.rmatmat(r)
     units: Any = (max(A.shape) / min(A.shape)) ** 0.5  # since the rows have about unit length
     if factor:
         units = factor.scales.max() if is_wide(A) else factor.scales[:, None]
-    normal_residual = abs(A.rmatmat(r) - problem.ridge * x) / units
+    normal_residual = abs(gradient - problem.ridge * x) / units
     length = norm(b, 0)
     allowed = epsilon(b) * (1000 + max(A.shape) ** 0.5) * (length + norm(units * x, 0))
     return holds & (normal_residual <= jnp.minimum(allowed, 0.1 * length)).all()

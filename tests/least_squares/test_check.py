@@ -109,3 +109,16 @@ def test_a_sketch_for_eps_that_is_too_large_is_refused(key):
     b = jax.ShapeDtypeStruct((10**7,), np.float32)
     with pytest.raises(ValueError, match="Raise eps"):
         jax.eval_shape(lambda b: js.lstsq(key, A, b, eps=0.1), b)
+
+
+def test_a_solution_that_down_weighting_moved_does_not_converge(key, rng):
+    """Each row is 1600 times the next, so the three longest rows decide x almost alone."""
+    A = random(rng, (100, 6, 3)) * np.logspace(8, -8, 6, dtype=np.float32)[:, None]
+    b = random(rng, (100, 6))
+    Q, R = np.linalg.qr(np.float64(A))  # stable row by row, since the rows are sorted
+    true = np.linalg.solve(R, Q.mT @ b[..., None])[..., 0]
+    found = js.lstsq(key, A, b)
+    error = np.linalg.norm(found.x - true, axis=1) / np.linalg.norm(true, axis=1)
+    converged = np.asarray(found.converged)
+    assert converged[error < 1e-3].all() and not converged[error > 0.05].any()
+    assert (error < 1e-3).any() and (error > 0.05).any()

@@ -529,6 +529,13 @@ FAULTS = [
         "least_squares/test_check.py::test_a_solution_that_underflows_does_not_converge",
     ),
     Fault(
+        "lstsq trusts its down-weighting",
+        "least_squares/heavy_rows.py",
+        "> 0.01 * norm(",
+        "> 1e30 * norm(",
+        "least_squares/test_check.py::test_a_solution_that_down_weighting_moved_does_not_converge",
+    ),
+    Fault(
         "lstsq trusts any sketch",
         "least_squares/preconditioner.py",
         "ours.resolved & embeds",
