@@ -36,7 +36,7 @@ def factors(seed, pattern, rank):
     return L, R * 2.0 ** rng.integers(-20, 21, 20)
 
 
-@pytest.fixture(params=["kernels", pytest.param("plain", marks=pytest.mark.slow)])
+@pytest.fixture(params=["kernels", "plain"])
 def either_path(request):
     with use_kernels(request.param == "kernels"):
         yield
