@@ -143,7 +143,7 @@ def solvers():
         js.lstsq,
         None,
         (A, array(D)),
-        launches=500,
+        launches=450,
         sample=lambda: (_table(), _normal(D)),
     )
     yield Job(

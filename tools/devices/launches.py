@@ -78,6 +78,8 @@ def _launch(step, operands, bodies):
         solver = re.search("solver|cholesky|triangular", library[1], re.IGNORECASE)
         return found + collections.Counter(factorisations=bool(solver))
     estimate = re.search(r'"exec_time_us":([\d.e+-]+)', step.rest)
+    if "__phased_block_cluster" in step.rest:  # XLA gives such a fusion of short vectors 1 to 40 ms
+        estimate = None
     moved = _bytes(step.shapes) + min(_bytes(step.shapes), sum(map(_bytes, operands)))
     return found + collections.Counter(time=float(estimate[1]) if estimate else moved / _BANDWIDTH)
 
