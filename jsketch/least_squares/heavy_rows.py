@@ -58,8 +58,14 @@ def holds_for_rows(heavy: HeavyRows, x: Array, residual: Array) -> Array:
     return ((abs(residual) <= _SLACK * epsilon(size) * size) | ~cut | (heavy.light == 0)).all()
 
 
+def unmet(heavy: HeavyRows, x: Array, residual: Array) -> Array:
+    """Returns the residual of the down-weighted rows where it is above their rounding, or zero."""
+    rounding = 8 * epsilon(x) * heavy.level * norm(heavy.units[:, None] * x, 0)
+    return jnp.where((heavy.weights < 1)[:, None] & (abs(residual) > rounding), residual, 0)
+
+
 def barely_moved(heavy: HeavyRows, x: Array, P: Array, pull: Array) -> Array:
-    """Whether down-weighting moved x by less than 1%. `pull` is Aᴴ r over those rows alone.
+    """Whether down-weighting moved x by less than 1%. `pull` is Aᴴ times what is `unmet`.
 
     At their full weight the rows would be met, which would move x by (AᴴA)⁻¹ pull ≈ P Pᴴ pull. That
     is large if they are nearly dependent, or if the other rows' residual dwarfs those rows.

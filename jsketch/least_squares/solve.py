@@ -68,7 +68,7 @@ def lstsq(
 ) -> Solution | tuple[Solution, Stats]:
     """Solves a linear least-squares problem: minimises ‖Ax − b‖² + ridge ‖x‖².
 
-    Use it in place of `jnp.linalg.lstsq` or LSMR, above all when `A` is much taller than wide. `A`
+    Use it in place of NumPy's `lstsq` or LSMR, above all when `A` is much taller than wide. `A`
     may have any shape and rank. If there are several minimisers, the result is the shortest one.
 
     Without `eps`, the solution is as accurate as that of Householder QR, which is to say backward
@@ -268,7 +268,8 @@ def _verify(
     converged = found.converged & jnp.isfinite(x).all()
     converged &= _is_minimiser(*stop_gradient((problem, found, r / problem.b_scale)), plan)
     rank = factor.rank if factor else jnp.int32(min(A.shape))
-    stats = charged(found.stats, 1 + x.shape[1] * (1 if plan.one_pass else 2))  # scale and check
+    checks = 1 if plan.one_pass else 3 if _heavy_rows(A, factor) else 2
+    stats = charged(found.stats, 1 + checks * x.shape[1])  # one product gave the scale
     residual = norm(r, 0).reshape(b.shape[1:])
     return Solution(x.reshape(-1, *b.shape[1:]), residual, rank, converged), stats
 
@@ -284,6 +285,10 @@ def _differentiable(
     return differentiable(plan.in_float64, A, b, problem.ridge, factor.inverse, factor.null, x)
 
 
+def _heavy_rows(A: Operator, factor: Factor | None) -> heavy_rows.HeavyRows | None:
+    return factor.heavy if factor and not is_wide(A) else None
+
+
 def _is_minimiser(problem: _Problem, found: _Found, r: Array, plan: Strategy) -> Array:
     """Whether the residual r meets the normal equations, and any heavy rows acted as constraints.
 
@@ -293,7 +298,7 @@ def _is_minimiser(problem: _Problem, found: _Found, r: Array, plan: Strategy) ->
     x, factor = found.x, found.factor
     A, b = _weighted(problem, factor)
     holds = jnp.bool(True)
-    tall_heavy = factor.heavy if factor and not is_wide(A) else None
+    tall_heavy = _heavy_rows(A, factor)
     if tall_heavy:
         r = r * tall_heavy.weights[:, None]
         holds = heavy_rows.holds_for_rows(tall_heavy, x, r)
@@ -302,7 +307,7 @@ def _is_minimiser(problem: _Problem, found: _Found, r: Array, plan: Strategy) ->
     if plan.one_pass:
         return holds
     if factor and tall_heavy:  # one pass gives Aᴴ r, and the part of it that is the heavy rows'
-        both = A.rmatmat(jnp.hstack([r, jnp.where(tall_heavy.weights[:, None] < 1, r, 0)]))
+        both = A.rmatmat(jnp.hstack([r, heavy_rows.unmet(tall_heavy, x, r)]))
         gradient, pull = jnp.hsplit(both, 2)
         holds &= heavy_rows.barely_moved(tall_heavy, x, factor.inverse, pull)
     else:
