@@ -16,7 +16,7 @@ import pytest
 import jsketch as js
 from benchmarks import record
 from tests.helpers import ROOT
-from tools.outputs import with_outputs
+from tools.outputs import BLOCK, with_outputs
 
 pytestmark = pytest.mark.sampled
 
@@ -28,10 +28,9 @@ MODULES = [
 DOCSTRINGS = [
     test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples
 ]
-SNIPPET = re.compile(r"```python\n(.*?)```", re.DOTALL)
 NUMBER = re.compile(r"(\d+\.?\d*)")
 MARKDOWN = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
-PAGES = [page for page in MARKDOWN if SNIPPET.search(page.read_text())]
+PAGES = [page for page in MARKDOWN if BLOCK.search(page.read_text())]
 
 
 @pytest.mark.parametrize("test", DOCSTRINGS, ids=lambda test: test.name)

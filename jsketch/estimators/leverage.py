@@ -7,8 +7,15 @@ from jax import Array
 from jsketch import inputs
 from jsketch.estimators.lengths import coordinates
 from jsketch.execution import compiled, cond, entry_point, stop_gradient
+from jsketch.kernels.products.least_squares import can_extend
 from jsketch.least_squares.preconditioner import Factor, factorize
-from jsketch.least_squares.sketching import check_sketch_size, choose, row_sketch, sketch_rows
+from jsketch.least_squares.sketching import (
+    Strategy,
+    check_sketch_size,
+    row_sketch,
+    sketch_rows,
+    tall_side,
+)
 from jsketch.linalg import cholesky, dot, inner, reciprocal, square
 from jsketch.operators import Operator, as_operator
 from jsketch.operators.bands import by_rows, folded, takes_bands
@@ -50,7 +57,7 @@ def leverage_scores(key: Array, A: MatrixLike, *, queries: int) -> Array:
     """
     key = inputs.key(key)
     A = as_operator("A", A)
-    check_sketch_size(A if A.shape[0] >= A.shape[1] else A.H)
+    check_sketch_size(tall_side(A))
     return _leverage(key, A, queries=inputs.integer("queries", queries))
 
 
@@ -78,14 +85,14 @@ def _exactly(A: Operator, P: Array, live: Array) -> Array:
 @compiled(in_stages=True)
 def _leverage(key: Array, A: Operator, *, queries: int) -> Array:
     """Factors a sketch of A as `lstsq` does, and returns the scores from that factor."""
-    tall = A if A.shape[0] >= A.shape[1] else A.H
+    tall = tall_side(A)
     fixed = stop_gradient(tall)
     real = jnp.finfo(A.dtype).dtype
     nothing = np.zeros((tall.shape[0], 0), A.dtype)
     one = np.ones((), real)
-    plan = choose(tall, nothing, None, None)
     t = sketch_rows(tall)  # `_scores` takes the same sketch
-    plan = plan._replace(t=t, in_float64=plan.in_float64 and t == plan.t)
+    n, d = tall.shape
+    plan = Strategy("direct", t, in_float64=t == n and can_extend(A.dtype, d, 0))
     scaled = Scaled(fixed, jnp.asarray(one))
     factor = factorize(subkey(key, 0), scaled, nothing, 0 * one, plan, by_cholesky=False)
     return _scores(key, A, factor, queries=queries)

@@ -265,11 +265,10 @@ def _verify(
         x = x * factor.heavy.weights[:, None]
     x = x * (problem.b_scale / A.scale)
     r = b.reshape(len(b), -1) - A.source.matmat(x)
-    converged = found.converged & jnp.isfinite(x).all()
-    converged &= _is_minimiser(*stop_gradient((problem, found, r / problem.b_scale)), plan)
+    passes, products = _check(*stop_gradient((problem, found, r / problem.b_scale)), plan)
+    converged = found.converged & jnp.isfinite(x).all() & passes
     rank = factor.rank if factor else jnp.int32(min(A.shape))
-    checks = 1 if plan.one_pass else 3 if _heavy_rows(A, factor) else 2
-    stats = charged(found.stats, 1 + checks * x.shape[1])  # one product gave the scale
+    stats = charged(found.stats, 1 + x.shape[1] + products)  # the scale, r and the check
     residual = norm(r, 0).reshape(b.shape[1:])
     return Solution(x.reshape(-1, *b.shape[1:]), residual, rank, converged), stats
 
@@ -285,37 +284,34 @@ def _differentiable(
     return differentiable(plan.in_float64, A, b, problem.ridge, factor.inverse, factor.null, x)
 
 
-def _heavy_rows(A: Operator, factor: Factor | None) -> heavy_rows.HeavyRows | None:
-    return factor.heavy if factor and not is_wide(A) else None
+def _check(problem: _Problem, found: _Found, r: Array, plan: Strategy) -> tuple[Array, int]:
+    """Returns whether x is a minimiser, and the number of products that it took to tell.
 
-
-def _is_minimiser(problem: _Problem, found: _Found, r: Array, plan: Strategy) -> Array:
-    """Whether the residual r meets the normal equations, and any heavy rows acted as constraints.
-
+    The residual r must meet the normal equations, and any heavy rows must act as constraints.
     In the units of each column, a backward stable method leaves ‖b‖ + ‖x‖ machine epsilons. But if
     a tenth of b could still be removed, the precision cannot hold the solution.
     """
     x, factor = found.x, found.factor
     A, b = _weighted(problem, factor)
     holds = jnp.bool(True)
-    tall_heavy = _heavy_rows(A, factor)
+    tall_heavy = factor.heavy if factor and not is_wide(A) else None
     if tall_heavy:
         r = r * tall_heavy.weights[:, None]
         holds = heavy_rows.holds_for_rows(tall_heavy, x, r)
     elif factor and factor.heavy:
         holds = heavy_rows.holds_for_columns(factor.heavy, x, b)
     if plan.one_pass:
-        return holds
+        return holds, 0
     if factor and tall_heavy:  # one pass gives Aᴴ r, and the part of it that is the heavy rows'
-        both = A.rmatmat(jnp.hstack([r, heavy_rows.unmet(tall_heavy, x, r)]))
-        gradient, pull = jnp.hsplit(both, 2)
+        image = A.rmatmat(jnp.hstack([r, heavy_rows.unmet(tall_heavy, x, r)]))
+        gradient, pull = jnp.hsplit(image, 2)
         holds &= heavy_rows.barely_moved(tall_heavy, x, factor.inverse, pull)
     else:
-        gradient = A.rmatmat(r)
+        gradient = image = A.rmatmat(r)
     units: Any = (max(A.shape) / min(A.shape)) ** 0.5  # since the rows have about unit length
     if factor:
         units = factor.scales.max() if is_wide(A) else factor.scales[:, None]
     normal_residual = abs(gradient - problem.ridge * x) / units
     length = norm(b, 0)
     allowed = epsilon(b) * (1000 + max(A.shape) ** 0.5) * (length + norm(units * x, 0))
-    return holds & (normal_residual <= jnp.minimum(allowed, 0.1 * length)).all()
+    return holds & (normal_residual <= jnp.minimum(allowed, 0.1 * length)).all(), image.shape[1]

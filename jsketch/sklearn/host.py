@@ -257,18 +257,18 @@ def _from_eigenpairs(
     s = np.sqrt(np.maximum(w[:k], 0))
     V = V[:, :k]
     total = G.trace()
-    allowed = gram_rounding.allowed_shift(s, tol, float(np.finfo(X.dtype).eps))
+    shift = gram_rounding.allowed_shift(s, tol, float(np.finfo(X.dtype).eps))
     bias = np.finfo(dtype).eps * (n / 2 if sparse else _BIAS)
     floor = 2 * np.finfo(float).eps * (w[0] + raw.trace() - total) + 8 * n * np.finfo(dtype).tiny
-    if len(s) < k or not floor <= allowed[-1]:
+    if len(s) < k or not floor <= shift[-1]:
         return None
-    if not gram_rounding.bias_is_harmless(raw, V, allowed, bias):
+    if not gram_rounding.bias_is_harmless(raw, V, shift, bias):
         probes = np.random.default_rng(0).standard_normal((m, gram_rounding.PROBES))
-        if not gram_rounding.measured_error(times, raw, V, allowed, probes, np.matmul) <= 1:
+        if not gram_rounding.measured_error(times, raw, V, shift, probes, np.matmul) <= 1:
             return None
     # Those checks also bound the error in the sum of the other values.
     left = total - s @ s
-    doubt = min(bias * raw.trace(), (m - k) ** 0.5 * allowed[-1] + k * floor)
+    doubt = min(bias * raw.trace(), (m - k) ** 0.5 * shift[-1] + k * floor)
     sums: Any = None if mean is None or sparse else total, left if left > _DIGITS * doubt else None
     if not wide:
         return Components(s, V.T, *sums)

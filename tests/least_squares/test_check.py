@@ -9,7 +9,6 @@ import pytest
 import scipy.sparse
 
 import jsketch as js
-from jsketch.kernels.runtime.library import use_kernels
 from tests.helpers import assert_close, on_cpu, random
 
 
@@ -34,12 +33,6 @@ def factors(seed, pattern, rank):
     if pattern == "copies":
         R = np.eye(rank)[:, np.arange(20) % rank]
     return L, R * 2.0 ** rng.integers(-20, 21, 20)
-
-
-@pytest.fixture(params=["kernels", "plain"])
-def either_path(request):
-    with use_kernels(request.param == "kernels"):
-        yield
 
 
 @pytest.mark.parametrize(
